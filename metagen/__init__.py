@@ -1,0 +1,51 @@
+"""Few-shot diffusion models for families of small data sets, and PDEs from shared paths."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from metagen.errors import InputError, MetagenWarning
+
+if TYPE_CHECKING:
+    from metagen import datasets, pde
+    from metagen.datasets import TaskFamily, read_family
+    from metagen.evaluation import compare, evaluate
+    from metagen.generative import MetaPrior, TaskModel
+    from metagen.loading import load
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "MetaPrior",
+    "MetagenWarning",
+    "TaskFamily",
+    "TaskModel",
+    "compare",
+    "datasets",
+    "evaluate",
+    "load",
+    "pde",
+    "read_family",
+]
+
+# Names resolve on first use, so that `metagen --help` does not wait for torch.
+_HOMES = {
+    "MetaPrior": "generative",
+    "TaskFamily": "datasets",
+    "TaskModel": "generative",
+    "compare": "evaluation",
+    "evaluate": "evaluation",
+    "load": "loading",
+    "read_family": "datasets",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"metagen.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"metagen.{name}")
+    raise AttributeError(f"module 'metagen' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

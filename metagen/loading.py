@@ -1,0 +1,28 @@
+"""Open any file that metagen saved."""
+
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from metagen import storage
+from metagen.errors import InputError
+from metagen.files import PathLike
+from metagen.stochastic.seeding import check_device
+
+# Each class has `from_record(record, device)`. A file picks from this table and names no code.
+_KINDS = {
+    "prior": ("metagen.generative", "MetaPrior"),
+    "model": ("metagen.generative", "TaskModel"),
+    "ngo": ("metagen.pde", "NGO"),
+}
+
+
+def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
+    """Return the `MetaPrior`, `TaskModel` or `pde.NGO` saved in `path`."""
+    device = check_device(device)
+    with storage.reading(path) as record:
+        if record.kind not in _KINDS:
+            raise InputError(f"{path} holds a {record.kind}, not a prior, a model or an NGO")
+        module, name = _KINDS[record.kind]
+        return getattr(import_module(module), name).from_record(record, device)

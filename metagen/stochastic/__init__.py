@@ -1,0 +1,1 @@
+"""What the generative half and the PDE half share: processes, weights, divergences, seeds."""

@@ -1,0 +1,34 @@
+"""Networks whose first weights come from a given generator, not the global one."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import nn
+
+
+def seeded_layer(kind: type[nn.Module], *sizes: Any, rng: torch.Generator, **options: Any) -> Any:
+    """Return a float32 linear or convolutional layer, uniform within ±1/√fan_in."""
+    layer: Any = kind(*sizes, device="meta", dtype=torch.float32, **options)
+    bound = max(layer.weight.shape[1:].numel(), 1) ** -0.5
+    for name, blank in list(layer.named_parameters()):
+        values = torch.empty(blank.shape, dtype=torch.float32)
+        setattr(layer, name, nn.Parameter(values.uniform_(-bound, bound, generator=rng)))
+    return layer
+
+
+def mlp(
+    widths: Sequence[int],
+    rng: torch.Generator,
+    activation: Callable[[], nn.Module] = nn.SiLU,
+    zero_output: bool = True,
+) -> nn.Sequential:
+    """Return a perceptron. With `zero_output` it starts as the zero function."""
+    layers: list[Any] = []
+    for fan_in, fan_out in pairwise(widths):
+        layers += [seeded_layer(nn.Linear, fan_in, fan_out, rng=rng), activation()]
+    if zero_output:
+        nn.init.zeros_(layers[-2].weight)
+        nn.init.zeros_(layers[-2].bias)
+    return nn.Sequential(*layers[:-1])

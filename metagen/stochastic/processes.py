@@ -1,0 +1,112 @@
+"""Base processes dY = b(s, Y) ds + σ(s) dW. Times broadcast against `y[..., 0]`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from metagen.stochastic.seeding import normal
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A diagonal volatility σ(s): σ² is linear between `rates`, evenly spaced on [0, horizon].
+
+    `rates` has shape (knots, d) or (knots, 1). Its integral is exact, so any network's output
+    can serve as a volatility and keep the Gaussian marginals in closed form.
+    """
+
+    rates: Tensor
+    horizon: float
+
+    @classmethod
+    def constant(cls, volatility: Tensor, horizon: float = 1.0) -> "Schedule":
+        return cls(volatility.square().reshape(1, -1).expand(2, -1), horizon)
+
+    def rate(self, s: Tensor) -> Tensor:
+        """σ²(s)."""
+        knot, fraction = self._locate(s)
+        return torch.lerp(self.rates[knot], self.rates[knot + 1], fraction)
+
+    def clock(self, s: Tensor) -> Tensor:
+        """∫₀ˢ σ²."""
+        knot, fraction = self._locate(s)
+        whole = self.rates.cumsum(0) - (self.rates + self.rates[0]) / 2
+        part = fraction * (self.rates[knot] + self.rate(s)) / 2
+        return (whole[knot] + part) * self.horizon / (len(self.rates) - 1)
+
+    def _locate(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        position = s * (len(self.rates) - 1) / self.horizon
+        knot = position.long().clamp(0, len(self.rates) - 2)
+        return knot, (position - knot)[..., None].to(self.rates)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a path: from `y` at time `s`, by the increment `dw`, to `y_next` at `s + h`."""
+
+    s: Tensor
+    h: Tensor
+    y: Tensor
+    dw: Tensor
+    y_next: Tensor
+
+
+class Process:
+    """A diffusion with a given drift, stepped by Euler-Maruyama."""
+
+    def __init__(self, drift: Field, schedule: Schedule) -> None:
+        self.drift = drift
+        self.schedule = schedule
+
+    def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
+        """Advance `y` from `s` to `s + h` with the Brownian increment `dw`."""
+        return y + self.drift(s, y) * h[..., None] + self.schedule.rate(s).sqrt() * dw
+
+    def walk(self, y: Tensor, times: Tensor, rng: torch.Generator) -> Iterator[Step]:
+        """Yield the steps of the paths that start at `y`, holding one step at a time."""
+        for s, end in pairwise(times):
+            h = end - s
+            dw = h.sqrt()[..., None] * normal(y.shape, y, rng)
+            step = Step(s, h, y, dw, self.step(s, h, y, dw))
+            yield step
+            y = step.y_next
+
+
+class GaussianProcess(Process):
+    """The drift b = −reversion · σ² y, whose transitions are Gaussian in closed form."""
+
+    def __init__(self, reversion: float, schedule: Schedule) -> None:
+        super().__init__(lambda s, y: -reversion * schedule.rate(s) * y, schedule)
+        self.reversion = reversion
+
+    def transition(self, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+        """Return (decay, variance) with Y_end | Y_start ~ N(decay · Y_start, variance)."""
+        elapsed = self.schedule.clock(end) - self.schedule.clock(start)
+        if self.reversion == 0:
+            return torch.ones_like(elapsed), elapsed
+        exponent = -self.reversion * elapsed
+        return exponent.exp(), -torch.expm1(2 * exponent) / (2 * self.reversion)
+
+    def marginal(self, s: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+        """Y_s given Y_0 = x, from standard normal `noise`, with no time steps."""
+        decay, variance = self.transition(torch.zeros_like(s), s)
+        return decay * x + variance.clamp_min(1e-20).sqrt() * noise
+
+    def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
+        decay, variance = self.transition(s, s + h)
+        return decay * y + (variance / h[..., None]).sqrt() * dw
+
+
+def brownian(schedule: Schedule) -> GaussianProcess:
+    """dY = σ dW."""
+    return GaussianProcess(0.0, schedule)
+
+
+def ornstein_uhlenbeck(schedule: Schedule) -> GaussianProcess:
+    """dY = −½σ²Y ds + σ dW, which leaves N(0, I) unchanged."""
+    return GaussianProcess(0.5, schedule)

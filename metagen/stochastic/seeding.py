@@ -1,0 +1,31 @@
+"""Random numbers from explicit seeds. Nothing here touches a global generator."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from metagen.errors import InputError, check_count
+
+
+def generator(seed: int, *stream: int) -> torch.Generator:
+    """Return a CPU generator. Each `stream` (a step, a chunk, a rank) is independent of others."""
+    sequence = np.random.SeedSequence(check_count("seed", seed, low=0), spawn_key=stream)
+    return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
+
+
+def normal(shape: tuple[int, ...], like: Tensor, rng: torch.Generator) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`; the same on every device."""
+    return torch.randn(shape, generator=rng, dtype=torch.float32, device="cpu").to(like)
+
+
+def uniform(shape: tuple[int, ...], like: Tensor, rng: torch.Generator) -> Tensor:
+    """Uniform draws on [0, 1) with the dtype and device of `like`; the same on every device."""
+    return torch.rand(shape, generator=rng, dtype=torch.float32, device="cpu").to(like)
+
+
+def check_device(device: str | torch.device) -> torch.device:
+    """Return `device` if this build of torch can put a tensor there."""
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        raise InputError(f"cannot use device {device!r}: {str(error).splitlines()[0]}") from error

@@ -1,0 +1,89 @@
+"""The one file format: safetensors, with a versioned JSON header. Reading runs no code."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from metagen.errors import InputError
+from metagen.files import PathLike, write_whole
+
+FORMAT = 1
+Module = TypeVar("Module", bound=nn.Module)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a file holds: the kind of object, its settings as JSON values, and its tensors."""
+
+    kind: str
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def restore(self, build: Callable[[], Module], prefix: str = "") -> Module:
+        """Build a module without memory, then hand it the tensors whose names start with `prefix`.
+
+        Sizes in the header therefore allocate nothing that the file does not hold. `build` must
+        keep all its tensors in its state dict, and bound any layer count that it takes.
+        """
+        with torch.device("meta"):
+            module = build()
+        state = {k.removeprefix(prefix): v for k, v in self.tensors.items() if k.startswith(prefix)}
+        module.load_state_dict(state, assign=True)
+        return module
+
+
+def write(path: PathLike, record: Record) -> None:
+    """Save `record`, replacing `path` whole or not at all."""
+    tensors = {k: v.detach().cpu().contiguous().clone() for k, v in record.tensors.items()}
+    header = {"format": FORMAT, "kind": record.kind, "settings": record.settings}
+    header["sha256"] = _digest(record.settings, tensors)
+    content = safetensors.torch.save(tensors, {"metagen": json.dumps(header, allow_nan=False)})
+    with write_whole(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Record]:
+    """Yield the record in `path`. A block that cannot make sense of it ends in an `InputError`."""
+    if not Path(path).is_file():
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if "metagen" not in metadata:
+                raise InputError(f"{path} is a safetensors file, but metagen did not write it")
+            header = json.loads(metadata["metagen"])
+            if header["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {header['format']}, and this metagen reads up to format "
+                    f"{FORMAT}: upgrade metagen"
+                )
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if header["sha256"] != _digest(header["settings"], tensors):
+            raise InputError(f"{path} is damaged: its contents do not match its checksum")
+        yield Record(header["kind"], header["settings"], tensors)
+    except InputError:
+        raise
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{path} is cut short or is not a metagen file ({error})") from error
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _digest(settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(settings).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        digest.update(tensors[name].numpy().tobytes())
+    return digest.hexdigest()
