@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's experiments. Run one as `python -m experiments.NAME`."""
