@@ -16,31 +16,38 @@ def standard_normal_log_prob(z: Tensor) -> Tensor:
     return -0.5 * (z.square() + math.log(2 * math.pi)).sum(-1)
 
 
-class Coupling(nn.Module):
-    """Shift and scale half of the coordinates by a network of the other half.
+class Bounded(nn.Module):
+    """End a coupling's network in `tanh`: it stretches by at most e, and moves at most `reach`."""
 
-    The network ends in `tanh`, so one layer stretches by at most e and moves by at most `reach`.
-    At d = 1 its input is empty, and the layer is a learned affine map.
+    def __init__(self, reach: float) -> None:
+        super().__init__()
+        self.reach = reach
+
+    def forward(self, raw: Tensor) -> Tensor:
+        # normflows reads shifts and log scales interleaved.
+        limit = raw.new_tensor([self.reach, 1.0]).repeat(raw.shape[1] // 2)
+        return limit * torch.tanh(raw / limit)
+
+
+class Coupling(nn.Module):
+    """Shift and scale the last coordinates in `order` by a network of the first `kept`.
+
+    At d = 1 none is kept, and the layer is a learned affine map.
     """
 
     order: Tensor
 
-    def __init__(self, order: Tensor, kept: int, network: nn.Module, reach: float) -> None:
+    def __init__(self, order: Tensor, kept: int, network: nn.Module) -> None:
         super().__init__()
         self.register_buffer("order", order)
-        self.kept, self.network, self.reach = kept, network, reach
-        self.affine = AffineCoupling(self._shifts_and_scales)
+        self.kept = kept
+        self.affine = AffineCoupling(network)
 
     def forward(self, x: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
-        halves = x.index_select(1, self.order).tensor_split([self.kept], 1)
+        halves = x[:, self.order].tensor_split([self.kept], 1)
         # normflows calls the map from noise to data "forward".
         halves, log_det = self.affine(halves) if inverse else self.affine.inverse(halves)
-        return torch.cat(halves, 1).index_select(1, self.order.argsort()), log_det
-
-    def _shifts_and_scales(self, kept: Tensor) -> Tensor:
-        raw = self.network(kept).unflatten(1, (-1, 2))
-        limit = raw.new_tensor([self.reach, 1.0])
-        return (limit * torch.tanh(raw / limit)).flatten(1)
+        return torch.cat(halves, 1)[:, self.order.argsort()], log_det
 
 
 class RealNVP(nn.Module):
@@ -67,7 +74,7 @@ class RealNVP(nn.Module):
             else:
                 order, kept = order.flip(0), (dim - kept) % dim
             network = mlp([kept, *[width] * depth, 2 * (dim - kept)], rng, activation)
-            self.couplings.append(Coupling(order, kept, network, reach))
+            self.couplings.append(Coupling(order, kept, network.append(Bounded(reach))))
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Map data (..., d) to noise; also return log |∂z/∂x|, of shape (...)."""
