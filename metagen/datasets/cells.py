@@ -1,0 +1,91 @@
+"""What a cell holds: a number as people write it, nothing, a word, or a name."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+_MISSING = {"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
+_PLAIN = re.compile(r"[-+.\deE\s]*")
+_DECORATION = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_FORMULA = r"'*[-=+@\t\r]"
+
+
+def _spelling(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)", re.I)
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+
+
+def number(cell: object, mark: str) -> float | None:
+    """The value of `cell` under the decimal `mark`: NaN if it is empty, None if it is a word."""
+    if not isinstance(cell, str):
+        if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+            return float(cell)
+        return np.nan if cell is None or cell is pd.NA or cell is pd.NaT else None
+    text = cell.translate(_DECORATION).strip()
+    if text.lower() in _MISSING:
+        return np.nan
+    if not _SPELLINGS[mark].fullmatch(text):
+        return None
+    return float(re.sub("[ ',]" if mark == "." else "[ '.]", "", text).replace(",", "."))
+
+
+def numbers(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's values, and a mask of its words. Words and empty cells are NaN."""
+    if mark == "." and set(map(type, cells)) == {str} and _PLAIN.fullmatch("".join(cells)):
+        try:
+            return np.where(cells == "", "nan", cells).astype(float), np.zeros(len(cells), bool)
+        except ValueError:
+            pass  # Dates, say: they use the same characters.
+    values = [number(cell, mark) for cell in cells]
+    return np.array(values, float), np.array([value is None for value in values], bool)
+
+
+def is_number(cell: object) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return any(v is not None and not np.isnan(v) for v in (number(cell, "."), number(cell, ",")))
+
+
+def is_word(cell: object) -> bool:
+    """Whether `cell` is neither empty nor a number."""
+    return number(cell, ".") is None and number(cell, ",") is None
+
+
+def mark_evidence(cells: Iterable[object]) -> tuple[int, str | None]:
+    """Return how many more cells need a decimal point than a comma, and one that takes either."""
+    lead, either = 0, None
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            point, comma = number(cell, "."), number(cell, ",")
+            lead += (comma is None) - (point is None)
+            if point is not None and comma is not None and abs(point - comma) > 0:
+                either = either or cell
+            if abs(lead) > 100:
+                break
+    return lead, either
+
+
+def name(cell: object) -> str:
+    """A cell as the name of a task or a column. It undoes `escape`."""
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, float | np.floating):  # One empty cell turns a column of ids into floats.
+        return "" if np.isnan(cell) else str(cell).removesuffix(".0")
+    return re.sub(f"^'(?={_FORMULA})", "", unicodedata.normalize("NFC", str(cell)).strip())
+
+
+def key(label: object) -> str:
+    """What two spellings of one column's name have in common."""
+    return " ".join(name(label).casefold().split())
+
+
+def escape(text: str) -> str:
+    """Mark a name that a spreadsheet would run as a formula, as spreadsheets themselves do."""
+    return f"'{text}" if re.match(_FORMULA, text) else text

@@ -1,0 +1,251 @@
+"""From a table of cells to columns of numbers. Files and DataFrames both pass through here."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from metagen.datasets import cells
+from metagen.errors import InputError, warn
+
+MAX_COLUMNS = 500
+MAX_ROWS = 10_000_000
+
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id|ID)$")
+_NAMELESS = re.compile(r"Unnamed: \d+")
+
+
+class Column(NamedTuple):
+    """A column's values, NaN where a cell is empty or a word, and a mask of the words."""
+
+    values: np.ndarray
+    words: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells, and where they came from. Messages call a row by its label in `frame.index`."""
+
+    frame: pd.DataFrame
+    source: str
+    decimal: str | None = None
+    delimiter: str | None = None
+
+    @staticmethod
+    def of(rows: Any, source: str, dim: int = 1) -> "Table":
+        """Wrap an array, list, tensor or DataFrame. One axis is a row, or a column if `dim` is 1."""
+        if isinstance(rows, Table):
+            return rows
+        if isinstance(rows, pd.Series):
+            is_row = dim > 1 or (
+                len(rows) > 0 and isinstance(rows.index[0], str) and len(rows) == 1
+            )
+            rows = rows.to_frame().T if is_row else rows.to_frame()
+        if isinstance(rows, pd.DataFrame):
+            return Table(rows, source)
+        if hasattr(rows, "detach"):
+            rows = rows.detach().cpu().double()
+        try:
+            array = (
+                np.ma.filled(rows.astype(float), np.nan) if np.ma.isMA(rows) else np.asarray(rows)
+            )
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise InputError(f"{source} must be a table with rows of equal length") from error
+        if array.dtype.names and array.ndim == 1:
+            return Table(pd.DataFrame(array), source)
+        if array.ndim not in (1, 2):
+            found = f"shape {array.shape}" if array.ndim else type(rows).__name__
+            raise InputError(f"{source} must be a table of rows by columns, not of {found}")
+        if array.ndim == 1:
+            array = array.reshape(-1, 1) if dim == 1 or not array.size else array.reshape(1, -1)
+        check_size(*array.shape, source)
+        return Table(
+            pd.DataFrame(array.astype(float) if array.dtype.kind in "bf" else array), source
+        )
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return list(self.frame.columns)
+
+    @property
+    def named(self) -> bool:
+        """Columns that are only numbered, as an array's are, have no names."""
+        return not all(isinstance(label, int | np.integer) for label in self.labels)
+
+    def has(self, name: object) -> bool:
+        return cells.key(name) in self._positions
+
+    def find(self, name: object) -> int:
+        """The position of the column `name`, in any letter case unless the case tells two apart."""
+        found = self._positions.get(cells.key(name), [])
+        if len(found) > 1:
+            found = [j for j in found if cells.name(self.labels[j]) == cells.name(name)] or found
+        if len(found) > 1:
+            raise InputError(f"{self.source} has {len(found)} columns called {name!r}: rename them")
+        if not found:
+            raise InputError(f"{self.source} has no column {name!r}: it has {listing(self.labels)}")
+        return found[0]
+
+    def select(self, columns: Iterable[object] | None, ignore: Iterable[object] = ()) -> "Table":
+        """Keep `columns`, in that order, or all of them, less those to `ignore`."""
+        kept = range(len(self.labels)) if columns is None else map(self.find, columns)
+        ignored = {self.find(name) for name in ignore}
+        return replace(self, frame=self.frame.iloc[:, [j for j in kept if j not in ignored]])
+
+    def column(self, name: object) -> Column:
+        """The column `name`, parsed."""
+        return self._parsed[self.find(name)]
+
+    def numbers(self, names: Sequence[object]) -> np.ndarray:
+        """The columns `names` as float64 (rows, len(names)), with NaN for empty cells."""
+        columns = [self.column(name) for name in names]
+        for name, (values, words) in zip(names, columns, strict=True):
+            for row in np.flatnonzero(words | np.isinf(values))[:1]:
+                cell = str(self.frame.iloc[row, self.find(name)]).strip()
+                raise InputError(
+                    f"{self.source}, row {self.frame.index[row]}, column {name!r}: {cell[:40]!r} is "
+                    f"{'not a number' if words[row] else 'infinite'}; correct it or empty the cell"
+                )
+        return np.stack([column.values for column in columns], axis=1)
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, label in enumerate(self.labels):
+            positions.setdefault(cells.key(label), []).append(position)
+        return positions
+
+    @cached_property
+    def _parsed(self) -> list[Column]:
+        if all(dtype.kind in "fiu" for dtype in self.frame.dtypes):
+            block = self.frame.to_numpy(float, na_value=np.nan)
+            return [Column(values, np.zeros(len(block), bool)) for values in block.T]
+        texts = [column.to_numpy(object) for _, column in self.frame.items()]
+        return [
+            Column(*cells.numbers(*pair)) for pair in zip(texts, self._marks(texts), strict=True)
+        ]
+
+    def _marks(self, texts: list[np.ndarray]) -> list[str]:
+        """Each column's decimal mark: the one its cells need, or else the one the others need."""
+        if self.decimal:
+            return [self.decimal] * len(texts)
+        evidence = [cells.mark_evidence(text) for text in texts]
+        overall = sum(lead for lead, _ in evidence)
+        if not overall:
+            unsettled = {j: cell for j, (lead, cell) in enumerate(evidence) if cell and not lead}
+            overall = self._settle(unsettled)
+        return ["," if (lead or overall) < 0 else "." for lead, _ in evidence]
+
+    def _settle(self, unsettled: dict[int, str]) -> int:
+        """Cells such as 1,234 take either mark. Return −1 for a comma and 1 for a point."""
+        for position, cell in unsettled.items():
+            if "," not in cell and self.delimiter != ";":
+                continue
+            doubt = (
+                f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
+                f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
+            )
+            remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
+            if "," not in cell or self.delimiter not in (",", ";"):
+                raise InputError(f"{doubt}; {remedy}")
+            mark = "," if self.delimiter == ";" else "."
+            warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
+            return -1 if mark == "," else 1
+        return 1
+
+
+def measurements(tables: Sequence[Table]) -> list[Hashable]:
+    """The columns of `tables` that hold measurements. One warning names those that do not."""
+    labels: list[Hashable] = []
+    seen: set[str] = set()
+    for table in tables:
+        labels += [label for label in table.labels if cells.key(label) not in seen]
+        seen.update(map(cells.key, table.labels))
+    kinds = {
+        label: _kind(label, [table.column(label) for table in tables if table.has(label)])
+        for label in labels
+    }
+    kept = [label for label, kind in kinds.items() if kind == "number"]
+    left_out = ", ".join(
+        f"{label!r} ({kind})" for label, kind in kinds.items() if kind not in ("number", "index")
+    )
+    if not kept:
+        raise InputError(f"{tables[0].source} has no column of numbers. {left_out}".rstrip(". "))
+    if left_out:
+        warn(f"left out the columns {left_out}; choose with --columns or --ignore")
+    return kept
+
+
+def _kind(label: Hashable, parts: list[Column]) -> str:
+    values = np.concatenate([part.values for part in parts])
+    values = values[~np.isnan(values)]
+    words = sum(int(part.words.sum()) for part in parts)
+    whole = bool((values == values.round()).all())
+    if _NAMELESS.match(str(label)):
+        return "index" if whole and not words else "no name"
+    if words > len(values):
+        return "text or dates"
+    if not len(values):
+        return "empty"
+    if whole and isinstance(label, str):
+        counts_rows = len(values) >= 20 and bool((np.diff(values) == 1).all())
+        if counts_rows or _ID_NAME.search(label):
+            return "ids"
+        if "date" in re.split(r"[\W_]", label.lower()) and (abs(values - 2e7) < 1e6).all():
+            return "dates"
+    return "number"
+
+
+def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndarray:
+    """A mask of the rows with no empty cell. One warning counts the others."""
+    empty = np.isnan(rows)
+    kept = ~empty.any(1)
+    if not kept.all():
+        counts = Counter(dict(zip(labels, empty.sum(0).tolist(), strict=True)))
+        where = ", ".join(f"{n:,} in column {label!r}" for label, n in counts.most_common(5) if n)
+        if not kept.any():
+            raise InputError(f"every row of {source} has an empty cell ({where})")
+        warn(f"left out {(~kept).sum():,} of {len(rows):,} rows that have empty cells ({where})")
+    return kept
+
+
+def check_size(rows: int, columns: int, source: str) -> None:
+    """Refuse an empty table, or one past the limits."""
+    if not rows or not columns:
+        raise InputError(f"{source} is empty: it has no {'columns' if rows else 'rows'}")
+    for count, limit, what in ((columns, MAX_COLUMNS, "columns"), (rows, MAX_ROWS, "rows")):
+        if count > limit:
+            raise InputError(f"{source} has {count:,} {what}, but the limit is {limit:,}")
+
+
+def listing(names: Sequence[object], most: int = 20) -> str:
+    """Names for a message, cut short if there are many."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def as_rows(
+    rows: Any, columns: Sequence[str] | None, dim: int, keep_incomplete: bool = False
+) -> np.ndarray:
+    """Return `rows`, an array, list, tensor or DataFrame, as float64 of shape (n, dim).
+
+    Where both sides name their columns, they are matched by name and the rest are ignored. Rows
+    with empty cells are left out with a warning, or kept as NaN with `keep_incomplete`.
+    """
+    table = Table.of(rows, "the input", dim)
+    check_size(len(table.frame), dim, table.source)
+    labels: Sequence[object] = table.labels
+    if columns is not None and table.named:
+        table, labels = table.select(columns), columns
+    elif len(labels) > dim:
+        labels = measurements([table])
+    if len(labels) != dim:
+        names = f" ({listing(columns)})" if columns else ""
+        raise InputError(f"{table.source} has {len(labels)} columns, but {dim} are expected{names}")
+    values = table.numbers(labels)
+    return values if keep_incomplete else values[complete(values, labels, table.source)]
