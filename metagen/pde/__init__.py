@@ -1,0 +1,15 @@
+"""Parabolic and elliptic PDEs at chosen points, by Feynman-Kac paths, with error bars."""
+
+from metagen.pde.equation import Equation
+from metagen.pde.solution import Solution
+from metagen.pde.solver import solve
+from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
+
+__all__ = [
+    "Equation",
+    "Geometric",
+    "Lamperti",
+    "MatrixVolatility",
+    "Solution",
+    "solve",
+]

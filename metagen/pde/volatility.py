@@ -1,0 +1,107 @@
+"""The forms that a volatility can take, and the change of variable that makes one constant."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from metagen.errors import InputError
+from metagen.stochastic.processes import Field
+
+
+@dataclass(frozen=True)
+class MatrixVolatility:
+    """Marks a `function(t, x)` that returns the whole of σ, with shape (..., dim, dim)."""
+
+    function: Field
+
+
+@dataclass(frozen=True)
+class Lamperti:
+    """The volatility σ(x) = diag(1/ψ′(x)) · scale, given by the map ψ that makes it constant.
+
+    `forward` is ψ(x) = ∫ dx/σ and `inverse` undoes it; both increase and act on each coordinate
+    alone. With x = φ(y), Itô's lemma gives dY = (μ − ½ φ″ diag(scale scaleᵀ))/φ′ dt + scale dW.
+    `scale` is a number, a vector or a matrix.
+    """
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    scale: Any = 1.0
+
+    def derivatives(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return x = φ(y), φ′(y) and φ″(y)."""
+        if self.inverse is torch.exp:
+            x = y.exp()
+            return x, x, x
+        with torch.enable_grad():
+            at = y if y.requires_grad else y.detach().requires_grad_()
+            x = self.inverse(at)
+            slope = derivative(x, at, differentiable=True)
+            bend = derivative(slope, at, differentiable=True)
+        return x, slope, bend
+
+
+class Geometric(Lamperti):
+    """The volatility σ(x) = diag(x) · scale of geometric Brownian motion, solved in log x."""
+
+    def __init__(self, scale: Any) -> None:
+        super().__init__(torch.log, torch.exp, scale)
+
+
+def derivative(output: Tensor, at: Tensor, differentiable: bool = False) -> Tensor:
+    """∂(Σ output)/∂at: each row's own gradient, when rows do not interact. Zero if unrelated."""
+    if not output.requires_grad:
+        return torch.zeros_like(at)
+    return torch.autograd.grad(
+        output,
+        at,
+        torch.ones_like(output),
+        retain_graph=True,
+        create_graph=differentiable,
+        materialize_grads=True,
+    )[0]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A value of σ = diag(scale) · matrix, where no matrix means the identity."""
+
+    scale: Tensor
+    matrix: Tensor | None = None
+
+    def times(self, v: Tensor) -> Tensor:
+        """σv."""
+        return self.scale * (v if self.matrix is None else _product(self.matrix, v))
+
+    def transposed_times(self, v: Tensor) -> Tensor:
+        """σᵀv."""
+        return self.scale * v if self.matrix is None else _product(self.matrix.mT, self.scale * v)
+
+    def variances(self) -> Tensor:
+        """The diagonal of σσᵀ."""
+        squares = self.scale.square()
+        return squares if self.matrix is None else squares * self.matrix.square().sum(-1)
+
+    def solve(self, v: Tensor) -> Tensor:
+        """σ⁻¹v, which Girsanov's weight needs."""
+        singular = bool((self.scale == 0).any())
+        v = v / self.scale
+        if self.matrix is not None:
+            lengths = self.matrix.norm(dim=-1)
+            inverse, failed = torch.linalg.inv_ex(self.matrix / lengths[..., None])
+            limit = 0.01 / torch.finfo(v.dtype).eps
+            singular |= bool(failed.any() | (lengths == 0).any() | (inverse.abs() > limit).any())
+            v = _product(inverse, v / lengths)
+        if singular:
+            raise InputError(
+                "the volatility is singular, so Girsanov weights cannot change the drift: give "
+                "every coordinate noise of its own, or use pde.solve with its default method"
+            )
+        return v
+
+
+def _product(matrix: Tensor, v: Tensor) -> Tensor:
+    return v @ matrix.mT if matrix.ndim == 2 else (matrix * v[..., None, :]).sum(-1)
