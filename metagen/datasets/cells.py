@@ -1,5 +1,6 @@
 """What a cell holds: a number as people write it, nothing, a word, or a name."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -29,12 +30,13 @@ def number(cell: object, mark: str) -> float | None:
         if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             return float(cell)
         return np.nan if cell is None or cell is pd.NA or cell is pd.NaT else None
-    text = cell.translate(_DECORATION).strip()
+    text = (cell if cell.isascii() else cell.translate(_DECORATION)).strip()
     if text.lower() in _MISSING:
         return np.nan
     if not _SPELLINGS[mark].fullmatch(text):
         return None
-    return float(re.sub("[ ',]" if mark == "." else "[ '.]", "", text).replace(",", "."))
+    digits = text.replace("," if mark == "." else ".", "").replace(" ", "").replace("'", "")
+    return float(digits.replace(",", "."))
 
 
 def numbers(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,8 @@ def numbers(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
 
 def is_number(cell: object) -> bool:
     """Whether `cell` is a number under either decimal mark."""
-    return any(v is not None and not np.isnan(v) for v in (number(cell, "."), number(cell, ",")))
+    values = (number(cell, mark) for mark in ".,")
+    return any(value is not None and not math.isnan(value) for value in values)
 
 
 def is_word(cell: object) -> bool:
@@ -67,7 +70,7 @@ def mark_evidence(cells: Iterable[object]) -> tuple[int, str | None]:
             lead += (comma is None) - (point is None)
             if point is not None and comma is not None and abs(point - comma) > 0:
                 either = either or cell
-            if abs(lead) > 100:
+            if abs(lead) > 10:
                 break
     return lead, either
 
@@ -83,7 +86,7 @@ def name(cell: object) -> str:
 
 def key(label: object) -> str:
     """What two spellings of one column's name have in common."""
-    return " ".join(name(label).casefold().split())
+    return " ".join(name(label).casefold().removeprefix("# ").split())
 
 
 def escape(text: str) -> str:

@@ -120,26 +120,23 @@ def _aligned(
     tables: list[Table], columns: Sequence[str] | None
 ) -> tuple[Sequence[object], list[np.ndarray]]:
     """Return the labels of the columns in use, and each table's numbers in that order."""
-    if isinstance(columns, str):
-        columns = [columns]
     for table in tables:
         check_size(len(table.frame), min(len(table.labels), 1), table.source)
-    named = [table if columns is None else table.select(columns) for table in tables if table.named]
-    labels = columns if columns is not None else measurements(named or tables)
+    if columns is not None:
+        labels: Sequence[object] = [columns] if isinstance(columns, str) else list(columns)
+    else:
+        labels = measurements([table for table in tables if table.named] or tables[:1])
     if len(set(labels)) < len(labels):
         raise InputError(f"the columns {listing(labels)} name one column twice")
     check_size(sum(len(table.frame) for table in tables), len(labels), "the family")
-    by_name = iter(named)
+    # A table without names takes those of the others, in order.
+    renamed = _names(labels) is not None
+    width = len(labels if renamed else tables[0].labels)
     blocks = []
     for table in tables:
-        if table.named:
-            blocks.append(next(by_name).numbers(labels))
-            continue
-        by_position = bool(named) or columns is not None
-        width = len(labels) if by_position else len(tables[0].labels)
-        if len(table.labels) != width:
+        if not table.named and len(table.labels) != width:
             raise InputError(f"{table.source} has {len(table.labels)} columns, not {width}")
-        blocks.append(table.numbers(table.labels if by_position else labels))
+        blocks.append(table.numbers(table.labels if renamed and not table.named else labels))
     return labels, blocks
 
 

@@ -1,5 +1,6 @@
 """Find the header among the first rows of a sheet or a text file."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice, pairwise
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets import cells
+from metagen.datasets.table import NAMELESS
 from metagen.errors import InputError, check_count, warn
 
 Grid = dict[int, list[Any]]  # The rows that are not blank, by their number in the file.
+_TOTAL = re.compile(r"(grand )?(totals?|sum):? *", re.IGNORECASE)
 
 
 def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str]) -> pd.DataFrame:
@@ -23,11 +26,15 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
     if not grid:
         raise InputError(f"{source} is empty")
     if header is None:
-        header = _find(dict(islice(grid.items(), 100)), source, expected)
+        header = _find(dict(islice(grid.items(), 40)), source, expected)
     elif check_count("header", header, low=0) and header not in grid:
         raise InputError(f"{source} has nothing in row {header}, which --header names")
     names = [cells.name(cell) for cell in grid.get(header, [])]
     body = {number: row for number, row in grid.items() if number > header}
+    totals = [n for n, row in body.items() if isinstance(row[0], str) and _TOTAL.fullmatch(row[0])]
+    if totals == [max(grid)]:
+        warn(f"{source}: left out the last row, which looks like totals")
+        body.popitem()
     if not body:
         raise InputError(f"{source} is empty: it has no rows below its header")
     if names and all(len(row) == len(names) + 1 and row[-1] != "" for row in body.values()):
@@ -42,6 +49,7 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
         row[width:] = [""] * (width - len(row))
     block = np.array(list(body.values()), object)
     names = names or [""] * width
+    names = ["" if NAMELESS.match(name) else name for name in names]
     used = [j for j, name in enumerate(names) if name or any(map(cells.name, block[:, j]))]
     labels = [names[j] or f"Unnamed: {j}" for j in used]
     # pandas writes 0, 1, 2, … above columns that have no names.
@@ -51,11 +59,11 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
 
 def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
     wanted = {cells.key(name) for name in expected}
-    hits = {n: len(wanted.intersection(map(cells.key, row))) for n, row in top.items()}
+    hits = {n: wanted.intersection(map(cells.key, row)) for n, row in top.items()}
     words = {n: {j for j, cell in enumerate(row) if cells.is_word(cell)} for n, row in top.items()}
-    best = max(top, key=lambda n: (hits[n], len(words[n])))
+    best = max(top, key=lambda n: (len(hits[n]), len(words[n])))
     # `--task 0` points into a table without a header, whose cells may well be 0.
-    if hits[best] > 0 and (words[best] or hits[best] == len(top[best]) > 1):
+    if not all(map(cells.is_number, hits[best])) or len(hits[best]) == len(top[best]):
         return best
 
     held = {n: {j for j, cell in enumerate(row) if cells.is_number(cell)} for n, row in top.items()}

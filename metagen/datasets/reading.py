@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from metagen.datasets import cells, text
+from metagen.datasets import cells, registry, text
 from metagen.datasets.family import TaskFamily, from_long_table
 from metagen.datasets.header import framed
 from metagen.datasets.table import Table, as_rows, listing
@@ -20,6 +20,7 @@ from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 
 MAX_BYTES = 500_000_000
+_ZIP = b"PK\x03\x04"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".csv.gz", ".tsv.gz")
 
 
@@ -37,6 +38,7 @@ class Reader:
 
     def family(self, path: PathLike, task: str | None) -> TaskFamily:
         """The tasks in a long table, a folder, or a file of several arrays."""
+        found: Table | dict[str, Table]
         if Path(path).is_dir():
             found = {
                 name: self._one(file, [task]) for name, file in _task_files(Path(path)).items()
@@ -47,9 +49,20 @@ class Reader:
             if task is not None or found.named:
                 return from_long_table(found.select(None, self.ignore), task, self.columns)
             found = {Path(path).stem: found}
+        return self._joined(found, task)
+
+    def registered(self, name: str) -> TaskFamily:
+        """A family of the registry, with this reader's choice of columns."""
+        family = registry.load(name)
+        if self.columns is None and not self.ignore:
+            return family
+        frames = {task: pd.DataFrame(rows, columns=family.columns) for task, rows in family.items()}
+        return self._joined({task: Table(frame, name) for task, frame in frames.items()}, None)
+
+    def _joined(self, found: dict[str, Table], task: str | None) -> TaskFamily:
         for name in self.ignore:
             if not any(table.has(name) for table in found.values()):
-                raise InputError(f"{path} has no column {name!r} to ignore")
+                raise InputError(f"there is no column {name!r} to ignore")
         # A file of one task may still carry the task column, or lack a column that is ignored.
         spare = [*self.ignore, *([task] if task else [])]
         tables = {k: v.select(None, filter(v.has, spare)) for k, v in found.items()}
@@ -79,13 +92,13 @@ class Reader:
         delimiter = None
         try:
             content = _content(path, source)
-            if content.startswith((b"\x93NUMPY", b"PK")) and b"xl/workbook" not in content:
+            if content.startswith((b"\x93NUMPY", _ZIP)) and b"xl/workbook" not in content:
                 return _arrays(content, source, dim)
-            if content.startswith(b"PAR1"):
+            if content.startswith(b"PAR1\x15"):
                 return Table(_parquet(content), source, self.decimal)
             if content.startswith(b"\xd0\xcf\x11\xe0"):
                 raise InputError(f"{source} is an old or locked workbook: save it as xlsx or CSV")
-            if content.startswith(b"PK"):
+            if content.startswith(_ZIP):
                 grid = _sheet(content, source, self.sheet)
             else:
                 decoded = text.decode(content, source, self.encoding)
@@ -115,7 +128,7 @@ def read_family(
 
     Files are CSV, TSV, xlsx, Parquet, .npy or .npz, and "-" is standard input. `columns` and
     `ignore` choose the columns. The other settings are detected unless given: the `decimal` mark,
-    the `delimiter`, the `encoding`, the `header`'s row number (0 for none) and a workbook's `sheet`.
+    the `delimiter`, the `encoding`, the `header`'s row (0 for none) and a workbook's `sheet`.
     """
     columns = [columns] if isinstance(columns, str) else columns
     ignore = [ignore] if isinstance(ignore, str) else ignore

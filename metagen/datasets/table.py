@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ MAX_COLUMNS = 500
 MAX_ROWS = 10_000_000
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id|ID)$")
-_NAMELESS = re.compile(r"Unnamed: \d+")
+NAMELESS = re.compile(r"Unnamed: \d+")
 
 
 class Column(NamedTuple):
@@ -35,17 +35,15 @@ class Table:
     source: str
     decimal: str | None = None
     delimiter: str | None = None
+    _parsed: dict[int, Column] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def of(rows: Any, source: str, dim: int = 1) -> "Table":
-        """Wrap an array, list, tensor or DataFrame. One axis is a row, or a column if `dim` is 1."""
+        """Wrap an array, list, tensor or DataFrame. A vector is a row, unless `dim` is 1."""
         if isinstance(rows, Table):
             return rows
         if isinstance(rows, pd.Series):
-            is_row = dim > 1 or (
-                len(rows) > 0 and isinstance(rows.index[0], str) and len(rows) == 1
-            )
-            rows = rows.to_frame().T if is_row else rows.to_frame()
+            rows = rows.to_frame().T if dim > 1 else rows.to_frame()
         if isinstance(rows, pd.DataFrame):
             return Table(rows, source)
         if hasattr(rows, "detach"):
@@ -63,12 +61,12 @@ class Table:
             raise InputError(f"{source} must be a table of rows by columns, not of {found}")
         if array.ndim == 1:
             array = array.reshape(-1, 1) if dim == 1 or not array.size else array.reshape(1, -1)
-        check_size(*array.shape, source)
+        check_size(array.shape[0], array.shape[1], source)
         return Table(
             pd.DataFrame(array.astype(float) if array.dtype.kind in "bf" else array), source
         )
 
-    @property
+    @cached_property
     def labels(self) -> list[Hashable]:
         return list(self.frame.columns)
 
@@ -99,7 +97,14 @@ class Table:
 
     def column(self, name: object) -> Column:
         """The column `name`, parsed."""
-        return self._parsed[self.find(name)]
+        position = self.find(name)
+        column = self._cells[position]
+        if column.dtype != object:
+            return Column(column, np.zeros(len(column), bool))
+        if position not in self._parsed:
+            mark = self.decimal or self._mark(position)
+            self._parsed[position] = Column(*cells.numbers(column, mark))
+        return self._parsed[position]
 
     def numbers(self, names: Sequence[object]) -> np.ndarray:
         """The columns `names` as float64 (rows, len(names)), with NaN for empty cells."""
@@ -108,8 +113,8 @@ class Table:
             for row in np.flatnonzero(words | np.isinf(values))[:1]:
                 cell = str(self.frame.iloc[row, self.find(name)]).strip()
                 raise InputError(
-                    f"{self.source}, row {self.frame.index[row]}, column {name!r}: {cell[:40]!r} is "
-                    f"{'not a number' if words[row] else 'infinite'}; correct it or empty the cell"
+                    f"{self.source}, row {self.frame.index[row]}, column {name!r}: {cell[:40]!r} "
+                    f"is {'not a number' if words[row] else 'infinite'}; correct or empty the cell"
                 )
         return np.stack([column.values for column in columns], axis=1)
 
@@ -121,42 +126,36 @@ class Table:
         return positions
 
     @cached_property
-    def _parsed(self) -> list[Column]:
-        if all(dtype.kind in "fiu" for dtype in self.frame.dtypes):
-            block = self.frame.to_numpy(float, na_value=np.nan)
-            return [Column(values, np.zeros(len(block), bool)) for values in block.T]
-        texts = [column.to_numpy(object) for _, column in self.frame.items()]
+    def _cells(self) -> list[np.ndarray]:
+        """Each column as floats if it is typed so, or else as objects."""
+        typed = [dtype.kind in "fiu" for dtype in self.frame.dtypes]
+        if all(typed):
+            return list(self.frame.to_numpy(float, na_value=np.nan).T)
         return [
-            Column(*cells.numbers(*pair)) for pair in zip(texts, self._marks(texts), strict=True)
+            column.to_numpy(float, na_value=np.nan) if numeric else column.to_numpy(object)
+            for numeric, (_, column) in zip(typed, self.frame.items(), strict=True)
         ]
 
-    def _marks(self, texts: list[np.ndarray]) -> list[str]:
-        """Each column's decimal mark: the one its cells need, or else the one the others need."""
-        if self.decimal:
-            return [self.decimal] * len(texts)
-        evidence = [cells.mark_evidence(text) for text in texts]
-        overall = sum(lead for lead, _ in evidence)
-        if not overall:
-            unsettled = {j: cell for j, (lead, cell) in enumerate(evidence) if cell and not lead}
-            overall = self._settle(unsettled)
-        return ["," if (lead or overall) < 0 else "." for lead, _ in evidence]
+    @cached_property
+    def _evidence(self) -> list[tuple[int, str | None]]:
+        return [cells.mark_evidence(c if c.dtype == object else ()) for c in self._cells]
 
-    def _settle(self, unsettled: dict[int, str]) -> int:
-        """Cells such as 1,234 take either mark. Return −1 for a comma and 1 for a point."""
-        for position, cell in unsettled.items():
-            if "," not in cell and self.delimiter != ";":
-                continue
-            doubt = (
-                f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
-                f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
-            )
-            remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
-            if "," not in cell or self.delimiter not in (",", ";"):
-                raise InputError(f"{doubt}; {remedy}")
-            mark = "," if self.delimiter == ";" else "."
-            warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
-            return -1 if mark == "," else 1
-        return 1
+    def _mark(self, position: int) -> str:
+        """A column's decimal mark: the one that its cells need, or else that the others need."""
+        lead, cell = self._evidence[position]
+        lead = lead or sum(lead for lead, _ in self._evidence)
+        if lead or cell is None or ("," not in cell and self.delimiter != ";"):
+            return "," if lead < 0 else "."
+        doubt = (
+            f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
+            f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
+        )
+        remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
+        if "," not in cell or self.delimiter not in (",", ";"):
+            raise InputError(f"{doubt}; {remedy}")
+        mark = "," if self.delimiter == ";" else "."
+        warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
+        return mark
 
 
 def measurements(tables: Sequence[Table]) -> list[Hashable]:
@@ -166,6 +165,7 @@ def measurements(tables: Sequence[Table]) -> list[Hashable]:
     for table in tables:
         labels += [label for label in table.labels if cells.key(label) not in seen]
         seen.update(map(cells.key, table.labels))
+    check_size(len(tables[0].frame), len(labels), tables[0].source)
     kinds = {
         label: _kind(label, [table.column(label) for table in tables if table.has(label)])
         for label in labels
@@ -186,7 +186,7 @@ def _kind(label: Hashable, parts: list[Column]) -> str:
     values = values[~np.isnan(values)]
     words = sum(int(part.words.sum()) for part in parts)
     whole = bool((values == values.round()).all())
-    if _NAMELESS.match(str(label)):
+    if NAMELESS.match(str(label)):
         return "index" if whole and not words else "no name"
     if words > len(values):
         return "text or dates"
@@ -196,7 +196,8 @@ def _kind(label: Hashable, parts: list[Column]) -> str:
         counts_rows = len(values) >= 20 and bool((np.diff(values) == 1).all())
         if counts_rows or _ID_NAME.search(label):
             return "ids"
-        if "date" in re.split(r"[\W_]", label.lower()) and (abs(values - 2e7) < 1e6).all():
+        as_dates = (abs(values - 2e7) < 1e6) | (abs(values - 4e4) < 2e4)  # 20240131, Excel's 45322
+        if "date" in re.split(r"[\W_]", label.lower()) and as_dates.all():
             return "dates"
     return "number"
 
@@ -241,8 +242,8 @@ def as_rows(
     check_size(len(table.frame), dim, table.source)
     labels: Sequence[object] = table.labels
     if columns is not None and table.named:
-        table, labels = table.select(columns), columns
-    elif len(labels) > dim:
+        labels = columns
+    elif len(labels) > dim or table.has("Unnamed: 0"):
         labels = measurements([table])
     if len(labels) != dim:
         names = f" ({listing(columns)})" if columns else ""

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 from itertools import islice
 
 from charset_normalizer import from_bytes
@@ -25,8 +26,13 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
     """The text of a file. An encoding that had to be guessed gets a warning."""
     try:
         text = content.decode(encoding or _encoding(content, source))
-    except (LookupError, UnicodeError) as error:
-        raise InputError(f"cannot read {source}: {error}; name its --encoding") from error
+    except LookupError as error:
+        raise InputError(f"unknown encoding {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{source}, row {line}: not {error.encoding} text; set --encoding"
+        ) from error
     if "\0" in text:
         raise InputError(f"{source} is not a table: give CSV, TSV, xlsx, Parquet, .npy or .npz")
     return text.lstrip("\ufeff").rstrip("\x1a")
@@ -55,6 +61,7 @@ def _encoding(content: bytes, source: str) -> str:
 
 def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list[str]], str | None]:
     """Return the cells by row number, from 1, and the delimiter: None if there is one column."""
+    text = re.sub(r"^# (?!of )", "", text)  # numpy.savetxt writes its header as a comment.
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's own way to say.
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(text)
@@ -72,10 +79,9 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list
     return kept, delimiter
 
 
-def _reader(text: str, delimiter: str | None) -> "csv._reader":
-    lines = (line for line in io.StringIO(text, newline=None))
-    trimmed = (line if line.strip() else "" for line in lines)
-    return csv.reader(trimmed, delimiter=delimiter or "\x1f", skipinitialspace=True)
+def _reader(text: str, delimiter: str | None) -> Iterator[list[str]]:
+    lines = (line if line.strip() else "" for line in io.StringIO(text, newline=None))
+    return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
 
 
 def _delimiter(text: str) -> str | None:
@@ -83,7 +89,7 @@ def _delimiter(text: str) -> str | None:
     top = list(islice(filter(str.strip, io.StringIO(text[:1_000_000], newline=None)), 200))
     words = [index for index, line in enumerate(top) if cells.is_word(line.strip().strip('"'))]
     # Under the header "a,b", 1,5 is two cells. Under the header "a", it is one and a half.
-    if words and words[-1] < len(top) - 1 and not _is_cut(top[words[-1]], top[words[-1] + 1 :]):
+    if words and words[-1] < len(top) // 2 and not _is_cut(top[words[-1]], top[words[-1] + 1 :]):
         return None
 
     def agreement(delimiter: str) -> int:
