@@ -1,15 +1,21 @@
 """Parabolic and elliptic PDEs at chosen points, by Feynman-Kac paths, with error bars."""
 
+from metagen.pde import problems
+from metagen.pde.domains import Ball, Box, Domain
 from metagen.pde.equation import Equation
 from metagen.pde.solution import Solution
 from metagen.pde.solver import solve
 from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
 
 __all__ = [
+    "Ball",
+    "Box",
+    "Domain",
     "Equation",
     "Geometric",
     "Lamperti",
     "MatrixVolatility",
     "Solution",
+    "problems",
     "solve",
 ]

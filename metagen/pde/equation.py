@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from metagen.errors import InputError, check_count
+from metagen.pde.domains import Domain
+from metagen.pde.inputs import as_tensor
 from metagen.pde.volatility import Lamperti, MatrixVolatility
 
 MAX_DIM = 10_000
@@ -22,10 +23,11 @@ Source = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 class Equation:
     """A PDE with the operator Lu = μ·∇u + ½ tr(σσᵀ∇²u) − r u + f(t, x, u, σᵀ∇u).
 
-    | Given                 | Equation     | Condition               |
-    |-----------------------|--------------|-------------------------|
-    | `initial`             | u_t = Lu     | u(0, ·) = initial       |
-    | `terminal`, `horizon` | u_t + Lu = 0 | u(horizon, ·) = terminal|
+    | Given                 | Equation     | Condition                   |
+    |-----------------------|--------------|-----------------------------|
+    | `initial`             | u_t = Lu     | u(0, ·) = initial           |
+    | `terminal`, `horizon` | u_t + Lu = 0 | u(horizon, ·) = terminal    |
+    | `domain` alone        | Lu = 0       | u = boundary on its surface |
 
     Functions take tensors with any leading shape; `x` and `z` end in `dim`.
 
@@ -35,6 +37,8 @@ class Equation:
     - `correlation`: of the noises that a diagonal volatility scales; a number or a matrix.
     - `rate`: r, as a number or `rate(t, x)`.
     - `source`: `f(t, x, u, z)`.
+    - `domain`: a `Ball`, `Box` or `Domain`, on whose surface u equals `boundary`.
+    - `boundary`: a number or `boundary(t, x)`. An elliptic equation reads every function at t = 0.
     - `exact`: the solution `exact(t, x)`, if known, to compare with. No solver reads it.
     """
 
@@ -48,6 +52,8 @@ class Equation:
     correlation: Any = None
     rate: Any = 0.0
     source: Source | None = None
+    domain: Domain | None = None
+    boundary: Any = None
     exact: Callable[[Any, Any], Tensor] | None = None
 
     def __post_init__(self) -> None:
@@ -58,9 +64,22 @@ class Equation:
         self._check_form()
         self._check_constants()
 
+    @property
+    def elliptic(self) -> bool:
+        """Whether the equation has no time in it."""
+        return self.initial is None and self.terminal is None
+
     def _check_form(self) -> None:
-        if (self.initial is None) == (self.terminal is None):
-            raise InputError("give either initial=g, or terminal=g with a horizon")
+        both = self.initial is not None and self.terminal is not None
+        if both or (self.elliptic and (self.domain is None or self.horizon is not None)):
+            raise InputError(
+                "give one of: initial=g; terminal=g with a horizon; a domain with no horizon"
+            )
+        bounded = self.domain is not None or self.boundary is not None
+        if bounded and not isinstance(self.domain, Domain):
+            raise InputError(
+                "a boundary needs domain=pde.Ball(...), pde.Box(...) or pde.Domain(distance)"
+            )
         if self.terminal is not None and self.horizon is None:
             raise InputError("a terminal condition needs horizon=, the time at which it holds")
         if self.horizon is not None:
@@ -82,6 +101,7 @@ class Equation:
             ("volatility", volatility, (number, vector, matrix)),
             ("correlation", self.correlation, (number, matrix)),
             ("rate", self.rate, (number,)),
+            ("boundary", self.boundary, (number,)),
         ):
             if value is None or (callable(value) and name != "correlation"):
                 continue
@@ -94,37 +114,6 @@ class Equation:
             if full or isinstance(self.volatility, MatrixVolatility):
                 raise InputError("a matrix volatility holds its own correlation: give one of them")
             correlation_root(self.correlation, self.dim)
-
-
-def as_tensor(name: str, value: Any) -> Tensor:
-    """A finite floating-point tensor. Tensors keep their type and graph; the rest are float64."""
-    try:
-        if isinstance(value, list | tuple) and any(_holds_tensor(item) for item in value):
-            value = torch.stack([as_tensor(name, item) for item in value])
-        if not isinstance(value, Tensor):
-            value = torch.from_numpy(np.array(value, dtype=np.float64))
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers in rows of equal length: {error}") from error
-    if not value.isfinite().all():
-        raise InputError(f"{name} holds NaN or infinity")
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
-
-
-def _holds_tensor(value: Any) -> bool:
-    nested = isinstance(value, list | tuple) and any(map(_holds_tensor, value))
-    return nested or isinstance(value, Tensor)
-
-
-def as_points(x: Any, dim: int) -> Tensor:
-    """Points of shape (..., dim), with at least one leading axis. In 1-d a flat list will do."""
-    points = as_tensor("x", x)
-    if isinstance(x, list | tuple | int | float) and not _holds_tensor(x):
-        points = points.to(torch.get_default_dtype())
-    if points.ndim < 2:
-        points = points.reshape(-1, 1) if dim == 1 else points.reshape(1, -1)
-    if points.shape[-1] != dim or not points.numel():
-        raise InputError(f"x has shape {tuple(points.shape)}, but needs points of {dim} numbers")
-    return points if points.dtype == torch.float64 else points.float()
 
 
 def correlation_root(correlation: Any, dim: int) -> Tensor:

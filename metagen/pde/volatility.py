@@ -41,7 +41,9 @@ class Lamperti:
             x = self.inverse(at)
             slope = derivative(x, at, differentiable=True)
             bend = derivative(slope, at, differentiable=True)
-        return x, slope, bend
+        if self.inverse(y).requires_grad:
+            return x, slope, bend
+        return x.detach(), slope.detach(), bend.detach()
 
 
 class Geometric(Lamperti):
@@ -84,6 +86,13 @@ class Factor:
         """The diagonal of σσᵀ."""
         squares = self.scale.square()
         return squares if self.matrix is None else squares * self.matrix.square().sum(-1)
+
+    def entries(self, y: Tensor) -> Tensor:
+        """The entries of σ that can vary, one row for each state in `y`."""
+        scale = self.scale.expand_as(y)
+        if self.matrix is None or self.matrix.ndim == 2:
+            return scale
+        return (scale[..., None] * self.matrix).flatten(1)
 
     def solve(self, v: Tensor) -> Tensor:
         """σ⁻¹v, which Girsanov's weight needs."""
