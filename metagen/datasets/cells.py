@@ -12,7 +12,7 @@ import pandas as pd
 
 _MISSING = {"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
 _PLAIN = re.compile(r"[-+.\deE\s]*")
-_DECORATION = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_DECORATION = str.maketrans("−－．，’\xa0\u202f\u2009", "--.,'   ")
 _FORMULA = r"'*[-=+@\t\r]"
 
 

@@ -122,10 +122,13 @@ def _aligned(
     """Return the labels of the columns in use, and each table's numbers in that order."""
     for table in tables:
         check_size(len(table.frame), min(len(table.labels), 1), table.source)
+    named = [table for table in tables if table.named]
     if columns is not None:
         labels: Sequence[object] = [columns] if isinstance(columns, str) else list(columns)
+        if named:  # Columns that are picked keep the table's own spelling.
+            labels = [named[0].labels[named[0].find(name)] for name in labels]
     else:
-        labels = measurements([table for table in tables if table.named] or tables[:1])
+        labels = measurements(named or tables[:1])
     if len(set(labels)) < len(labels):
         raise InputError(f"the columns {listing(labels)} name one column twice")
     check_size(sum(len(table.frame) for table in tables), len(labels), "the family")

@@ -39,6 +39,12 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
         raise InputError(f"{source} is empty: it has no rows below its header")
     if names and all(len(row) == len(names) + 1 and row[-1] != "" for row in body.values()):
         names.insert(0, "")  # R writes no header cell above its row names.
+        firsts = [cells.name(row[0]) for row in body.values()]
+        if not any(firsts == [str(n + k) for n in range(len(body))] for k in (0, 1)):
+            warn(
+                f"{source}: every row has one cell more than the header, and its first was taken "
+                "for a row name; if not, quote the cells that hold the delimiter"
+            )
     width = len(names) or Counter(map(len, body.values())).most_common(1)[0][0]
     for number, row in body.items():
         if any(map(cells.name, row[width:])):
@@ -52,9 +58,12 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
     names = ["" if NAMELESS.match(name) else name for name in names]
     used = [j for j, name in enumerate(names) if name or any(map(cells.name, block[:, j]))]
     labels = [names[j] or f"Unnamed: {j}" for j in used]
-    # pandas writes 0, 1, 2, … above columns that have no names.
-    counted = header == 0 or labels == [str(j) for j in range(len(used))]
-    return pd.DataFrame(block[:, used], list(body), None if counted else labels, dtype=object)
+    # pandas writes 0, 1, 2, … above columns that have no names, and nothing above its index.
+    counted = [str(j) for j in range(len(used))]
+    if header and len(used) > 1 and labels == ["Unnamed: 0", *counted[:-1]]:
+        return pd.DataFrame(block[:, used[1:]], list(body), dtype=object)
+    named = header and labels != counted
+    return pd.DataFrame(block[:, used], list(body), labels if named else None, dtype=object)
 
 
 def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
@@ -73,7 +82,10 @@ def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
     if first is None:
         return max(top, key=lambda n: len(words[n]))
     if above := [n for n in top if n < first]:
-        return max(above, key=lambda n: (len(words[n]), n))
+        best = max(above, key=lambda n: (len(words[n]), n))
+        if len(top[best]) == 1 and words.get(best - 1):  # Or a stray word below the header?
+            warn(f"{source}: row {best} was read as the header; if it is another, set --header")
+        return best
 
     # The first row looks like data, as does a header such as 0, 1, 2 or 2019, 2020.
     row = [name for name in map(cells.name, top[first]) if cells.is_number(name)]

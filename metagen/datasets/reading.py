@@ -3,7 +3,8 @@
 import gzip
 import io
 import sys
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,11 +16,11 @@ import pandas as pd
 from metagen.datasets import cells, registry, text
 from metagen.datasets.family import TaskFamily, from_long_table
 from metagen.datasets.header import framed
-from metagen.datasets.table import Table, as_rows, listing
+from metagen.datasets.table import Table, as_rows, check_size, listing
 from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 
-MAX_BYTES = 500_000_000
+MAX_BYTES = 200_000_000
 _ZIP = b"PK\x03\x04"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".csv.gz", ".tsv.gz")
 
@@ -47,7 +48,7 @@ class Reader:
             found = self._open(path, [task or "task"])
         if isinstance(found, Table):
             if task is not None or found.named:
-                return from_long_table(found.select(None, self.ignore), task, self.columns)
+                return from_long_table(found.select(None, self.ignore), task, self._chosen([found]))
             found = {Path(path).stem: found}
         return self._joined(found, task)
 
@@ -66,14 +67,24 @@ class Reader:
         # A file of one task may still carry the task column, or lack a column that is ignored.
         spare = [*self.ignore, *([task] if task else [])]
         tables = {k: v.select(None, filter(v.has, spare)) for k, v in found.items()}
-        return TaskFamily(tables, self.columns)
+        return TaskFamily(tables, self._chosen(tables.values()))
+
+    def _chosen(self, tables: Iterable[Table]) -> Sequence[Any] | None:
+        """Where no table has a header, "0" and "2" pick columns, and other words name them."""
+        if self.columns is None or any(table.named for table in tables):
+            return self.columns
+        return [int(name) if str(name).isdecimal() else name for name in self.columns]
 
     def rows(
         self, path: PathLike, columns: Sequence[str] | None, dim: int, keep_incomplete: bool = False
     ) -> np.ndarray:
         """The rows of one task, as `as_rows` gives them."""
         table = self._one(path, columns or [], dim).select(self.columns, self.ignore)
-        return as_rows(table, columns, dim, keep_incomplete)
+        rows = as_rows(table, columns, dim, keep_incomplete)
+        first, last = table.frame.index[[0, -1]]
+        if keep_incomplete and (blank := last - first + 1 - len(rows)):
+            warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
+        return rows
 
     def _one(self, path: PathLike, expected: Sequence[str | None], dim: int = 1) -> Table:
         found = self._open(path, expected, dim)
@@ -92,10 +103,13 @@ class Reader:
         delimiter = None
         try:
             content = _content(path, source)
+            if content.startswith(_ZIP):
+                members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+                _check_bytes(sum(member.file_size for member in members), source)
             if content.startswith((b"\x93NUMPY", _ZIP)) and b"xl/workbook" not in content:
                 return _arrays(content, source, dim)
             if content.startswith(b"PAR1\x15"):
-                return Table(_parquet(content), source, self.decimal)
+                return Table(_parquet(content, source), source, self.decimal)
             if content.startswith(b"\xd0\xcf\x11\xe0"):
                 raise InputError(f"{source} is an old or locked workbook: save it as xlsx or CSV")
             if content.startswith(_ZIP):
@@ -184,15 +198,17 @@ def _arrays(content: bytes, source: str, dim: int) -> Table | dict[str, Table]:
             return Table.of(loaded, source, dim)
         arrays = {str(index): rows for index, rows in enumerate(loaded)}
     elif all(member.filename.endswith(".npy") for member in loaded.zip.infolist()):
-        _check_bytes(sum(member.file_size for member in loaded.zip.infolist()), source)
         arrays = {name: loaded[name] for name in sorted(loaded)}
     else:
         raise InputError(f"{source} is a zip file, but not xlsx or .npz: unpack it or save as CSV")
     return {name: Table.of(rows, f"{source}, array {name!r}", dim) for name, rows in arrays.items()}
 
 
-def _parquet(content: bytes) -> pd.DataFrame:
+def _parquet(content: bytes, source: str) -> pd.DataFrame:
     _require("pyarrow", "Parquet")
+    from pyarrow.parquet import read_metadata
+
+    check_size(read_metadata(io.BytesIO(content)).num_rows, 1, source)
     frame = pd.read_parquet(io.BytesIO(content))
     frame = frame.reset_index([name for name in frame.index.names if name is not None])
     return frame.set_axis(range(1, len(frame) + 1))

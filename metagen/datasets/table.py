@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import dropwhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,9 +172,9 @@ def measurements(tables: Sequence[Table]) -> list[Hashable]:
         for label in labels
     }
     kept = [label for label, kind in kinds.items() if kind == "number"]
-    left_out = ", ".join(
-        f"{label!r} ({kind})" for label, kind in kinds.items() if kind not in ("number", "index")
-    )
+    # A saved index stands first, and is no loss.
+    others = dropwhile(lambda label: kinds[label] == "no name, whole numbers", kinds)
+    left_out = ", ".join(f"{label!r} ({kinds[label]})" for label in others if label not in kept)
     if not kept:
         raise InputError(f"{tables[0].source} has no column of numbers. {left_out}".rstrip(". "))
     if left_out:
@@ -187,7 +188,7 @@ def _kind(label: Hashable, parts: list[Column]) -> str:
     words = sum(int(part.words.sum()) for part in parts)
     whole = bool((values == values.round()).all())
     if NAMELESS.match(str(label)):
-        return "index" if whole and not words else "no name"
+        return "no name, whole numbers" if whole and not words else "no name"
     if words > len(values):
         return "text or dates"
     if not len(values):
@@ -196,10 +197,17 @@ def _kind(label: Hashable, parts: list[Column]) -> str:
         counts_rows = len(values) >= 20 and bool((np.diff(values) == 1).all())
         if counts_rows or _ID_NAME.search(label):
             return "ids"
-        as_dates = (abs(values - 2e7) < 1e6) | (abs(values - 4e4) < 2e4)  # 20240131, Excel's 45322
-        if "date" in re.split(r"[\W_]", label.lower()) and as_dates.all():
+        if _are_dates(label, values):
             return "dates"
     return "number"
+
+
+def _are_dates(label: str, values: np.ndarray) -> bool:
+    """Whole numbers such as 20240131, or Excel's 45322 under a name that says so."""
+    if "date" in re.split(r"[\W_]", label.lower()) and (abs(values - 4e4) < 2e4).all():
+        return True
+    parts = ((values // 10_000, 1900, 2100), (values // 100 % 100, 1, 12), (values % 100, 1, 31))
+    return all(low <= part.min() and part.max() <= high for part, low, high in parts)
 
 
 def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndarray:

@@ -11,6 +11,7 @@ from itertools import islice
 from charset_normalizer import from_bytes
 
 from metagen.datasets import cells
+from metagen.datasets.table import check_size
 from metagen.errors import InputError, warn
 
 _MARKED = {
@@ -61,6 +62,7 @@ def _encoding(content: bytes, source: str) -> str:
 
 def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list[str]], str | None]:
     """Return the cells by row number, from 1, and the delimiter: None if there is one column."""
+    check_size(max(text.count("\n") - 1, 1), 1, source)  # Parsing so many would take a minute.
     text = re.sub(r"^# (?!of )", "", text)  # numpy.savetxt writes its header as a comment.
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's own way to say.
         delimiter, text = delimiter or declared[1], text[declared.end() :]

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
-from metagen.datasets import reading
+from metagen.datasets import reading, table
 from metagen.datasets.reading import Reader
 from metagen.datasets.writing import write_csv
 
@@ -41,6 +41,7 @@ SPELLINGS = {
     "thousands points": EUROPEAN.replace("52300", "52.300").replace("1200", "1.200"),
     "thousands spaces": EUROPEAN.replace("1250000", "1\xa0250 000"),
     "thousands commas": CLEAN.replace("1250000", '"1,250,000"').replace("-1200", '"−1,200"'),
+    "full-width digits": CLEAN.replace("0.125", "０．１２５"),
     "spaces round cells": CLEAN.replace(",", " , ").replace("\n", " \n "),
     "title": "Pay by site, 2024\nExported by,someone\n\n" + CLEAN,
     "padded title": "Pay;;\n;;\n" + EUROPEAN,
@@ -115,7 +116,7 @@ def test_one_column_settles_the_mark_of_another(saved):
     [
         ("x\n1,5\n2,25\n", [[1.5], [2.25]]),
         ("air time\n1\n2\n", [[1], [2]]),
-        ("Title\nx\n1.5\n", [[1.5]]),
+        ("Title\n\nx\n1.5\n", [[1.5]]),
         ("x,y\n1,5\n2,25\n", [[1, 5], [2, 25]]),
         ("A title, long\nx,y\n1,5\n", [[1, 5]]),
         ("0,1\n1,5\n", [[1, 5]]),
@@ -137,13 +138,39 @@ def test_a_first_row_that_may_be_a_header_names_the_flag(saved):
     assert Reader().rows(path, ("2020", "2019"), 2).tolist() == [[3, 5]]
 
 
+def test_a_stray_word_is_not_taken_for_the_header_in_silence(saved):
+    path = saved("x\nabout 1\n2.5\n")
+    with pytest.warns(MetagenWarning, match="row 2 was read as the header.*--header"):
+        Reader().rows(path, None, 1)
+    with pytest.raises(InputError, match="row 2, column 'x'"):
+        Reader(header=1).rows(path, None, 1)
+
+
+def test_a_cell_that_has_no_header_is_never_dropped_in_silence(saved):
+    with pytest.warns(MetagenWarning, match="one cell more than the header"):
+        Reader().rows(saved("x,y\n1,5,2\n4,6,7\n"), ("x", "y"), 2)
+    with pytest.warns(MetagenWarning, match="'Unnamed: 2' .no name"):
+        read_family(saved("task,x,\na,1,5\na,2,7\n"))
+
+
+def test_an_array_saved_by_pandas_has_no_names(saved):
+    path = saved(pd.DataFrame([[1.5, 2], [3, 4]]).to_csv())
+    assert Reader().rows(path, ("x", "y"), 2).tolist() == [[1.5, 2], [3, 4]]
+
+
+def test_picked_columns_keep_the_files_spelling_or_their_numbers(saved):
+    assert read_family(saved(CLEAN), "site", columns=["GRÖSSE", "Pay"]) == FAMILY
+    family = read_family(saved("a,1.5,2,3\nb,0,1,4\n"), task="0", columns=["3", "1"])
+    assert family == TaskFamily({"a": [[3, 1.5]], "b": [[4, 0]]})
+
+
 def test_without_a_header_columns_count_from_zero(saved):
     family = read_family(saved("a,1.5,2\nb,0,1\n"), task="0")
     assert family == TaskFamily({"a": [[1.5, 2]], "b": [[0, 1]]})
 
 
 def test_other_columns_are_left_out_with_one_warning_or_by_choice(saved):
-    dates = {"day": "2024-01-31", "visit date": 45322, "born_date": 19800131}
+    dates = {"day": "2024-01-31", "visit date": 45322, "born": 19800131}
     path = saved(FRAME.assign(note="ok", userId=[5, 3, 8, 1, 2], blank=None, **dates).to_csv())
     others = ["note", "userId", "blank", *dates]
     with pytest.warns(MetagenWarning) as caught:
@@ -164,7 +191,8 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
         assert read_family(path, "site") == FAMILY
     rows = Reader().rows(path, ("größe", "pay"), 2, keep_incomplete=True)
     assert np.isnan(rows).any(1).tolist() == [False] * 5 + [True] * 3 + [False]
-    single = Reader().rows(saved('x\n1\n""\n\n2\n'), ("x",), 1, keep_incomplete=True)
+    with pytest.warns(MetagenWarning, match="blank rows get no result, and 1 lie"):
+        single = Reader().rows(saved('x\n1\n""\n\n2\n'), ("x",), 1, keep_incomplete=True)
     np.testing.assert_array_equal(single, [[1], [np.nan], [2]])
 
 
@@ -215,9 +243,20 @@ def test_a_missing_file_an_archive_and_a_pickle_are_refused(tmp_path):
             read_family(tmp_path / name)
 
 
+def test_too_many_rows_are_refused_before_they_are_parsed(saved, monkeypatch):
+    monkeypatch.setattr(table, "MAX_ROWS", 4)
+    monkeypatch.delattr("csv.reader")
+    monkeypatch.delattr("pandas.read_parquet")
+    for content in (CLEAN, FRAME.to_parquet()):
+        with pytest.raises(InputError, match="5 rows, but the limit is 4"):
+            read_family(saved(content), "site")
+
+
 def test_the_size_limit_holds_after_unpacking(saved, monkeypatch):
     monkeypatch.setattr(reading, "MAX_BYTES", 1000)
-    for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50)):
+    packed = io.BytesIO()
+    np.savez_compressed(packed, a=np.zeros(500))
+    for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50), packed.getvalue()):
         with pytest.raises(InputError, match="limit of 1,000 bytes"):
             read_family(saved(content), "site")
 
@@ -236,13 +275,13 @@ def test_workbooks_and_parquet_read_as_the_clean_file(tmp_path):
         read_family(tmp_path / "a.xlsx", "site", sheet="last")
 
 
-@pytest.mark.parametrize(
-    ("start", "package"), [(b"PAR1\x15", "pyarrow"), (b"PK\3\4 xl/workbook", "openpyxl")]
-)
-def test_a_missing_reader_says_what_to_install(saved, monkeypatch, start, package):
+@pytest.mark.parametrize(("name", "package"), [("a.parquet", "pyarrow"), ("a.xlsx", "openpyxl")])
+def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch, name, package):
+    FRAME.to_parquet(tmp_path / "a.parquet")
+    FRAME.to_excel(tmp_path / "a.xlsx")
     monkeypatch.setattr(reading, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=f"pip install {package}"):
-        read_family(saved(start))
+        read_family(tmp_path / name)
 
 
 def test_numpy_files_hold_tasks_by_key_by_first_axis_or_by_column(tmp_path):
