@@ -1,0 +1,132 @@
+"""Every command's flags and help. Nothing here may import torch."""
+
+import re
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
+
+import metagen
+
+_DATA = "a long table, a folder with a file per task, a name from `metagen datasets`, or - (stdin)"
+_ROWS = "a table of rows from one task, or - (stdin)"
+_MODEL = "a file from `metagen adapt`, or from `metagen fit` for the distribution with no rows seen"
+
+
+def build_parser() -> ArgumentParser:
+    """Each command sets `runs` to the module and the function that carry it out."""
+    parser = ArgumentParser(
+        "metagen",
+        description=metagen.__doc__,
+        epilog="Start with `metagen demo`. `metagen COMMAND --help` lists a command's flags.",
+    )
+    parser.add_argument("--version", action="version", version=f"metagen {metagen.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, module: str = "commands") -> ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.set_defaults(runs=(module, name))
+        added.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        return added
+
+    fit = command("fit", "learn a prior from a family of tasks")
+    _add_family(fit)
+    fit.add_argument("-o", "--output", metavar="PRIOR", required=True, help="the file to write")
+    fit.add_argument("--preset", choices=["default", "paper"], default="default", help="the recipe")
+    fit.add_argument("--resume", action="store_true", help="continue from PRIOR.checkpoint")
+
+    adapt = command("adapt", "adapt a prior to a few rows of a new task")
+    adapt.add_argument("prior", metavar="PRIOR", help="a file from `metagen fit`")
+    adapt.add_argument("rows", metavar="ROWS", help=_ROWS)
+    adapt.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    _add_steps(adapt, "train the task's own networks for N steps (default: only if they gain)")
+
+    sample = command("sample", "draw rows from a model")
+    sample.add_argument("model", metavar="MODEL", help=_MODEL)
+    sample.add_argument("-n", type=int, required=True, help="the number of rows")
+    sample.add_argument("--method", choices=["ode", "sde"], default="ode", help="the sampler")
+
+    score = command("score", "give the log density of each row")
+    evaluate = command("evaluate", "measure a model on held-out rows")
+    for reads_rows in (score, evaluate):
+        reads_rows.add_argument("model", metavar="MODEL", help=_MODEL)
+        reads_rows.add_argument("rows", metavar="ROWS", help=_ROWS)
+
+    compare = command("compare", "set the model against baselines on held-out tasks")
+    _add_family(compare)
+    compare.add_argument(
+        "--shots", type=int, nargs="+", default=[5, 20, 50], metavar="N", help="rows to adapt to"
+    )
+
+    demo = command("demo", "run the whole job on flight delays", "demo")
+    demo.add_argument(
+        "-o", "--output", metavar="FOLDER", default="metagen-demo", help="default: %(default)s"
+    )
+    _add_steps(demo)
+
+    command("datasets", "list the families that need no file")
+    info = command("info", "describe a saved prior, model or operator")
+    info.add_argument("file", metavar="FILE", help="a file that metagen saved")
+
+    for each in (sample, score):
+        each.add_argument(
+            "-o", "--output", metavar="FILE", default="-", help="a CSV to write (default: stdout)"
+        )
+    for each in (evaluate, compare):
+        each.add_argument("--plot", metavar="FILE", help="also draw a figure: .png, .pdf or .svg")
+    for each in (evaluate, compare, info):
+        each.add_argument("--json", action="store_true", help="print JSON")
+    for each in (fit, adapt, sample, evaluate, compare, demo):
+        each.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    for each in (fit, adapt, sample, score, evaluate):
+        each.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+    for each in (fit, adapt, score, evaluate, compare):
+        _add_table(each)
+    return parser
+
+
+def _add_steps(parser: ArgumentParser, text: str = "training steps (default: automatic)") -> None:
+    parser.add_argument("--steps", type=int, metavar="N", help=text)
+
+
+def _add_family(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("--task", metavar="COLUMN", help="the column that names each row's task")
+    parser.add_argument(
+        "--bound",
+        type=_bound,
+        action="append",
+        default=[],
+        metavar="COLUMN=LOW:HIGH",
+        help="keep a column within limits, as in age=0:120 or age=0: (repeatable)",
+    )
+    _add_steps(parser)
+
+
+def _add_table(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("reading tables", "Each is detected unless it is given.")
+    for flag, text in (("--columns", "use these columns"), ("--ignore", "leave these columns out")):
+        group.add_argument(flag, nargs="+", action=_Names, metavar="NAME", help=text)
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    group.add_argument("--delimiter", metavar="CHARACTER", help="such as ';' or tab")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    group.add_argument("--header", type=int, metavar="ROW", help="the header's row; 0 for none")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+class _Names(Action):
+    """Gather names given as `a b` or `a,b`. The commas in "weight, kg" and in a\\,b are kept."""
+
+    def __call__(self, _: ArgumentParser, arguments: Namespace, texts: Any, __: Any = None) -> None:
+        names = [name for text in texts for name in re.split(r"(?<!\\),(?! )", text) if name]
+        earlier = getattr(arguments, self.dest) or []
+        setattr(arguments, self.dest, earlier + [name.replace("\\,", ",") for name in names])
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    column, _, limits = text.rpartition("=")
+    try:
+        low, high = (float(limit) if limit.strip() else None for limit in limits.split(":"))
+    except ValueError:
+        column = ""
+    if not column:
+        raise ArgumentTypeError(f"{text!r} is not COLUMN=LOW:HIGH, such as age=0:120 or age=0:")
+    return column, (low, high)

@@ -1,0 +1,66 @@
+"""Where things go: results to stdout or a file, and all else to stderr."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from metagen.errors import InputError
+from metagen.files import PathLike, check_writable
+
+
+def say(message: str) -> None:
+    """Write a line to stderr, above any progress bar."""
+    tqdm.write(f"metagen: {message}", file=sys.stderr)
+
+
+def leads() -> bool:
+    """Whether this process speaks and writes. Under torchrun, only the first does."""
+    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+
+
+def note(arguments: Namespace, message: str) -> None:
+    """Tell of progress, unless --quiet was given."""
+    if leads() and not arguments.quiet:
+        say(message)
+
+
+def report(result: Any, as_json: bool = False) -> None:
+    """Print text, a dict of JSON values, or an object that has `to_dict`."""
+    if as_json:
+        result = json.dumps(result if isinstance(result, dict) else result.to_dict(), indent=2)
+    elif isinstance(result, dict):
+        width = max(map(len, result)) + 2
+        result = "\n".join(f"{key:{width}}{_plain(value)}" for key, value in result.items())
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(result).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_plain(item)}" for key, item in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value)) or "none"
+    return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def check_output(path: PathLike, *inputs: PathLike) -> None:
+    """Before the work, refuse a path that cannot be written or that is one of the `inputs`."""
+    if path == "-" or str(path).endswith(("/", os.sep)):
+        raise InputError(f"cannot write {path}: give the name of a file")
+    check_writable(path)
+    if Path(path).is_file() and any(Path(p).exists() and Path(p).samefile(path) for p in inputs):
+        raise InputError(f"cannot write {path}: it is also an input; choose another name")
+
+
+def check_plot(path: PathLike | None, *inputs: PathLike) -> None:
+    """`check_output` for a figure, if one was asked for."""
+    if path is not None:
+        check_output(path, *inputs)
+        from metagen.evaluation.figures import figure_format
+
+        figure_format(path)
