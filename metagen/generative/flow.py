@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from metagen.errors import check_count
 from metagen.stochastic.networks import mlp
+from metagen.stochastic.seeding import normal
 
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:
@@ -43,11 +44,14 @@ class Coupling(nn.Module):
         self.kept = kept
         self.affine = AffineCoupling(network)
 
-    def forward(self, x: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
-        halves = x[:, self.order].tensor_split([self.kept], 1)
+    def forward(
+        self, x: Tensor, jitter: Tensor | None = None, inverse: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        kept, moved = x.index_select(1, self.order).tensor_split([self.kept], 1)
+        halves = [kept if jitter is None else kept + jitter[:, self.order[: self.kept]], moved]
         # normflows calls the map from noise to data "forward".
-        halves, log_det = self.affine(halves) if inverse else self.affine.inverse(halves)
-        return torch.cat(halves, 1)[:, self.order.argsort()], log_det
+        (_, moved), log_det = self.affine(halves) if inverse else self.affine.inverse(halves)
+        return torch.cat([kept, moved], 1).index_select(1, self.order.argsort()), log_det
 
 
 class RealNVP(nn.Module):
@@ -55,6 +59,8 @@ class RealNVP(nn.Module):
 
     It starts as the identity. `depth` hidden layers of `width` units make each coupling.
     """
+
+    like: Tensor
 
     def __init__(
         self,
@@ -67,7 +73,10 @@ class RealNVP(nn.Module):
         reach: float = 5.0,
     ) -> None:
         super().__init__()
+        self.dim = dim
         self.couplings = nn.ModuleList()
+        # An empty tensor that follows the module's dtype and device, even with no layers.
+        self.register_buffer("like", torch.empty(0, dtype=torch.float32))
         for layer in range(check_count("layers", layers, low=0, high=256)):
             if layer % 2 == 0:
                 order, kept = torch.randperm(dim, generator=rng), dim // 2
@@ -76,12 +85,16 @@ class RealNVP(nn.Module):
             network = mlp([kept, *[width] * depth, 2 * (dim - kept)], rng, activation)
             self.couplings.append(Coupling(order, kept, network.append(Bounded(reach))))
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Map data (..., d) to noise; also return log |∂z/∂x|, of shape (...)."""
+    def forward(self, x: Tensor, jitter: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Map data (..., d) to noise; also return log |∂z/∂x|, of shape (...).
+
+        `jitter` is added to what the networks see, and not to the data.
+        """
         z = x.flatten(0, -2)
+        jitter = None if jitter is None else jitter.expand_as(x).flatten(0, -2)
         total = z.new_zeros(len(z))
         for coupling in self.couplings:
-            z, log_det = coupling(z)
+            z, log_det = coupling(z, jitter)
             total = total + log_det
         return z.view_as(x), total.view(x.shape[:-1])
 
@@ -95,3 +108,6 @@ class RealNVP(nn.Module):
         """The density of `x` when the noise is standard normal."""
         z, log_det = self(x)
         return standard_normal_log_prob(z) + log_det
+
+    def sample(self, n: int, rng: torch.Generator) -> Tensor:
+        return self.inverse(normal((n, self.dim), self.like, rng))

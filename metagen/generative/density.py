@@ -1,0 +1,65 @@
+"""A density on the columns' coordinates: a chart, a start density and perhaps a diffusion."""
+
+import torch
+from torch import Tensor, nn
+
+from metagen.generative.chart import Chart
+from metagen.generative.flow import RealNVP
+from metagen.generative.mixture import Mixture
+
+CHUNK = 2**20  # numbers in the widest tensor of one chunk
+
+
+class Density(nn.Module):
+    """`networks(start)` gives the `Diffusion`. Without networks, `start` is the exact law.
+
+    Every method works in chunks, so memory does not grow with the rows.
+    """
+
+    def __init__(
+        self, chart: Chart, start: Mixture | RealNVP, networks: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        self.chart, self.start, self.networks = chart, start, networks
+
+    @torch.no_grad()
+    def log_prob(self, x: Tensor) -> Tensor:
+        law = self.start if self.networks is None else self.networks(self.start)
+        result = x.new_empty(len(x))
+        for part, out in zip(x.split(self._chunk), result.split(self._chunk), strict=True):
+            u, log_det = self.chart(part)
+            out.copy_(law.log_prob(u) + log_det)
+        return result
+
+    @torch.no_grad()
+    def elbo(self, x: Tensor, paths: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The bound and its standard error. A diffusion that is known exactly has no gap."""
+        if self.networks is None:
+            return self.log_prob(x), x.new_zeros(len(x))
+        diffusion, result = self.networks(self.start), x.new_empty(2, len(x))
+        size = max(self._chunk // 16, 1)
+        for part, out in zip(x.split(size), result.split(size, 1), strict=True):
+            u, log_det = self.chart(part)
+            # Each group of paths is stratified in time, so the groups are the independent draws.
+            draws = torch.stack([diffusion.elbo(u, 16, rng).mean(0) for _ in range(0, paths, 16)])
+            out.copy_(torch.stack([draws.mean(0) + log_det, draws.std(0) / len(draws) ** 0.5]))
+        return result[0], result[1]
+
+    @torch.no_grad()
+    def sample(self, n: int, rng: torch.Generator, method: str) -> Tensor:
+        if self.networks is None:
+            size = max(CHUNK // self._dim**2, 256)
+            parts = [self.start.sample(min(size, n - i), rng) for i in range(0, n, size)]
+        else:
+            diffusion, size = self.networks(self.start), self._chunk
+            parts = [diffusion.sample(min(size, n - i), rng, method) for i in range(0, n, size)]
+        return self.chart.inverse(torch.cat(parts))
+
+    @property
+    def _dim(self) -> int:
+        return self.start.means.shape[-1] if isinstance(self.start, Mixture) else self.start.dim
+
+    @property
+    def _chunk(self) -> int:
+        width = self.start.means.numel() if isinstance(self.start, Mixture) else 0
+        return max(CHUNK // max(width, 256), 64)

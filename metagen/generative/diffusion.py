@@ -1,0 +1,186 @@
+"""A diffusion model with its base process: the bound, the exact density and two samplers.
+
+Time `s` runs from the data, at 0, to the start density, at the horizon.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from metagen.generative.mixture import Mixture
+from metagen.stochastic import girsanov
+from metagen.stochastic.divergence import Divergence, exact, hutchinson
+from metagen.stochastic.processes import Field, GaussianProcess, Process
+from metagen.stochastic.seeding import normal, uniform
+
+
+class Distribution(Protocol):
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+    def sample(self, n: int, rng: torch.Generator) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """dX = μ dt + σ dW from `start`, where μ is `drift` and σ comes from `base`, dY = b ds + σ dW.
+
+    Times are horizon · wᵖᵒʷᵉʳ for evenly spread w, so a power above 1 crowds them near the data.
+    """
+
+    start: Distribution
+    drift: Field
+    base: Process
+    power: float = 1.0
+    path_steps: int = 40
+    ode_steps: int = 12
+    sde_steps: int = 50
+
+    def log_weight(
+        self,
+        x: Tensor,
+        rng: torch.Generator,
+        divergence: Divergence = hutchinson,
+        martingale: bool = True,
+    ) -> Tensor:
+        """log w = log p₀(Y_T) − ∫∇·μ ds − ∫a·dW − ½∫|a|² ds along one base path from each `x`.
+
+        With a = σ⁻¹(μ + b), the density is E[w] and the ELBO is E[log w]. The dW term has
+        mean zero, and is left out unless `martingale`.
+        """
+        total = x.new_zeros(x.shape[:-1])
+        for step in self.base.walk(x, self._times(self._grid(self.path_steps, x)), rng):
+            a, rate = self._integrand(step.s, step.y, rng, divergence)
+            total = total + step.h * rate + girsanov.log_weight(-a, martingale * step.dw, step.h)
+        return total + self._ends(x, step.y_next)
+
+    def elbo(
+        self, x: Tensor, paths: int, rng: torch.Generator, divergence: Divergence = hutchinson
+    ) -> Tensor:
+        """Unbiased draws (paths, rows) of the ELBO, each from one random time, with no dW term."""
+        strata = torch.arange(paths, dtype=x.dtype, device=x.device)[:, None]
+        w = (strata + uniform((paths, 1), x, rng)) / paths
+        starts = x.expand(paths, *x.shape)
+        if isinstance(self.base, GaussianProcess):
+            s, length = self._times(w), self._pace(w)
+            y = self.base.marginal(s, x, normal(starts.shape, x, rng))
+            end = self.base.marginal(self._times(w * 0 + 1), x, normal(starts.shape, x, rng))
+        else:
+            times = self._times(self._grid(self.path_steps, x))
+            path = torch.stack([starts, *(t.y_next for t in self.base.walk(starts, times, rng))])
+            index = (w * self.path_steps).long().clamp_max(self.path_steps - 1)
+            s, length = times[index], times.diff()[index] * self.path_steps
+            y, end = path[index[:, 0], torch.arange(paths)], path[-1]
+        a, rate = self._integrand(s, y, rng, divergence)
+        return self._ends(x, end) + length * (rate - a.square().sum(-1) / 2)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The exact density of the probability-flow ODE, dy/ds = (b − μ)/2."""
+
+        def field(s: Tensor, state: Tensor) -> Tensor:
+            velocity, change = self._flow(s, state[..., :-1])
+            return torch.cat([velocity, change[..., None]], -1)
+
+        end = self._integrate(field, torch.nn.functional.pad(x, (0, 1)), backwards=False)
+        return self._ends(x, end[..., :-1]) + end[..., -1]
+
+    def sample(self, n: int, rng: torch.Generator, method: str = "ode") -> Tensor:
+        """Carry draws of the start density to the data, by the ODE or by Heun steps of the SDE."""
+        x = self._draw(n, rng)
+        if method == "ode":
+            return self._integrate(self.velocity, x, backwards=True)
+        clock = self.base.schedule.clock
+        for s, end in pairwise(self._times(self._grid(self.sde_steps, x)).flip(0)):
+            noise = (clock(s) - clock(end)).sqrt() * normal(x.shape, x, rng)
+            first = (s - end) * self.full_drift(s, x)
+            x = x + (first + (s - end) * self.full_drift(end, x + first + noise)) / 2 + noise
+        return x
+
+    def full_drift(self, s: Tensor, y: Tensor) -> Tensor:
+        """μ."""
+        return self.drift(s, y)
+
+    def velocity(self, s: Tensor, y: Tensor) -> Tensor:
+        """dy/ds of the probability-flow ODE."""
+        return (self.base.drift(s, y) - self.full_drift(s, y)) / 2
+
+    def _integrand(
+        self, s: Tensor, y: Tensor, rng: torch.Generator, divergence: Divergence
+    ) -> tuple[Tensor, Tensor]:
+        """Return a, and the ds term of log w other than −½|a|²."""
+        drift, spread = divergence(lambda y: self.drift(s, y), y, rng)
+        return (drift + self.base.drift(s, y)) / self.base.schedule.rate(s).sqrt(), -spread
+
+    def _flow(self, s: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ODE's velocity, and the rate at which it adds to the log density."""
+        return exact(lambda y: self.velocity(s, y), y)
+
+    def _ends(self, x: Tensor, end: Tensor) -> Tensor:
+        return self.start.log_prob(end)
+
+    def _draw(self, n: int, rng: torch.Generator) -> Tensor:
+        return self.start.sample(n, rng)
+
+    def _integrate(self, field: Field, state: Tensor, backwards: bool) -> Tensor:
+        """Fixed steps, so that a row's result does not depend on the rest of its batch."""
+        grid = self._grid(self.ode_steps, state)
+        return odeint(
+            lambda w, y: self._pace(w) * field(self._times(w), y),
+            state,
+            grid.flip(0) if backwards else grid,
+            method="rk4",
+        )[-1]
+
+    def _times(self, w: Tensor) -> Tensor:
+        return self.base.schedule.horizon * w**self.power
+
+    def _pace(self, w: Tensor) -> Tensor:
+        return self.base.schedule.horizon * self.power * w ** (self.power - 1)
+
+    @staticmethod
+    def _grid(steps: int, like: Tensor) -> Tensor:
+        return torch.linspace(0, 1, steps + 1, dtype=like.dtype, device=like.device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureDiffusion(Diffusion):
+    """The diffusion that ends exactly at a mixture q, plus a correction δ, given as `drift`.
+
+    With qₛ the mixture after time s of the base, μ = −b + σ²∇log qₛ + δ and p₀ = q_T. The
+    mixture's own part of each integral is log q(x), so only terms in δ are left to estimate.
+    `traced` returns δ with its divergence.
+    """
+
+    start: Mixture
+    base: GaussianProcess
+    traced: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+    def full_drift(self, s: Tensor, y: Tensor) -> Tensor:
+        pull = self.base.schedule.rate(s) * self.marginal(s).score(y)
+        return pull - self.base.drift(s, y) + self.drift(s, y)
+
+    def marginal(self, s: Tensor) -> Mixture:
+        """qₛ."""
+        return self.start.diffused(*self.base.transition(torch.zeros_like(s), s))
+
+    def _integrand(
+        self, s: Tensor, y: Tensor, rng: torch.Generator, divergence: Divergence
+    ) -> tuple[Tensor, Tensor]:
+        delta, spread = divergence(lambda y: self.drift(s, y), y, rng)
+        against = (delta * self.marginal(s).score(y)).sum(-1)
+        return delta / self.base.schedule.rate(s).sqrt(), -spread - against
+
+    def _flow(self, s: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        (delta, spread), score = self.traced(s, y), self.marginal(s).score(y)
+        velocity = self.base.drift(s, y) - (self.base.schedule.rate(s) * score + delta) / 2
+        return velocity, -(spread + (delta * score).sum(-1)) / 2
+
+    def _ends(self, x: Tensor, end: Tensor) -> Tensor:
+        return self.start.log_prob(x)
+
+    def _draw(self, n: int, rng: torch.Generator) -> Tensor:
+        return self.marginal(self.start.means.new_tensor(self.base.schedule.horizon)).sample(n, rng)

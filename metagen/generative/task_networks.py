@@ -1,0 +1,83 @@
+"""A task's own drift and diffusion networks, which correct the meta drift."""
+
+import os
+
+import torch
+from torch import Tensor, nn
+
+from metagen.generative.diffusion import MixtureDiffusion
+from metagen.generative.mixture import Mixture
+from metagen.stochastic.networks import mlp, seeded_layer
+from metagen.stochastic.processes import Schedule, ornstein_uhlenbeck
+
+
+def E(k, v):
+    return float(os.environ.get(k, v))
+
+
+HORIZON = 3.0
+POWER = 3.0
+WIDTH = int(E("W", 64))
+
+
+class Volatility(nn.Module):
+    """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive."""
+
+    def __init__(self, network: nn.Sequential, horizon: float, knots: int) -> None:
+        super().__init__()
+        self.network, self.horizon, self.knots = network, horizon, knots
+
+    def forward(self) -> Schedule:
+        weight = next(self.parameters())
+        times = torch.linspace(0, 1, self.knots, dtype=weight.dtype, device=weight.device)
+        return Schedule((4 * (self.network(times[:, None]) / 4).tanh()).exp(), self.horizon)
+
+
+class Correction(nn.Module):
+    """ρ(s, y): two hidden layers, shifted and gated by time. It starts at zero.
+
+    At this depth the Jacobian's trace has a closed form, which costs one more matrix product.
+    """
+
+    def __init__(self, dim: int, rng: torch.Generator) -> None:
+        super().__init__()
+        self.first = seeded_layer(nn.Linear, dim, WIDTH, rng=rng)
+        self.second = seeded_layer(nn.Linear, WIDTH, WIDTH, rng=rng)
+        self.last = mlp([WIDTH, dim], rng)[0]
+        self.clock = mlp([2, 32, 3 * WIDTH], rng)
+
+    def forward(self, s: Tensor, y: Tensor, rates: Tensor, trace: bool) -> tuple[Tensor, Tensor]:
+        """Return rates · ρ and, if `trace` and `s` is one time, its divergence."""
+        w = (s / HORIZON) ** (1 / POWER)
+        gate, shift, second_gate = self.clock(torch.stack([4 * w - 2, 4 * w**2], -1)).chunk(3, -1)
+        noise = (E("s0", 0.05) + s[..., None]).rsqrt()
+        sharp = E("sh", 1.0) * noise ** E("sp", 0.5)
+        gate, second_gate = 1 + gate, (1 + second_gate) * noise * (-s[..., None] / 2).exp()
+        angle = sharp * (y @ self.first.weight.T) + 4 * self.first.bias
+        hidden = self.second(gate * angle.sin()) + shift
+        squashed = hidden.sigmoid()
+        value = rates * self.last(second_gate * hidden * squashed)
+        if not trace:
+            return value, y[..., 0] * 0
+        loop = self.second.weight * ((self.first.weight * rates) @ self.last.weight).T
+        slope = second_gate * squashed * (1 + hidden * (1 - squashed))
+        return value, (slope @ loop * (gate * sharp * angle.cos())).sum(-1)
+
+
+class TaskNetworks(nn.Module):
+    """Given a mixture, returns the diffusion that the two networks make of it."""
+
+    def __init__(self, dim: int, rng: torch.Generator) -> None:
+        super().__init__()
+        self.drift = Correction(dim, rng)
+        self.volatility = Volatility(mlp([1, 16, dim], rng), HORIZON, knots=2)
+
+    def forward(self, mixture: Mixture) -> MixtureDiffusion:
+        schedule = self.volatility()
+        return MixtureDiffusion(
+            start=mixture,
+            drift=lambda s, y: self.drift(s, y, schedule.rate(s), False)[0],
+            traced=lambda s, y: self.drift(s, y, schedule.rate(s), True),
+            base=ornstein_uhlenbeck(schedule),
+            power=POWER,
+        )

@@ -1,0 +1,61 @@
+"""A monotone map of each column, which removes skew and heavy tails."""
+
+import torch
+from torch import Tensor, nn
+
+TERMS = 6
+MIN_SLOPE = 0.01  # keeps the inverse from growing exponentially far from the data
+
+
+class Warp(nn.Module):
+    """y = w₀x + Σ wₖ asinh((x − cₖ)/sₖ), with positive weights, shifted so that 0 maps to 0."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        centres = torch.linspace(-1.5, 1.5, TERMS, dtype=torch.float32)
+        self.centres = nn.Parameter(centres.repeat(dim, 1))
+        self.log_widths = nn.Parameter(centres.new_zeros(dim, TERMS))
+        self.logits = nn.Parameter(centres.new_zeros(dim, TERMS + 1))
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Map (..., d); also return the log-determinant, of shape (...)."""
+        y, slope = self._evaluate(x)
+        return y, slope.log().sum(-1)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        """Invert (rows, d) by cubic interpolation, on knots that crowd where each term bends."""
+        spread = torch.linspace(-14, 14, 201, dtype=y.dtype, device=y.device).sinh()
+        knots = self.centres[..., None] + self._widths[..., None] * spread
+        knots = knots.flatten(1).sort().values
+        values, slopes = (part.T.contiguous() for part in self._evaluate(knots.T))
+        target = y.T.contiguous()
+        inside = target.clamp(values[:, :1], values[:, -1:])
+        left = (torch.searchsorted(values, inside) - 1).clamp(0, knots.shape[1] - 2)
+        x0, y0, m0 = (part.gather(1, left) for part in (knots, values, slopes))
+        x1, y1, m1 = (part[:, 1:].gather(1, left) for part in (knots, values, slopes))
+        rise, run = y1 - y0, x1 - x0
+        t = (inside - y0) / rise.clamp_min(1e-30)
+        bend = torch.lerp(rise / m0 - run, run - rise / m1, t)
+        return (x0 + t * (run + (1 - t) * bend) + (target - inside) / m1).T
+
+    @property
+    def _widths(self) -> Tensor:
+        return self.log_widths.exp() + 1e-3
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        weights, widths = self.logits.softmax(-1), self._widths
+        linear, weights = weights[:, 0] + MIN_SLOPE, weights[:, 1:]
+        # The terms lead, so that the long axes are the contiguous ones.
+        shape = (TERMS, *[1] * (x.dim() - 1), -1)
+        centres, widths, weights = (p.T.reshape(shape) for p in (self.centres, widths, weights))
+        bent, root = _asinh((x - centres) / widths)
+        at_zero, _ = _asinh(-centres / widths)
+        y = linear * x + (weights * (bent - at_zero)).sum(0)
+        return y, linear + (weights / widths / root).sum(0)
+
+
+def _asinh(t: Tensor) -> tuple[Tensor, Tensor]:
+    """Return asinh(t) and √(1 + t²). `torch.asinh` is not vectorised, and takes far longer."""
+    root = (1 + t.square()).sqrt()
+    sign = torch.ones_like(t).copysign(t.detach())
+    return sign * (sign * t + root).log(), root
