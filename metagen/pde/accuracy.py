@@ -29,6 +29,7 @@ class Goal:
     paths: int
     tolerance: float | None
     floor: float
+    least_steps: int = 0
 
     def stderr_after(self, run: Run) -> Tensor:
         """The standard error to expect from the final run."""
@@ -53,7 +54,7 @@ def step_bias(run: Run, order: int) -> Tensor:
 
 def refined(sampler: Sampler, goal: Goal) -> Run:
     """Add steps on a small trial until its bias passes; then run in full, and check again."""
-    steps, order = first_steps(sampler, goal.paths), sampler.order
+    steps, order = first_steps(sampler, goal.paths, goal.least_steps), sampler.order
     while True:
         run = _trial(sampler, max(TRIAL_PATHS, goal.paths // 16), steps)
         last, excess = steps >= MAX_CHOSEN_STEPS, _excess(run, goal, order)
@@ -83,7 +84,7 @@ def _in_full(sampler: Sampler, goal: Goal, trial: Run) -> Run:
 def multilevel(sampler: Sampler, goal: Goal) -> Run:
     """Giles's sum: a coarse estimate, plus the gaps of ever finer grids on ever fewer paths."""
     paths, order = 4 * TRIAL_PATHS, sampler.order
-    trials = [_trial(sampler, paths, first_steps(sampler, 1))]
+    trials = [_trial(sampler, paths, first_steps(sampler, 1, goal.least_steps))]
     while _unstable(trials[0]) and trials[0].steps < MAX_CHOSEN_STEPS:
         trials = [_trial(sampler, paths, 2 * trials[0].steps)]
     while not _hopeless(trials[-1]):
@@ -131,14 +132,14 @@ def _hopeless(run: Run) -> bool:
     return bool(exploding or run.stuck.max() > 0.5)
 
 
-def first_steps(sampler: Sampler, paths: int) -> int:
+def first_steps(sampler: Sampler, paths: int, least: int) -> int:
     """Where the search starts: a second-order bias meets the noise at about paths^¼ steps."""
     dynamics = sampler.dynamics
     steps = 4 * math.ceil(min(paths, 10**5) ** 0.25 / 10)
     if sampler.extrapolated:
         steps = max(steps, 8)
     # Two coarse grids can miss a seasonal coefficient alike, and so agree.
-    return steps if dynamics.timeless else 28
+    return max(steps if dynamics.timeless else 28, 4 * math.ceil(least / 4))
 
 
 def _unstable(run: Run) -> bool:

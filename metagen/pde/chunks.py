@@ -24,13 +24,15 @@ def average(job: Job, groups: int, per_chunk: int, shape: tuple[int, ...], like:
     processes. Past a few chunks, the backward pass simulates each again instead of storing it.
     """
     total, replay = Moments.empty(shape, like), False
-    starts = range(0, groups, per_chunk)
-    for turn, index in enumerate(range(distributed.rank(), len(starts), distributed.size())):
-        chunk = partial(job, index, min(per_chunk, groups - starts[index]))
+    chunks = -(-groups // per_chunk)
+    shared = chunks >= distributed.size()  # If not, each process does the small job whole.
+    mine = range(distributed.rank(), chunks, distributed.size()) if shared else range(chunks)
+    for turn, index in enumerate(mine):
+        chunk = partial(job, index, (groups + index) // chunks)
         if turn == KEPT_GRAPHS and total.mean.requires_grad:
             replay = _replayable(partial(job, index, 1))
         total += _replayed(chunk) if replay else Moments.of(chunk())
-    return total.pooled()
+    return total.pooled() if shared else total
 
 
 def _replayable(chunk: Callable[[], Tensor]) -> bool:

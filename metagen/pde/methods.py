@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from metagen import distributed
 from metagen.errors import InputError, warn
 from metagen.pde import semilinear
 from metagen.pde.accuracy import MAX_CHOSEN_STEPS, Goal, multilevel, refined, step_bias
@@ -44,7 +43,7 @@ class Simulation:
             self.tolerance
             and (solution.interval()[1] - solution.value).max() > 1.01 * self.tolerance
         ):
-            _caveat(f"the tolerance {self.tolerance:g} was not reached: see .stderr and .bias")
+            warn(f"the tolerance {self.tolerance:g} was not reached: see .stderr and .bias")
         return solution
 
     def _sampler(self, dynamics: Dynamics, seed: int) -> Sampler:
@@ -76,9 +75,14 @@ class Simulation:
             run = (multilevel if self.name == "multilevel" else refined)(sampler, goal)
         _check_paths(run)
         if self.name == "girsanov" and run.ess.min() < min(100, run.paths / 10):
-            _caveat(
+            warn(
                 f"the weights leave {run.ess.min():.1f} effective paths of {run.paths:,}, so the "
                 "error bar is unreliable: give a base= nearer the drift, or use the default method"
+            )
+        elif run.paths >= 1000 and (run.stderr > run.scale / 5).any():
+            warn(
+                "a handful of paths carry the whole estimate, so its error bar is unreliable: the "
+                "payoff is rare or the mean is infinite; raise paths= and compare"
             )
         bias = None if self.steps else self._bias(run, sampler).to(x)
         ess = run.ess.to(x) if self.name == "girsanov" else None
@@ -91,7 +95,7 @@ class Simulation:
         bias = step_bias(run, sampler.order)
         large = bias > torch.maximum(2 * run.stderr, 1e-3 * run.scale)
         if run.steps >= MAX_CHOSEN_STEPS and large.any():
-            _caveat(
+            warn(
                 f"after {run.steps:,} time steps the bias is still about {bias.max():.2g}: the "
                 "coefficients may be stiff or jump; give steps= to take more"
             )
@@ -101,10 +105,12 @@ class Simulation:
     def _semilinear(self, sampler: Sampler, paths: int) -> Solution:
         """Solve around a surrogate, and add the remainder. A tolerance may need a better one."""
         while True:
-            surrogate = semilinear.fit(sampler.dynamics, paths, sampler.seed)
+            surrogate, activity = semilinear.fit(sampler.dynamics, paths, sampler.seed)
             walker = partial(semilinear.NewtonWalker, surrogate=surrogate)
-            goal = Goal(paths, self.tolerance and 0.7 * self.tolerance, SEMILINEAR_FLOOR)
-            main = self._solution(replace(sampler, walker=walker), goal)
+            # The control variates leave a noise in proportion to the step, so steps pay twice.
+            steps = min(int(16 * activity), semilinear.MAX_SLICES)
+            goal = Goal(paths, self.tolerance and 0.7 * self.tolerance, SEMILINEAR_FLOOR, steps)
+            main = self._solution(replace(sampler, walker=walker, width=32), goal)
             rest = semilinear.remainder(surrogate, paths, main.steps, sampler.seed)
             correction, noise = rest.mean.to(main.stderr), rest.stderr.to(main.stderr)
             # What the correction leaves is of higher order; half its size is a cautious figure.
@@ -116,7 +122,7 @@ class Simulation:
                 break
             paths *= 8
         if (correction.abs() - 2 * noise).max() > 0.02 * solution.value.abs().max():
-            _caveat(
+            warn(
                 f"the regression fits this source poorly, and its correction of up to "
                 f"{correction.abs().max():.2g} may be off by as much: raise paths= and compare"
             )
@@ -137,7 +143,7 @@ def _check_paths(run: Run) -> None:
         if share.max() > 0.5:
             raise InputError(f"{count} {what}: {remedy}")
         if share.max() > 0:
-            _caveat(f"{count} {what}, and add no final value to the mean: {remedy}")
+            warn(f"{count} {what}, and add no final value to the mean: {remedy}")
 
 
 def _check_payoff_gradient(dynamics: Dynamics) -> None:
@@ -147,12 +153,7 @@ def _check_payoff_gradient(dynamics: Dynamics) -> None:
         return
     values = dynamics.payoff(dynamics.trial_states())
     if values.min() < values.max():
-        _caveat(
+        warn(
             "the payoff varies but has no derivative, so gradients miss its jumps: smooth it, or "
             "take differences of solves with one seed"
         )
-
-
-def _caveat(message: str) -> None:
-    if distributed.rank() == 0:
-        warn(message)

@@ -39,13 +39,17 @@ class Moments:
         return Moments(self.count, self.mean[index], self.deviations[index])
 
     def pooled(self) -> "Moments":
-        """The moments of every process's samples together."""
+        """The moments of every process's samples together.
+
+        The gradient is that of this process's own mean: unbiased, from fewer samples.
+        """
         if distributed.size() == 1:
             return self
-        count = int(distributed.total(self.mean.new_tensor(self.count)))
-        mean = distributed.total(self.mean * self.count) / count
-        between = self.count * (self.mean - mean).detach().square()
-        return Moments(count, mean, distributed.total(self.deviations + between))
+        own = self.mean.detach()
+        count = int(distributed.total(own.new_tensor(self.count)))
+        mean = distributed.total(own * self.count) / count
+        deviations = distributed.total(self.deviations + self.count * (own - mean).square())
+        return Moments(count, mean + (self.mean - own), deviations)
 
     @property
     def stderr(self) -> Tensor:

@@ -46,12 +46,13 @@ class Sampler:
     extrapolated: bool
     sampling: type[Independent]
     seed: int
+    width: int = 4  # The numbers that a step works on for each path, if that is more than dim.
 
     def run(self, paths: int, steps: int, compare: bool = False, stream: int = 0) -> Run:
         """Simulate about `paths` paths. Runs that differ in `stream` or `steps` are independent."""
         x = self.dynamics.x
         groups, size = self.sampling.layout(paths)
-        room = max(2, CHUNK // (len(x) * max(x.shape[-1], 4)))
+        room = max(2, CHUNK // (len(x) * max(x.shape[-1], self.width)))
         piece = min(size, 1 << (room.bit_length() - 1))
 
         def job(index: int, count: int) -> Tensor:

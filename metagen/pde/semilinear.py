@@ -19,12 +19,13 @@ from metagen.pde.chunks import CHUNK, average
 from metagen.pde.dynamics import Dynamics
 from metagen.pde.moments import Moments
 from metagen.pde.noise import Independent
-from metagen.pde.simulation import rounds, simulate
+from metagen.pde.simulation import march, rounds, simulate
 from metagen.pde.surrogate import Basis, Surrogate
 from metagen.pde.volatility import derivative
 from metagen.pde.walkers import Walker
 from metagen.stochastic.seeding import generator, normal, uniform
 
+PATHS = 10_000  # The default.
 MAX_DIM = 1000
 MAX_SLICES = 128
 MAX_SWEEPS = 4
@@ -34,10 +35,9 @@ BRANCHES = 8
 FIT, REMAINDER = 2, 3  # Random streams.
 
 
-def expansion(surrogate: Surrogate, s: Tensor, y: Tensor) -> tuple[Tensor, ...]:
-    """Return û, ẑ, and f, ∂f/∂u and ∂f/∂z there. None carries a graph."""
-    dynamics, y = surrogate.dynamics, y.detach()
-    u, z = surrogate(s, y)
+def expansion(dynamics: Dynamics, s: Tensor, y: Tensor, u: Tensor, z: Tensor) -> tuple[Tensor, ...]:
+    """Return u, z, and f, ∂f/∂u and ∂f/∂z there. None carries a graph."""
+    y = y.detach()
     with torch.enable_grad():
         f = dynamics.source(s, y, u.requires_grad_(), z.requires_grad_())
         if f.isnan().any():  # û has left the range where f is defined, as in √u.
@@ -48,8 +48,10 @@ def expansion(surrogate: Surrogate, s: Tensor, y: Tensor) -> tuple[Tensor, ...]:
 
 
 class NewtonWalker(Walker):
-    """Euler paths of the linearised equation, with ∫ ẑ·dW as a control variate.
+    """Euler paths of the linearised equation, with û's Taylor terms as control variates.
 
+    They are ẑ·dW and ½(dWᵀH dW − εᵀHε) for H = σᵀ∇²û σ. With ε = √h sign(dW), the second has mean
+    zero, and takes one Hessian-vector product where tr H would take `dim` of them.
     By the envelope theorem, first derivatives need no graph through û, ẑ, a or b.
     """
 
@@ -60,28 +62,32 @@ class NewtonWalker(Walker):
 
     def move(self, s: Tensor, h: Tensor, dw: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         dynamics, y = self.dynamics, self.y
-        u, z, f, a, b = expansion(self.surrogate, s, y)
+        signs = h.sqrt() * dw.sign()
+        u, z, turn = self.surrogate(s, y, dw + signs)
+        u, z, f, a, b = expansion(dynamics, s, y, u, z)
         if torch.is_grad_enabled():
             f = dynamics.source(s, y, u, z)
         # These limits keep a wild corner of û from throwing a path; they vanish as h does.
         limit = 4 / h.item() ** 0.5
         a, b = a.clamp_max(1 / h.item()), b.clamp(-limit, limit)
         rate = dynamics.rate(s, y) - a
-        self.earned = self.earned - self.weight * torch.exp(-rate * h) * torch.linalg.vecdot(z, dw)
+        control = torch.linalg.vecdot(z, dw) + torch.linalg.vecdot(turn, dw - signs) / 2
+        self.earned = self.earned - self.weight * torch.exp(-rate * h) * control
         self.activity = self.activity + h.detach() * (a.abs() + torch.linalg.vecdot(b, b))
         return dynamics.step(s, h, y, dw + b * h), rate, f - a * u - torch.linalg.vecdot(b, z)
 
 
 @torch.no_grad()
-def fit(dynamics: Dynamics, paths: int, seed: int) -> Surrogate:
+def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:
     """Regress u along paths. The sample, the basis and the time grid all grow with `paths`.
 
     If the fitted drift σb leads paths away from where the fit was made, fit again along them.
+    Also returns how many time scales of the source a typical path spans.
     """
     dim, duration = dynamics.equation.dim, dynamics.duration.item()
     if dim > MAX_DIM:
         raise InputError(f"dim is {dim:,}, but the limit for a semi-linear equation is {MAX_DIM:,}")
-    rng, effort = generator(seed, FIT), max(paths / 20_000, 0.1) ** (1 / 6)
+    rng, effort = generator(seed, FIT), max(paths / PATHS, 0.1) ** (1 / 6)
     rows, width = int((8192 if dim <= 8 else 4096) * effort), int(80 * effort)
     slices = min(int(max(16 * effort, 3 * dynamics.stiffness * duration)), MAX_SLICES)
     states = led = _visited(Walker(dynamics, _scattered(dynamics, rows, rng)), slices, rng)
@@ -90,23 +96,28 @@ def fit(dynamics: Dynamics, paths: int, seed: int) -> Surrogate:
         sample = sample[sample.isfinite().all(-1)]
         basis = Basis(dynamics, sample, width, rng)
         if dynamics.equation.elliptic:
-            return _iterate(Surrogate(basis, sample, 0), sample, rng)
+            return _iterate(Surrogate(basis, sample, 0), sample, rng), 0.0
         surrogate = _sweep(Surrogate(basis, sample, slices), states, rng)
         scout = NewtonWalker(dynamics, _scattered(dynamics, 512, rng), surrogate)
         shift = _separation(_visited(scout, slices, rng)[-1], led[-1])
-        needed = min(int(4 * scout.activity.nan_to_num(0, 0).mean()), MAX_SLICES)
+        activity = scout.activity.nan_to_num(0, 0).quantile(0.75).item()
+        needed = min(int(4 * activity), MAX_SLICES)
         if sweep == MAX_SWEEPS - 1 or (shift < 1.5 and needed <= 1.5 * slices):
             break
         slices, (free, guided) = max(slices, needed), _scattered(dynamics, rows, rng).chunk(2)
         led = _visited(NewtonWalker(dynamics, guided, surrogate), slices, rng)
         states = torch.cat([_visited(Walker(dynamics, free), slices, rng), led], 1)
-    return surrogate
+    return surrogate, activity
 
 
 def _scattered(dynamics: Dynamics, rows: int, rng: torch.Generator) -> Tensor:
-    """Starts around the points, at every distance up to half the paths' reach, to learn ∇u."""
+    """Starts around the points, at every distance up to half the paths' reach, to learn ∇u.
+
+    In a few dimensions single paths stray far from the rest, so some starts lie farther out.
+    """
     y = dynamics.start[torch.arange(rows) % len(dynamics.x)]
-    reach = 0.5 * dynamics.duration.sqrt() * uniform((rows, 1), y, rng)
+    share = uniform((rows, 1), y, rng)
+    reach = dynamics.duration.sqrt() * (share / 2 + 3 / dynamics.equation.dim * share**4)
     moved = y + dynamics.factor(y.new_zeros(()), y).times(reach * normal(y.shape, y, rng))
     if dynamics.domain is None:
         return moved
@@ -132,17 +143,21 @@ def _separation(new: Tensor, old: Tensor) -> Tensor:
 
 
 def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrogate:
-    """Dynamic programming: each slice is fitted to one step of paths that end on the next."""
+    """Dynamic programming: each slice is fitted to paths that end on the next.
+
+    Twice the value of two half steps, less that of a whole one, is of second order in the step.
+    """
     dynamics = surrogate.dynamics
     h = dynamics.duration / len(states)
     for index in reversed(range(len(states))):
         # Paths read a slice from one step before its time, so a quarter of its data lie there.
         early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
         y = states[max(index - 1, 0)].where(early, states[index])
-        walker = NewtonWalker(dynamics, y, surrogate)
-        walker.advance(index * h, h, h.sqrt() * normal(y.shape, y, rng))
-        later = surrogate.value((index + 1) * h, walker.y)
-        surrogate.fit(index, y, walker.earned + walker.weight * later)
+        walkers = [NewtonWalker(dynamics, y, surrogate) for _ in range(2)]
+        times = h * y.new_tensor([index, index + 0.5, index + 1])
+        march(walkers, times, Independent(len(y), y, rng).draws(1, 2))
+        fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in walkers)
+        surrogate.fit(index, y, 2 * fine - coarse)
     return surrogate
 
 
@@ -200,7 +215,7 @@ def _nested(surrogate: Surrogate, s: Tensor, y: Tensor, steps: int, rng: torch.G
     walker = NewtonWalker(dynamics, y.repeat(2 * BRANCHES, 1), surrogate)
     outcome = simulate([walker], chain([times], grids), paired, rng)
     up, down = outcome.value.masked_fill(outcome.lost, torch.nan).reshape(2, 2, -1, len(y))
-    u, z, f, a, b = expansion(surrogate, s, y)
+    u, z, f, a, b = expansion(dynamics, s, y, *surrogate(s, y)[:2])
     u_errors = ((up + down) / 2).mean(1) - u
     slopes = (up - down) / (2 * (times[1] - times[0]).sqrt())
     z_errors = (slopes[..., None] * first.reshape(*slopes.shape, -1)).mean(1)

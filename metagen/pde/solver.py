@@ -10,6 +10,7 @@ from torch import Tensor
 
 from metagen import distributed
 from metagen.errors import InputError, check_choice, check_count
+from metagen.pde import semilinear
 from metagen.pde.accuracy import MAX_PATHS, MAX_STEPS
 from metagen.pde.dynamics import Dynamics
 from metagen.pde.equation import Equation
@@ -18,6 +19,7 @@ from metagen.pde.methods import METHODS, Simulation
 from metagen.pde.noise import SAMPLINGS
 from metagen.pde.solution import Solution
 
+PATHS = 100_000
 BLOCK = 2**13  # Points × dim that one simulation serves; more are served in turn.
 
 
@@ -46,7 +48,7 @@ def solve(
 
     - `t`: 0 unless given; an initial-value equation needs it, and an elliptic one has none.
     - `method`: "second-order", "euler", "girsanov", "multilevel", or a trained `NGO`.
-    - `paths`: from each point; 100,000 unless given, or 20,000 for a semi-linear equation.
+    - `paths`: from each point; 100,000 unless given, or 10,000 for a semi-linear equation.
     - `steps`: unless given, enough to bring the measured bias under half the standard error.
     - `tolerance`: choose paths and steps so that 1.96·stderr + bias is at most this.
     - `sampling`: "antithetic", "random" (the default for "euler" and "girsanov") or "sobol".
@@ -131,7 +133,9 @@ def _blocks(times: Tensor, shape: tuple[int, ...], dim: int) -> Iterator[tuple[T
 
 def _estimate(method: Method, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
     if dynamics.duration > 0:
-        return method.estimate(dynamics, paths or (100_000 if dynamics.linear else 20_000), seed)
+        return method.estimate(
+            dynamics, paths or (PATHS if dynamics.linear else semilinear.PATHS), seed
+        )
     value = dynamics.payoff(dynamics.start)
     return Solution(value, torch.zeros_like(value), torch.zeros_like(value))
 

@@ -118,15 +118,19 @@ class Surrogate:
         parts = zip(self.basis(y), mixed.split(self.widths), strict=True)
         return torch.stack([block @ part for block, part in parts]).sum(0)
 
-    def __call__(self, s: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return û, within the range of values seen, and ẑ = σᵀ∇û. Neither carries a graph."""
+    def __call__(self, s: Tensor, y: Tensor, v: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Return û, within the range of values seen, ẑ = σᵀ∇û and σᵀ∇²û σv, with no graph."""
+        with torch.no_grad():
+            factor = self.dynamics.factor(s, y)
+            direction = None if v is None else factor.times(v)
         with torch.enable_grad():
             at = y.detach().requires_grad_()
             u = self.value(s, at)
-            slope = derivative(u, at).nan_to_num(0, 0, 0)
+            slope = derivative(u, at, differentiable=direction is not None)
+            bend = 0 * slope if direction is None else derivative(slope * direction, at)
         with torch.no_grad():
-            z = self.dynamics.factor(s, y).transposed_times(slope)
-            return u.clamp(self.low, self.high), z
+            z, turn = (factor.transposed_times(w.nan_to_num(0, 0, 0)) for w in (slope, bend))
+            return u.clamp(self.low, self.high), z, turn
 
     def fit(self, index: int, y: Tensor, targets: Tensor) -> None:
         """Least squares for slice `index` and, as their start, those before it.
