@@ -36,6 +36,16 @@ def hjb(s: Tensor, x: Tensor) -> Tensor:
     return -torch.logsumexp(integrand, -1) - math.log(2 * 0.1)
 
 
+def geometric_call(strike: Any, growth: Tensor, sigma: Tensor, s: Tensor, x: Tensor) -> Tensor:
+    """E (G − strike)⁺ by Black's formula: the geometric mean G of the prices is log-normal."""
+    strike = as_tensor("strike", strike).to(x)
+    centre = x.log().mean(-1) + (growth - sigma.square().sum(-1) / 2).mean() * s
+    deviation = (sigma.mean(0).square().sum() * s).clamp_min(1e-24).sqrt()
+    score = (centre - strike.clamp_min(1e-300).log()) / deviation
+    forward = torch.exp(centre + deviation.square() / 2)
+    return forward * torch.special.ndtr(score + deviation) - strike * torch.special.ndtr(score)
+
+
 def best_of_call(
     strike: Any, rate: Any, volatility: Any, correlation: Any, s: Tensor, x: Tensor
 ) -> Tensor:

@@ -16,7 +16,7 @@ from metagen.pde.volatility import Lamperti, MatrixVolatility
 MAX_DIM = 10_000
 
 Payoff = Callable[[Tensor], Tensor]
-Source = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+Source = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor | float]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from torch import Tensor
 from metagen.errors import InputError
 from metagen.pde import closed_forms
 from metagen.pde.domains import Ball
-from metagen.pde.equation import Equation, Payoff
+from metagen.pde.equation import Equation, Payoff, correlation_root
 from metagen.pde.inputs import as_points, as_tensor, call
 from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic import divergence
@@ -63,26 +63,42 @@ def fokker_planck(
 
 
 def black_scholes(
-    dim: int,
-    payoff: Payoff,
+    dim: int = 1,
+    payoff: Payoff | None = None,
     *,
+    strike: Any = 100.0,
     rate: Any = 0.05,
     volatility: Any = 0.3,
     correlation: Any = None,
     dividend: Any = 0.0,
     horizon: Any = 1.0,
 ) -> Equation:
-    """The price of `payoff(prices)` at `horizon`, on `dim` geometric Brownian motions."""
+    """The price of `payoff(prices)` at `horizon`, on `dim` geometric Brownian motions.
+
+    With no payoff, it is a call on the prices' geometric mean at `strike`, which has a formula.
+    """
     growth = as_tensor("rate", rate) - as_tensor("dividend", dividend)
-    return Equation(
+    equation = Equation(
         dim,
-        terminal=payoff,
+        terminal=payoff or (lambda x: (x.log().mean(-1).exp() - strike).relu()),
         horizon=horizon,
         drift=lambda t, x: growth.to(x) * x,
         volatility=Geometric(volatility),
         correlation=correlation,
         rate=rate,
     )
+    if payoff is not None:
+        return equation
+
+    def formula(s: Tensor, x: Tensor) -> Tensor:
+        sigma = as_tensor("volatility", volatility).to(x)
+        if sigma.ndim < 2:
+            root = correlation_root(0.0 if correlation is None else correlation, dim)
+            sigma = sigma.reshape(-1, 1) * root.to(x)
+        discount = torch.exp(-as_tensor("rate", rate).to(x) * s)
+        return discount * closed_forms.geometric_call(strike, growth.to(x), sigma, s, x)
+
+    return _solved(equation, formula)
 
 
 def best_of_call(

@@ -58,7 +58,8 @@ class Sampler:
         def job(index: int, count: int) -> Tensor:
             noise = self.sampling(count, x, generator(self.seed, stream, steps, index))
             pieces = size // piece
-            return sum(self._samples(noise, piece, steps, compare) for _ in range(pieces)) / pieces
+            parts = (self._samples(noise, piece, steps, compare) / pieces for _ in range(pieces))
+            return sum(parts, next(parts))
 
         moments = average(job, groups, room // piece, (8, len(x)), x)
         scale, lost, stuck, astray, weight, square = moments.mean[2:].detach()

@@ -1,0 +1,115 @@
+"""Bad input gets an error that names its cause, and a doubtful result gets a warning."""
+
+import pytest
+import torch
+
+from metagen import InputError, MetagenWarning, pde
+from metagen.pde import problems
+
+
+def total(x):
+    return x.sum(-1)
+
+
+def one(t, x, u, z):
+    return 1.0
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"initial": None}, "give one of"),
+        ({"terminal": total, "horizon": 1.0}, "give one of"),
+        ({"initial": None, "terminal": total}, "needs horizon"),
+        ({"initial": 3.0}, "initial must be a function"),
+        ({"horizon": -1.0}, "horizon must be a positive"),
+        ({"drift": [1.0, 2.0, 3.0]}, r"drift has shape \(3,\)"),
+        ({"rate": float("nan")}, "rate holds NaN"),
+        ({"correlation": 1.5}, "positive semi-definite"),
+        ({"volatility": torch.eye(2), "correlation": 0.5}, "holds its own correlation"),
+        ({"boundary": 1.0}, "needs domain"),
+        ({"initial": lambda x: x}, "initial returned shape"),
+        ({"drift": lambda t, x: x.sum(-1)}, "drift returned shape"),
+        ({"drift": lambda x: x}, "drift failed"),
+        ({"rate": lambda t, x: x}, "rate returned shape"),
+        ({"source": lambda t, x, u, z: z}, "source returned shape"),
+        ({"volatility": lambda t, x: torch.diag_embed(x)}, "MatrixVolatility"),
+        ({"volatility": pde.Geometric(0.2)}, "positive points"),
+        ({"domain": pde.Ball(0.5, [3.0, 3.0])}, "outside the domain"),
+        ({"domain": pde.Ball(1.0, [0.0] * 3)}, "centre has shape"),
+    ],
+)
+def test_a_bad_equation(settings, message):
+    with pytest.raises(InputError, match=message):
+        pde.solve(pde.Equation(2, **{"initial": total, **settings}), 1.0, [0.0, 0.0], paths=10)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ({"t": 1.5}, "outside the equation's horizon"),
+        ({"t": -0.1}, "outside the equation's horizon"),
+        ({"t": [0.1, 0.2], "x": [[0.0, 0.0]] * 3}, "t has shape"),
+        ({"x": [0.0, 0.0, 0.0]}, "points of 2 numbers"),
+        ({"x": [0.0, float("inf")]}, "infinity"),
+        ({"x": None}, "needs the points"),
+        ({"method": "milstein"}, "unknown method"),
+        ({"sampling": "halton"}, "unknown sampling"),
+        ({"paths": 1}, "at least 2"),
+        ({"paths": 10**9 + 1}, "limit is 1,000,000,000"),
+        ({"steps": 10**6 + 1}, "limit is 1,000,000"),
+        ({"tolerance": 1e-9}, "looser tolerance"),
+        ({"tolerance": 0}, "positive number"),
+        ({"tolerance": 0.1, "paths": 100}, "leave those out"),
+        ({"method": "multilevel", "steps": 8}, "its own steps"),
+        ({"base": 1.0}, "girsanov"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_a_bad_call(call, message):
+    equation = pde.Equation(2, terminal=lambda x: x.cos().sum(-1), horizon=1.0)
+    with pytest.raises(InputError, match=message):
+        pde.solve(equation, **{"t": 0.0, "x": [0.0, 0.0], **call})
+
+
+@pytest.mark.parametrize("volatility", [[1.0, 0.0], [[1.0, 1.0], [1.0, 1.0]]])
+def test_a_singular_volatility_stops_girsanov_alone(volatility):
+    equation = pde.Equation(2, initial=total, drift=1.0, volatility=volatility)
+    assert pde.solve(equation, 1.0, [0.0, 0.0], paths=100).value.item() == pytest.approx(2)
+    with pytest.raises(InputError, match="singular"):
+        pde.solve(equation, 1.0, [0.0, 0.0], "girsanov", paths=100)
+
+
+def test_exploding_paths_are_counted_or_refused():
+    equation = problems.random_linear(2, [1.0, 1.0, 1.0])
+    with pytest.warns(MetagenWarning, match=r"\d+ of 20,000 paths .* exploded"):
+        assert pde.solve(equation, 0.6, [0.3, 0.3], paths=20_000, steps=40).value.isfinite().all()
+    with pytest.raises(InputError, match="exploded"):
+        pde.solve(equation, 1.0, [1.0, 1.0], paths=200)
+
+
+def test_paths_that_never_exit_are_counted_or_refused():
+    equation = pde.Equation(1, domain=pde.Box(low=0.0), drift=1.0, boundary=1.0)
+    with pytest.warns(MetagenWarning, match=r"\d+ of 2,000 paths .* never left"):
+        assert pde.solve(equation, x=[0.1], paths=2000).value == pytest.approx(0.8187, abs=0.03)
+    with pytest.raises(InputError, match="never left"):
+        pde.solve(equation, x=[2.0], paths=2000)
+
+
+def test_an_infinite_mean_is_flagged():
+    equation = pde.Equation(1, domain=pde.Box(low=0.0), source=one)
+    with pytest.warns(MetagenWarning, match="a handful of paths"):
+        pde.solve(equation, x=[1.0], paths=2000, steps=8)
+
+
+def test_collapsed_weights_are_flagged():
+    equation = pde.Equation(10, initial=total, drift=2.0)
+    with pytest.warns(MetagenWarning, match="effective paths"):
+        pde.solve(equation, 1.0, [0.0] * 10, "girsanov", paths=2000)
+
+
+def test_semilinear_limits():
+    with pytest.raises(InputError, match="free of u and z"):
+        pde.solve(problems.hjb(2), 0, [0.0, 0.0], "girsanov")
+    with pytest.raises(InputError, match="limit for a semi-linear equation"):
+        pde.solve(problems.hjb(1001), 0, [0.0] * 1001)
