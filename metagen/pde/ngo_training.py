@@ -1,0 +1,143 @@
+"""The operator's three losses. Each needs base paths alone: no equation is solved or simulated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from metagen.errors import InputError
+from metagen.pde.ngo_paths import BasePaths, Guide, LinearView
+from metagen.pde.ngo_semilinear import LookAhead, PaperGradient
+from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights, RangedNetwork
+from metagen.pde.noise import Independent
+from metagen.stochastic.girsanov import log_weight
+from metagen.stochastic.seeding import uniform
+
+SUBSTEPS = 8
+BACKWARD_STEPS = 16
+
+Loss = Callable[[], Tensor]
+
+
+def bridge_loss(
+    network: CorrectedWeights, views: Sequence[LinearView], steps: int, rng: torch.Generator
+) -> Loss:
+    """Fit each step's weight to the mean, given the step's ends, of the weight on a finer grid.
+
+    exp(c) − c·exp(r) is least at c = log E exp(r), so the corrected weight is unbiased.
+    """
+    pool = []
+    for view in views:
+        fine = _draw(view, _duration(view, rng), steps * SUBSTEPS, 512 // steps + 1, True, rng)
+        coarse = replace(fine, times=fine.times[::SUBSTEPS], w=fine.w[::SUBSTEPS])
+        features = network.features(coarse).float()
+        target = network.analytic(network.features(fine)) + fine.log_ratio()
+        target = target.unflatten(0, (steps, -1)).sum(1)
+        rough = network.analytic(features) + coarse.log_ratio()
+        importance = (rough.sum(0).softmax(0) * len(fine.signs)).clamp_max(5).expand_as(rough)
+        pool.append((features.flatten(1, 2), (target - rough).flatten(), importance.flatten()))
+    features, residuals, importances = (
+        torch.cat(part, part[0].ndim // 2) for part in zip(*pool, strict=True)
+    )
+    network.learn_range(_finite(features))
+    ratios = residuals.clamp(-2, 2).exp()
+
+    def loss() -> Tensor:
+        rows = torch.randint(len(ratios), (max(8192 // features.shape[-1], 64),), generator=rng)
+        correction = network.correction(features[:, rows]).clamp_max(10)
+        return (importances[rows] * (correction.exp() - correction * ratios[rows])).mean()
+
+    return loss
+
+
+def value_loss(
+    network: PaperWeights, views: Sequence[LinearView], steps: int, rng: torch.Generator
+) -> Loss:
+    """The paper's loss: the L1 gap between the network's estimate and Girsanov's, on the same paths."""
+    pool = []
+    for view in views:
+        paths = _draw(view, _duration(view, rng), steps, 512, False, rng)
+        exact = log_weight(paths.gap[:-1], paths.w.diff(dim=0), paths.h).sum(0).exp()
+        pool.append((network.features(paths).float(), paths.payouts(), exact))
+    features, payouts, weights = (
+        torch.cat(part, part[0].ndim // 2) for part in zip(*pool, strict=True)
+    )
+    network.learn_range(_finite(features))
+
+    def loss() -> Tensor:
+        tasks = torch.randint(len(views), (16, 1), generator=rng)
+        rows = 512 * tasks + torch.randint(512, (16, 4), generator=rng)
+        learned = network(features[:, :, rows]).clamp_max(10).exp()
+        return (payouts[rows] * (learned - weights[rows])).mean(-1).abs().mean()
+
+    return loss
+
+
+def backward_loss(
+    network: LookAhead | PaperGradient, views: Sequence[LinearView], rng: torch.Generator
+) -> Loss:
+    """Least squares on û(s) = g + ∫ₛ (f − r û + ẑ·a) dt − ∫ₛ ẑ·dW, which conditional means solve."""
+    pool = []
+    for view in views:
+        count = max(512 // view.dynamics.equation.dim, 16)
+        paths = _draw(view, view.dynamics.duration, BACKWARD_STEPS, count, network.newton, rng)
+        features, u, terms = paths.along(lambda s, y, view=view: network.read(view, s, y), paths.y)
+        gap = paths.along(lambda s, y, view=view: [view.drift(s, y)], paths.y)[0] - paths.velocity
+        pool.append((paths, gap, features.movedim(0, 1).float(), u, terms.movedim(0, 1)))
+    network.learn_range(_finite(torch.cat([features for _, _, features, _, _ in pool], 2)))
+
+    def loss() -> Tensor:
+        paths, gap, *reading = pool[int(torch.randint(len(pool), (), generator=rng))]
+        dynamics, (u, z) = paths.view.dynamics, network(*reading)
+        with torch.no_grad():
+            (f,) = paths.along(
+                lambda s, y, u, z: [dynamics.source(s, y, u, z) - dynamics.rate(s, y) * u],
+                paths.y,
+                u,
+                z,
+            )
+            f, payoffs = f + torch.linalg.vecdot(z, gap), dynamics.payoff(paths.y[-1])
+        gains = (f[:-1] + f[1:]) * paths.h / 2 - torch.linalg.vecdot(z[:-1], paths.w.diff(dim=0))
+        errors = payoffs + gains.flip(0).cumsum(0).flip(0) - u[:-1]
+        if not network.newton:  # The paper's û has nothing to learn, so Z must not make up for it.
+            errors = errors - errors.mean(-1, keepdim=True)
+        return errors.square().mean().sqrt()
+
+    return loss
+
+
+def descend(
+    network: RangedNetwork, loss: Loss, rate: float, iterations: int, progress: bool
+) -> None:
+    """Adam, with a rate that falls to zero. A step whose gradient is not finite is left out."""
+    optimiser = torch.optim.Adam(network.parameters(), rate)
+    network.requires_grad_(True)
+    for iteration in tqdm(range(iterations), "training", disable=not progress, leave=False):
+        optimiser.param_groups[0]["lr"] = rate * min(1, 2 * (1 - iteration / iterations))
+        optimiser.zero_grad()
+        with torch.enable_grad():
+            loss().backward(inputs=list(network.parameters()))
+        if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+            optimiser.step()
+    network.requires_grad_(False).zero_grad()
+
+
+def _duration(view: LinearView, rng: torch.Generator) -> Tensor:
+    """The whole time for half of the equations, and a random part of it for the others."""
+    duration = view.dynamics.duration
+    return duration * (0.05 + 1.9 * uniform((), duration, rng)).clamp_max(1)
+
+
+def _draw(
+    view: LinearView, duration: Tensor, steps: int, count: int, guided: bool, rng: torch.Generator
+) -> BasePaths:
+    draws = Independent(count, view.dynamics.x, rng).draws(1, steps)
+    return BasePaths.draw(view, Guide.of(view, duration, guided), duration, draws, rng)
+
+
+def _finite(features: Tensor) -> Tensor:
+    if not features.isfinite().all():
+        raise InputError("the equation gives NaN or infinity on the base paths: keep it finite")
+    return features
