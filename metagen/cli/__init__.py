@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Commands are imported only now, so that --help and a mistyped flag do not wait for torch.
     module, name = arguments.runs
-    # A scheduler's request to stop is taken as Ctrl-C, which checkpoints and removes drafts.
+    # A scheduler's request to stop is taken as Ctrl-C, so that no draft file is left behind.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings(action="default", category=MetagenWarning):

@@ -22,8 +22,7 @@ from metagen.files import write_whole
 
 
 def fit(arguments: Namespace) -> None:
-    if leads():
-        check_output(arguments.output, arguments.data)
+    check_output(arguments.output, arguments.data)
     family = _family(arguments)
     checkpoint = _checkpoint(arguments)
     from metagen import distributed

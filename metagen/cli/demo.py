@@ -32,7 +32,7 @@ def demo(arguments: Namespace) -> None:
     prior.fit(train)
     methods = {
         "metagen": prior,
-        "Student-t": baselines.StudentT(seed, steps, BOUNDS).fit(train),
+        "warped Student-t": baselines.WarpedStudentT(seed, steps, BOUNDS).fit(train),
         "KDE": baselines.KDE(seed, steps, BOUNDS).fit(train),
     }
     rng = np.random.default_rng(seed)
@@ -56,7 +56,7 @@ def demo(arguments: Namespace) -> None:
     report(f"The unseen route {route}, from {SHOTS} of its flights")
     report(metagen.evaluate(model, rest, seed))
     report(f"\nBits per dimension from {SHOTS} flights (lower is better)")
-    report(f"{'':12}{route:>10}{f'all {len(test)} unseen routes':>24}")
+    report(f"{'':18}{route:>10}{f'all {len(test)} unseen routes':>24}")
     for name, scores in bits.items():
-        report(f"{name:12}{scores[0]:10.3f}{np.mean(scores):24.3f}")
+        report(f"{name:18}{scores[0]:10.3f}{np.mean(scores):24.3f}")
     report(f"\nWrote samples.csv, samples.png, the prior, the model and its rows to {folder}")

@@ -120,7 +120,7 @@ class Reader:
         except (InputError, Warning):
             raise
         except Exception as error:  # Each format's library has its own errors for a damaged file.
-            cause = getattr(error, "strerror", None) or error
+            cause = " ".join(str(getattr(error, "strerror", None) or error).split())
             raise InputError(f"cannot read {source}: {cause}") from error
         names = [name for name in (*expected, *(self.columns or ()), *self.ignore) if name]
         return Table(framed(grid, source, self.header, names), source, self.decimal, delimiter)

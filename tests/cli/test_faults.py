@@ -1,0 +1,106 @@
+import errno
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+import metagen
+
+FIT = "fit long.csv --task site --steps 10"
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path().iterdir() if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit flihgts -o out", "neither a file, a folder nor one of digits, flights"),
+        ("fit long.csv -o out", "--task"),
+        ("fit long.csv --task place -o out", "no column 'place'"),
+        ("fit wide.csv -o out", "501 columns, but the limit is 500"),
+        (f"{FIT} --bound age=0:5 -o out", "'age' holds .* above its upper bound"),
+        (f"{FIT} --bound size=0: -o out", "'size', which is not a column"),
+        (f"{FIT} --steps -1 -o out", "steps must be"),
+        (f"{FIT} --device abacus -o out", "device 'abacus'"),
+        ("adapt prior narrow.csv -o model", "no column '=pay"),
+        ("adapt prior bare.csv -o model", "3 columns, but 2 are expected"),
+        ("adapt prior infinite.csv -o model", "row 3, column 'age': 'inf' is infinite"),
+        ("adapt prior empty.csv -o model", "empty"),
+        ("adapt model few.csv -o out", "not a prior"),
+        ("adapt few.csv prior -o out", "not a metagen file"),
+        ("sample absent -n 1", "no such file"),
+        ("sample cut -n 1", "cut short"),
+        ("sample model -n -1 -o out.csv", "whole number"),
+        ("sample model -n 100000000000", "limit"),
+        ("sample model -n 1 --seed -1", "seed must be"),
+        ("score model worded.csv -o rest.csv", "row 2, column 'age': 'old' is not a number"),
+        ("evaluate model narrow.csv --plot out.png", "no column"),
+        ("compare long.csv --task site --shots 900", "at most 25 shots"),
+        ("info long.csv", "not a metagen file"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_no_file(run, line, cause):
+    header = "age,=pay $\n"
+    for name, text in {
+        "wide": "task" + "".join(f",c{j}" for j in range(501)) + "\na" + ",1.5" * 501,
+        "narrow": "age\n40\n",
+        "bare": "1.5,2.5,3.5\n",
+        "infinite": f"{header}40,1\ninf,2\n",
+        "empty": header,
+        "worded": f"{header}old,1\n40,2\n",
+    }.items():
+        Path(f"{name}.csv").write_text(text)
+    Path("cut").write_bytes(Path("model").read_bytes()[:-100])
+    before = files()
+    done = run(f"{line} -q", code=1)
+    assert re.fullmatch(f"metagen: error: .*{cause}.*\n", done.err)
+    assert done.out == "" and files() == before
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "COMMAND"),
+        ("train long.csv", "invalid choice"),
+        (f"{FIT} -o out --epochs 3", "--epochs"),
+        (f"{FIT} -o out --bound age", "COLUMN=LOW:HIGH"),
+        ("sample model -n 1 --method mcmc", "mcmc"),
+    ],
+)
+def test_a_mistaken_flag_is_named(run, line, cause):
+    assert cause in run(line, code=2).err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"{FIT} -o absent/prior", "No such file or directory"),
+        (f"{FIT} -o .", "it is a folder"),
+        (f"{FIT} -o new/", "name of a file"),
+        (f"{FIT} -o ./long.csv", "also an input"),
+        ("adapt prior few.csv -o prior", "also an input"),
+        ("sample model -n 1 -o out.xlsx", "name it .csv"),
+        ("score model rest.csv -o rest.csv", "also an input"),
+        ("evaluate model rest.csv --plot out.doc", "figure format"),
+        ("compare long.csv --task site --plot absent/out.png", "cannot write"),
+        ("demo -o long.csv/shown", "cannot make the folder"),
+    ],
+)
+def test_a_bad_output_path_is_found_before_any_work(run, monkeypatch, line, cause):
+    monkeypatch.delattr(metagen.MetaPrior, "fit")
+    monkeypatch.delattr("metagen.loading.load")
+    assert cause in run(line, code=1).err
+
+
+@pytest.mark.parametrize("line", ["adapt prior rest.csv -o model", "sample model -n 5 -o few.csv"])
+def test_a_full_disk_leaves_the_old_file(run, monkeypatch, line):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = files()
+    monkeypatch.setattr(os, "fsync", full)
+    assert "No space left" in run(line, code=1).err
+    assert files() == before

@@ -1,0 +1,87 @@
+"""What only a real process shows: pipes, signals and torchrun."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import metagen
+from metagen import storage
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
+
+FIT = "fit long.csv --task site -q --steps"
+# Once a checkpoint stands in the middle of a stage, this is killed while writing the next one.
+KILLED = """
+import os, signal, sys
+from metagen import cli, storage
+
+def write(path, record, write=storage.write):
+    write(path, record)
+    if any(stage["step"] < stage["end"] for stage in record.settings["counters"].values()):
+        os.fsync = lambda descriptor: signal.raise_signal(signal.SIGKILL)
+
+storage.write = write
+cli.main(sys.argv[1:])
+"""
+
+
+def test_a_reader_that_stops_early_is_no_error(run):
+    line = [sys.executable, "-m", "metagen", "sample", "model", "-n", "10000"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline().startswith(b"age,")
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_a_killed_fit_resumes_to_the_result_of_an_unbroken_one(run, saved):
+    line = f"{FIT} 300 -o prior"
+    killed = subprocess.run([sys.executable, "-c", KILLED, *line.split()])
+    assert killed.returncode == -signal.SIGKILL
+    assert Path("prior").read_bytes() == saved["prior"]
+
+    assert "other steps" in run(f"{line} --resume --steps 9", code=1).err
+    assert run(f"{line} --resume").err == ""
+    run(f"{FIT} 300 -o unbroken")
+    assert Path("prior").read_bytes() == Path("unbroken").read_bytes()
+    assert not Path("prior.checkpoint").exists()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, None], ids=["terminated", "ctrl-c"])
+def test_an_interrupted_fit_says_how_to_go_on(run, monkeypatch, stop):
+    def write_and_stop(*arguments, write=storage.write):
+        write(*arguments)
+        if stop is None:
+            raise KeyboardInterrupt
+        signal.raise_signal(stop)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "write", write_and_stop)
+        assert "add --resume" in run(f"{FIT} 10 -o out", code=130).err
+    assert not Path("out").exists() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert "starting afresh" in run(f"{FIT} 10 -o out").err
+
+
+def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
+    pd.read_csv("long.csv", dtype=str).assign(note="ok").to_csv("long.csv", index=False)
+    launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    line = f"{launcher} -m metagen fit long.csv --task site --steps 10 -o shared"
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, *line.split()], capture_output=True, text=True, env=os.environ | loopback
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("wrote shared") == done.stderr.count("'note'") == 1
+    assert not Path("shared.checkpoint").exists()
+
+    run(f"{FIT} 10 -o alone")
+    rows = pd.read_csv("rest.csv")
+    shared, alone = (metagen.load(name).log_prob(rows) for name in ("shared", "alone"))
+    assert not np.array_equal(shared, alone)  # The second process drew episodes of its own.
+    assert shared.mean() == pytest.approx(alone.mean(), abs=0.5)
