@@ -5,6 +5,7 @@ from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 import metagen
+from metagen.cli import pde
 
 _DATA = "a long table, a folder with a file per task, a name from `metagen datasets`, or - (stdin)"
 _ROWS = "a table of rows from one task, or - (stdin)"
@@ -61,6 +62,10 @@ def build_parser() -> ArgumentParser:
         "-o", "--output", metavar="FOLDER", default="metagen-demo", help="default: %(default)s"
     )
     _add_steps(demo)
+
+    solve = command("pde", "solve a ready-made partial differential equation")
+    solve.set_defaults(runs=("pde", "run"))
+    pde.add_arguments(solve)
 
     command("datasets", "list the families that need no file")
     info = command("info", "describe a saved prior, model or operator")
