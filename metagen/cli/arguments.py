@@ -1,7 +1,7 @@
 """Every command's flags and help. Nothing here may import torch."""
 
 import re
-from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 import metagen
@@ -98,8 +98,8 @@ def _add_family(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--bound",
         type=_bound,
-        action="append",
-        default=[],
+        action=_Bounds,
+        default={},
         metavar="COLUMN=LOW:HIGH",
         help="keep a column within limits, as in age=0:120 or age=0: (repeatable)",
     )
@@ -124,6 +124,16 @@ class _Names(Action):
         names = [name for text in texts for name in re.split(r"(?<!\\),(?! )", text) if name]
         earlier = getattr(arguments, self.dest) or []
         setattr(arguments, self.dest, earlier + [name.replace("\\,", ",") for name in names])
+
+
+class _Bounds(Action):
+    """Gather limits by column. A second --bound for one column would undo the first."""
+
+    def __call__(self, _: ArgumentParser, arguments: Namespace, bound: Any, __: Any = None) -> None:
+        column, limits = bound
+        if column in arguments.bound:
+            raise ArgumentError(self, f"give both limits of {column!r} at once, as LOW:HIGH")
+        arguments.bound = {**arguments.bound, column: limits}
 
 
 def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import metagen
-from metagen.cli.output import check_output, check_plot, leads, note, report
+from metagen.cli.output import check_output, check_plot, leads, note, report, shared
 from metagen.datasets import TaskFamily, registry
 from metagen.datasets.reading import Reader
 from metagen.datasets.table import listing
@@ -23,6 +23,8 @@ from metagen.files import write_whole
 
 def fit(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.data)
+    if arguments.data == "-" and shared():
+        raise InputError("several processes cannot share standard input: give DATA as a file")
     family = _family(arguments)
     checkpoint = _checkpoint(arguments)
     from metagen import distributed
@@ -33,7 +35,7 @@ def fit(arguments: Namespace) -> None:
             steps=arguments.steps,
             device=arguments.device,
             preset=arguments.preset,
-            bounds=dict(arguments.bound),
+            bounds=arguments.bound,
             progress=leads() and not arguments.quiet,
         )
         try:
@@ -93,7 +95,7 @@ def compare(arguments: Namespace) -> None:
         shots=arguments.shots,
         seed=arguments.seed,
         steps=arguments.steps,
-        bounds=dict(arguments.bound),
+        bounds=arguments.bound,
         progress=not arguments.quiet,
     )
     report(comparison, arguments.json)

@@ -18,9 +18,14 @@ def say(message: str) -> None:
     tqdm.write(f"metagen: {message}", file=sys.stderr)
 
 
+def shared() -> bool:
+    """Whether torchrun started this process as one of several."""
+    return os.environ.get("WORLD_SIZE", "1") != "1"
+
+
 def leads() -> bool:
     """Whether this process speaks and writes. Under torchrun, only the first does."""
-    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    return not shared() or os.environ.get("RANK") == "0"
 
 
 def note(arguments: Namespace, message: str) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 _MISSING = {"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
 _PLAIN = re.compile(r"[-+.\deE\s]*")
 _DECORATION = str.maketrans("−－．，’\xa0\u202f\u2009", "--.,'   ")
+_CURRENCY = re.compile("[$€£¥₹]")
 _FORMULA = r"'*[-=+@\t\r]"
 
 
@@ -48,6 +49,24 @@ def numbers(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
             pass  # Dates, say: they use the same characters.
     values = [number(cell, mark) for cell in cells]
     return np.array(values, float), np.array([value is None for value in values], bool)
+
+
+def without_currency(cells: np.ndarray) -> np.ndarray:
+    """A column of amounts in one currency, less its sign. ($5) is how accountants write −5."""
+    signs = set(_CURRENCY.findall("".join(cell for cell in cells if isinstance(cell, str))))
+    if len(signs) != 1:
+        return cells
+    (sign,) = signs
+
+    def amount(cell: object) -> object:
+        if not isinstance(cell, str) or sign not in cell:
+            return cell
+        before, after = (part.strip() for part in cell.split(sign, 1))
+        text = cell if before[-1:].isdigit() and after[:1].isdigit() else before + after
+        text = "0" if text == "-" else re.sub(r"^\((.*)\)$", r"-\1", text)
+        return text if is_number(text) else cell
+
+    return np.array([amount(cell) for cell in cells], object)
 
 
 def is_number(cell: object) -> bool:

@@ -83,7 +83,8 @@ def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
         return max(top, key=lambda n: len(words[n]))
     if above := [n for n in top if n < first]:
         best = max(above, key=lambda n: (len(words[n]), n))
-        if len(top[best]) == 1 and words.get(best - 1):  # Or a stray word below the header?
+        # Or is it data with a stray word?
+        if held[best] & numeric or (len(top[best]) == 1 and words.get(best - 1)):
             warn(f"{source}: row {best} was read as the header; if it is another, set --header")
         return best
 

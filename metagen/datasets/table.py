@@ -133,7 +133,9 @@ class Table:
         if all(typed):
             return list(self.frame.to_numpy(float, na_value=np.nan).T)
         return [
-            column.to_numpy(float, na_value=np.nan) if numeric else column.to_numpy(object)
+            column.to_numpy(float, na_value=np.nan)
+            if numeric
+            else cells.without_currency(column.to_numpy(object))
             for numeric, (_, column) in zip(typed, self.frame.items(), strict=True)
         ]
 

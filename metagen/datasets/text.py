@@ -21,6 +21,7 @@ _MARKED = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _END = "\0"
+_MARKUP = re.compile(r'\s*(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> str:
@@ -32,9 +33,11 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"{source}, row {line}: not {error.encoding} text; set --encoding"
+            f"{source}, row {line}: not {error.encoding} text; retype it, or set --encoding"
         ) from error
-    if "\0" in text:
+    if "\0" in text:  # Fixed-width exports pad their cells with it.
+        text = re.sub(r'(?<!\0)\0+(?=[\t\n\r",;|]|$)', "", text)
+    if "\0" in text or _MARKUP.match(text):
         raise InputError(f"{source} is not a table: give CSV, TSV, xlsx, Parquet, .npy or .npz")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
@@ -43,20 +46,23 @@ def _encoding(content: bytes, source: str) -> str:
     for mark, encoding in _MARKED.items():
         if content.startswith(mark):
             return encoding
-    if b"\0" in content:
-        guess = from_bytes(content, cp_isolation=["utf_16_le", "utf_16_be"]).best()
-        return guess.encoding if guess else "latin-1"
+    # Without a mark, UTF-16 shows by the zero beside each digit, always on the same side.
+    even, odd = content[:100_000:2].count(0), content[1:100_000:2].count(0)
+    if abs(even - odd) > min(len(content), 100_000) / 5:
+        return "utf-16-be" if even > odd else "utf-16-le"
     try:
         content.decode()
         return "utf-8"
     except UnicodeDecodeError:
-        pass
+        if b"\0" in content and re.search(rb"[\x01-\x08]", content):
+            return "latin-1"  # Not text at all, as the caller will find.
     # A table holds few words, and on so little a detector takes Western text for much else. It is
     # asked only about whole words outside ASCII, as other alphabets have.
     foreign = set(re.findall(rb"[^,;\t\r\n]*[\x80-\xff]{3}[^,;\t\r\n]*", content[:100_000]))
     guess = from_bytes(b" ".join(sorted(foreign))).best() if foreign else None
     encoding = guess.encoding if guess else "cp1252"
-    warn(f"{source} is not UTF-8 and was read as {encoding}; if names look wrong, set --encoding")
+    if encoding != "utf_8":  # Or else one byte is stray, and decoding will name its row.
+        warn(f"{source} is not UTF-8, and was read as {encoding}; set --encoding if that is wrong")
     return encoding
 
 

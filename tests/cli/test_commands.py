@@ -61,9 +61,10 @@ def test_a_folder_a_pipe_and_chosen_columns_fit_the_same_prior(run, monkeypatch)
     for site, rows in table.groupby("site"):
         rows.drop(columns="site").assign(zip=10115).to_csv(f"sites/{site}.tsv", sep="\t")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(table.to_csv().encode("utf-16"))))
+    run(f"{FIT} long.csv --task site --steps 0 -o prior")
     for source in ("sites --ignore zip", "sites --columns 'AGE,=pay $'", "- --task site"):
-        run(f"{FIT} {source}")
-        assert run("sample again -n 5").out == run("sample prior -n 5").out
+        run(f"{FIT} {source} --steps 0")
+        assert Path("again").read_bytes() == Path("prior").read_bytes()
     assert not list(Path().glob("*.checkpoint"))
 
 
@@ -73,7 +74,7 @@ def test_names_may_be_listed_with_spaces_or_commas():
 
 
 def test_a_family_without_names_runs_from_the_registry(run):
-    run("fit gaussians --steps 10 -o again")
+    run("fit gaussians --steps 0 -o again")
     run("sample again -n 5 -o drawn.csv")
     assert Path("drawn.csv").read_text().startswith("x1,x2\n")
     run("adapt again drawn.csv --steps 2 -o adapted")
@@ -104,7 +105,7 @@ def test_evaluate_prints_a_table_and_draws(run):
 
 
 def test_compare_prints_json_and_draws(run):
-    done = run("compare long.csv --task site --shots 3 8 --steps 10 --json --plot shots.svg -q")
+    done = run("compare long.csv --task site --shots 3 8 --steps 2 --json --plot shots.svg -q")
     result = json.loads(done.out)
     assert result["shots"] == [3, 8] and np.isfinite(result["bits_per_dim"]["metagen"]).all()
     assert "<svg" in Path("shots.svg").read_text(encoding="utf-8") and done.err == ""
@@ -119,7 +120,7 @@ def test_info_and_datasets_describe(run):
 
 
 def test_the_demo_prints_scores_that_its_files_reproduce(run):
-    out = run("demo --steps 10 -o shown").out
+    out = run("demo --steps 2 -o shown").out
     again = run("evaluate shown/model.safetensors shown/held_out.csv").out
     assert again in out and re.search(r"^KDE +\d\.\d+ +\d\.\d+$", out, re.MULTILINE)
     assert pd.read_csv("shown/samples.csv").shape == (1000, 3)

@@ -67,6 +67,7 @@ def test_bad_input_gets_one_line_and_changes_no_file(run, line, cause):
         ("train long.csv", "invalid choice"),
         (f"{FIT} -o out --epochs 3", "--epochs"),
         (f"{FIT} -o out --bound age", "COLUMN=LOW:HIGH"),
+        (f"{FIT} -o out --bound age=0: --bound age=:99", "both limits of 'age'"),
         ("sample model -n 1 --method mcmc", "mcmc"),
     ],
 )

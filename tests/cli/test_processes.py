@@ -13,6 +13,7 @@ import pytest
 
 import metagen
 from metagen import storage
+from metagen.generative import training
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
 
@@ -21,14 +22,31 @@ FIT = "fit long.csv --task site -q --steps"
 KILLED = """
 import os, signal, sys
 from metagen import cli, storage
+from metagen.generative import training
 
 def write(path, record, write=storage.write):
     write(path, record)
     if any(stage["step"] < stage["end"] for stage in record.settings["counters"].values()):
         os.fsync = lambda descriptor: signal.raise_signal(signal.SIGKILL)
 
-storage.write = write
+storage.write, training.ROUND = write, 10
 cli.main(sys.argv[1:])
+"""
+# `-m metagen`, but each process leaves its scores, and a mark if it writes a file.
+WATCHED = """
+import os, pathlib, runpy, numpy, metagen
+from metagen import storage
+
+def write(path, record, write=storage.write):
+    pathlib.Path("writer" + os.environ["RANK"]).touch()
+    write(path, record)
+
+def fit(prior, family, fit=metagen.MetaPrior.fit, **options):
+    fit(prior, family, **options)
+    numpy.save("replica" + os.environ["RANK"], prior.log_prob(family["000"]))
+
+storage.write, metagen.MetaPrior.fit = write, fit
+runpy.run_module("metagen", run_name="__main__")
 """
 
 
@@ -40,15 +58,16 @@ def test_a_reader_that_stops_early_is_no_error(run):
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
-def test_a_killed_fit_resumes_to_the_result_of_an_unbroken_one(run, saved):
-    line = f"{FIT} 300 -o prior"
+def test_a_killed_fit_resumes_to_the_result_of_an_unbroken_one(run, saved, monkeypatch):
+    monkeypatch.setattr(training, "ROUND", 10)
+    line = f"{FIT} 60 -o prior"
     killed = subprocess.run([sys.executable, "-c", KILLED, *line.split()])
     assert killed.returncode == -signal.SIGKILL
     assert Path("prior").read_bytes() == saved["prior"]
 
     assert "other steps" in run(f"{line} --resume --steps 9", code=1).err
     assert run(f"{line} --resume").err == ""
-    run(f"{FIT} 300 -o unbroken")
+    run(f"{FIT} 60 -o unbroken")
     assert Path("prior").read_bytes() == Path("unbroken").read_bytes()
     assert not Path("prior.checkpoint").exists()
 
@@ -68,10 +87,16 @@ def test_an_interrupted_fit_says_how_to_go_on(run, monkeypatch, stop):
     assert "starting afresh" in run(f"{FIT} 10 -o out").err
 
 
+def test_several_processes_may_not_each_take_a_part_of_standard_input(run, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert "cannot share standard input" in run("fit - -o out", code=1).err
+
+
 def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     pd.read_csv("long.csv", dtype=str).assign(note="ok").to_csv("long.csv", index=False)
     launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
-    line = f"{launcher} -m metagen fit long.csv --task site --steps 10 -o shared"
+    Path("watched.py").write_text(WATCHED)
+    line = f"{launcher} -m watched fit long.csv --task site --steps 10 -o shared"
     loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, *line.split()], capture_output=True, text=True, env=os.environ | loopback
@@ -79,6 +104,8 @@ def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("wrote shared") == done.stderr.count("'note'") == 1
     assert not Path("shared.checkpoint").exists()
+    assert list(Path().glob("writer*")) == [Path("writer0")]
+    np.testing.assert_array_equal(np.load("replica0.npy"), np.load("replica1.npy"))
 
     run(f"{FIT} 10 -o alone")
     rows = pd.read_csv("rest.csv")

@@ -29,6 +29,8 @@ SPELLINGS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "big-endian without a mark": CLEAN.encode("utf-16-be"),
+    "padded with NUL": CLEAN.replace("NA", "NA\0\0\0") + "\0" * 500,
     "utf-32": CLEAN.encode("utf-32"),
     "decomposed accents": CLEAN.replace("ö", "o\u0308").replace("ü", "u\u0308"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -41,6 +43,8 @@ SPELLINGS = {
     "thousands points": EUROPEAN.replace("52300", "52.300").replace("1200", "1.200"),
     "thousands spaces": EUROPEAN.replace("1250000", "1\xa0250 000"),
     "thousands commas": CLEAN.replace("1250000", '"1,250,000"').replace("-1200", '"−1,200"'),
+    "dollars": CLEAN.replace("-1200", '" $ (1,200.00)"').replace("0.125", "$0.125"),
+    "euros": EUROPEAN.replace("-1200", "-1.200,00\xa0€").replace("52300,5", "52.300,50 €"),
     "full-width digits": CLEAN.replace("0.125", "０．１２５"),
     "spaces round cells": CLEAN.replace(",", " , ").replace("\n", " \n "),
     "title": "Pay by site, 2024\nExported by,someone\n\n" + CLEAN,
@@ -144,6 +148,8 @@ def test_a_stray_word_is_not_taken_for_the_header_in_silence(saved):
         Reader().rows(path, None, 1)
     with pytest.raises(InputError, match="row 2, column 'x'"):
         Reader(header=1).rows(path, None, 1)
+    with pytest.warns(MetagenWarning, match="row 1 was read as the header"):
+        Reader().rows(saved("about 1,3.5\n2.5,4\n1.5,6\n"), None, 2)
 
 
 def test_a_cell_that_has_no_header_is_never_dropped_in_silence(saved):
@@ -200,6 +206,12 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
     ("content", "options", "cause"),
     [
         ("Title\n\n" + CLEAN.replace("181", "tall"), {}, "row 6, column 'größe': 'tall' is not a"),
+        (CLEAN.replace("-1200", "$1").replace(",3", ",£3"), {}, "row 3, column 'pay'"),
+        (CLEAN.replace("-1200", "12€50"), {}, "row 3, column 'pay'"),
+        (CLEAN.replace("-1200", "(1200)"), {}, "row 3, column 'pay'"),
+        (CLEAN.replace("172", "1\x0072"), {}, "not a table"),
+        (FRAME.to_json(orient="records"), {}, "not a table"),
+        (FRAME.to_html(), {}, "not a table"),
         (CLEAN.replace("172", "1_72"), {}, "row 2, column 'größe'"),
         (CLEAN.replace("-1200", "1e999"), {}, "row 3, column 'pay': '1e999' is infinite"),
         (CLEAN.replace("1250000", "1,250,000"), {}, "row 5: 5 cells where 3"),
