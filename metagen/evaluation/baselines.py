@@ -6,9 +6,9 @@ They code columns as the model does, and choose every setting on the training ta
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice, repeat
+from itertools import cycle, islice, repeat
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from metagen.datasets import as_family, as_rows
 from metagen.errors import InputError, check_count
 from metagen.evaluation.densities import Kernels, PooledFlow, Predictive, WarpedPredictive
-from metagen.evaluation.tuning import Episodes, descend, loss, train
+from metagen.evaluation.tuning import Episode, Episodes, loss, training
 from metagen.generative.columns import Array, Bounds, Columns
 from metagen.stochastic.seeding import generator
 
@@ -26,6 +26,9 @@ __all__ = ["BASELINES"]
 
 START_ROWS = 500  # of each task, for the starting weights
 CHUNK_CELLS = 2**20
+SHOTS = (5, 20, 50)
+
+Rates = tuple[float, float]  # of a flow's couplings, and of its shift and scale
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,24 @@ class Adapted:
 
 
 class Baseline(ABC):
-    """A density whose weights are learned across tasks, in at most `steps` steps."""
+    """A density learned across tasks in at most `steps` steps, and tuned for `shots` rows seen."""
 
-    rate = 0.03
-    steps = 600
+    rate = 0.05
+    steps = 400
     coding: Columns
     density: nn.Module
 
-    def __init__(self, seed: int = 0, steps: int | None = None, bounds: Bounds | None = None):
+    def __init__(
+        self,
+        seed: int = 0,
+        steps: int | None = None,
+        bounds: Bounds | None = None,
+        shots: int | Iterable[int] = SHOTS,
+    ) -> None:
         self.seed = check_count("seed", seed, low=0)
         self.steps = self.steps if steps is None else check_count("steps", steps, low=0)
         self.bounds = bounds
+        self.shots = shot_counts(shots)
 
     def fit(self, data: Any, task: str | None = None) -> Self:
         """Choose the settings on a fifth of the tasks, held out; then train afresh on all."""
@@ -70,10 +80,17 @@ class Baseline(ABC):
             raise InputError("a baseline needs a training task with at least 2 rows")
         self.coding = Columns.fit(family, self.bounds)
         episodes = Episodes(tasks, self.coding, np.random.default_rng(self.seed))
-        most, checks = episodes.split()
-        trial, self.steps_taken = train(self._start(most), most, self.rate, self.steps, checks)
-        self._tune_adapting(trial, checks)
-        self.density, _ = train(self._start(episodes), episodes, self.rate, self.steps_taken)
+        most, held_out = episodes.split()
+        checks = [held_out.draw(n, queries=128) for n in self.shots]
+        lengths = {self.steps >> halvings for halvings in range(5)}
+        trials = {
+            step: copy.deepcopy(density)
+            for step, density in enumerate(islice(self._training(most), self.steps + 1))
+            if step in lengths
+        }
+        self.steps_taken = min(trials, key=lambda step: self._judge(trials[step], checks))
+        self._tune_adapting(trials[self.steps_taken], checks)
+        self.density = next(islice(self._training(episodes), self.steps_taken, None))
         return self
 
     def adapt(self, rows: Any) -> Adapted:
@@ -85,15 +102,20 @@ class Baseline(ABC):
         z, _ = coding.encode(coding.dequantise(rows, np.random.default_rng(self.seed)))
         return Adapted(coding, self.density, torch.from_numpy(z))
 
-    def _start(self, source: Episodes) -> nn.Module:
+    def _training(self, source: Episodes) -> Iterator[nn.Module]:
         shuffled = [source.rng.permutation(rows)[:START_ROWS] for rows in source.tasks]
-        return self._build([source.encode(rows) for rows in shuffled])
+        start = self._build([source.encode(rows) for rows in shuffled])
+        return training(start, map(source.draw, cycle(self.shots)), self.rate)
 
     @abstractmethod
     def _build(self, tasks: list[Tensor]) -> nn.Module:
         """The untrained density, given each task's coordinates."""
 
-    def _tune_adapting(self, density: nn.Module, checks: Episodes) -> None:  # noqa: B027
+    def _judge(self, density: nn.Module, checks: list[Episode]) -> float:
+        """How well `density` does once adapted; lower is better."""
+        return loss(density, checks)
+
+    def _tune_adapting(self, density: nn.Module, checks: list[Episode]) -> None:  # noqa: B027
         """Choose what `adapt` needs, on tasks that `density` has not seen."""
 
 
@@ -121,51 +143,62 @@ class WarpedStudentT(Baseline):
 class FineTunedFlow(Baseline):
     """A real-NVP trained on the pooled tasks, then for a few steps on the new task's rows.
 
-    `schedule` maps a number of shots to the best learning rate and step count found for it.
+    `schedule` maps a number of shots to the best learning rates and step count found for it.
     """
 
     rate = 3e-3
-    steps = 2_000
-    tuning_rates = (3e-4, 1e-3, 3e-3)
-    tuning_steps = (0, 1, 2, 3, 5, 8, 12, 20, 30, 45)
-    schedule: dict[int, tuple[float, int]]
+    steps = 800
+    tuning_rates = ((3e-3, 3e-2), (5e-4, 5e-3))
+    tuning_tasks = 6
+    schedule: dict[int, tuple[Rates, int]]
 
     def adapt(self, rows: Any, steps: int | None = None) -> Adapted:
-        """Fine-tune a copy of the flow, by the schedule of the nearest shot count or for `steps`."""
+        """Fine-tune a copy of the flow, as tuned for the nearest shot count or for `steps`."""
         start = super().adapt(rows)
         nearest = min(self.schedule, key=lambda n: abs(math.log(n / len(start.support))))
-        rate, tuned = self.schedule[nearest]
+        rates, tuned = self.schedule[nearest]
         steps = tuned if steps is None else check_count("steps", steps, low=0)
-        density = next(islice(_fine_tune(self.density, start.support, rate), steps, None))
+        density = next(islice(_fine_tuning(self.density, start.support, rates), steps, None))
         return Adapted(start.coding, density, start.support)
 
     def _build(self, tasks: list[Tensor]) -> nn.Module:
         return PooledFlow(tasks[0].shape[1], generator(self.seed))
 
-    def _tune_adapting(self, density: nn.Module, checks: Episodes) -> None:
-        counts = [count for count in self.tuning_steps if count <= self.steps // 10]
+    def _judge(self, density: nn.Module, checks: list[Episode]) -> float:
+        # The flow that scores best as it stands is not the one that fine-tunes best.
+        return self._best_stop(density, checks[len(checks) // 2], self.tuning_rates[0])[0]
+
+    def _tune_adapting(self, density: nn.Module, checks: list[Episode]) -> None:
         self.schedule = {}
-        for shots in (5, 20, 50):
-            trials = list(zip(*checks.draw(shots, count=4, queries=200), strict=True))
-            losses = {}
-            for rate in self.tuning_rates:
-                runs = [_fine_tune(density, support, rate) for support, _ in trials]
-                lowest = math.inf
-                for step, flows in enumerate(islice(zip(*runs, strict=True), counts[-1] + 1)):
-                    if step in counts:
-                        score = sum(loss(f, [t]) for f, t in zip(flows, trials, strict=True))
-                        losses[rate, step], lowest = score, min(lowest, score)
-                        if step >= 5 and score > lowest + len(trials):  # A nat a row past its best.
-                            break
-            self.schedule[len(trials[0][0])] = min(losses, key=losses.__getitem__)
+        for check in checks:
+            stops = {rates: self._best_stop(density, check, rates) for rates in self.tuning_rates}
+            rates = min(stops, key=stops.__getitem__)
+            self.schedule[check[0].shape[1]] = rates, stops[rates][1]
+
+    def _best_stop(self, density: nn.Module, check: Episode, rates: Rates) -> tuple[float, int]:
+        """The lowest loss on the queries while fine-tuning on the supports, and its step."""
+        trials = list(zip(*check, strict=True))[: self.tuning_tasks]
+        runs = zip(*(_fine_tuning(density, support, rates) for support, _ in trials), strict=True)
+        best = math.inf, 0
+        for step, flows in enumerate(islice(runs, self.steps // 4 + 1)):
+            if step % (1 + step // 8) == 0:
+                losses = [loss(flow, [trial]) for flow, trial in zip(flows, trials, strict=True)]
+                best = min(best, (float(np.mean(losses)), step))
+            if step > 1.3 * best[1] + 3:
+                break
+        return best
 
 
-def _fine_tune(density: nn.Module, support: Tensor, rate: float) -> Iterator[nn.Module]:
-    """Yield one copy of `density` after 0, 1, 2, ... steps on the likelihood of `support`."""
-    density = copy.deepcopy(density).requires_grad_()
-    yield density
-    for _ in descend(density, repeat((support, support)), rate):
-        yield density
+def _fine_tuning(density: nn.Module, support: Tensor, rates: Rates) -> Iterator[nn.Module]:
+    return training(density, repeat((support, support)), rates[0], affine=rates[1])
+
+
+def shot_counts(shots: int | Iterable[int]) -> tuple[int, ...]:
+    """The distinct counts in `shots`, from the least."""
+    counts = {check_count("shots", n) for n in (shots if isinstance(shots, Iterable) else [shots])}
+    if not counts:
+        raise InputError(f"shots is empty: give one or more counts, such as {SHOTS}")
+    return tuple(sorted(counts))
 
 
 BASELINES: dict[str, type[Baseline]] = {

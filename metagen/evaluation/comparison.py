@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 import metagen
 from metagen.datasets import TaskFamily, as_family
-from metagen.errors import InputError, check_count, warn
-from metagen.evaluation.baselines import BASELINES
+from metagen.errors import InputError, warn
+from metagen.evaluation.baselines import BASELINES, SHOTS, shot_counts
 from metagen.evaluation.figures import plot_scores
 from metagen.evaluation.scores import mean_and_stderr, strict_json, with_error
 from metagen.generative.columns import Array, Bounds, Columns
@@ -107,7 +107,7 @@ def _by_shots(scores: Array) -> tuple[Sequence[float], Sequence[float]]:
 
 def compare(
     family: Any,
-    shots: int | Iterable[int] = (5, 20, 50),
+    shots: int | Iterable[int] = SHOTS,
     seed: int = 0,
     steps: int | None = None,
     bounds: Bounds | None = None,
@@ -130,7 +130,7 @@ def compare(
 
     methods: dict[str, Any] = {}
     for name in tqdm(BASELINES, "baselines", disable=not progress, leave=False):
-        methods[name] = BASELINES[name](seed, steps, bounds).fit(train)
+        methods[name] = BASELINES[name](seed, steps, bounds, counts).fit(train)
     methods[MODEL] = prior.fit(train)
 
     draws = min(MAX_HELD_OUT // len(names), MAX_DRAWS)
@@ -147,11 +147,7 @@ def compare(
 
 def _spared(shots: int | Iterable[int], family: TaskFamily) -> tuple[int, ...]:
     """The shot counts, in order, that leave rows to score in four tasks, or in half of a few."""
-    asked = sorted(
-        {check_count("shots", n) for n in (shots if isinstance(shots, Iterable) else [shots])}
-    )
-    if not asked:
-        raise InputError("shots is empty: give one or more counts, such as (5, 20, 50)")
+    asked = shot_counts(shots)
     if len(family) < 2:
         raise InputError("compare needs at least 2 tasks: one to fit on and one to hold out")
     sizes = sorted(map(len, family.values()), reverse=True)
@@ -173,7 +169,7 @@ def _hold_out(family: TaskFamily, rows: int, rng: np.random.Generator) -> tuple[
 
 
 def _hold_constants(tasks: list[Array], coding: Columns) -> list[Array]:
-    """Make a column constant in `tasks` if it was so in training: no method has a density for it."""
+    """Keep constant the columns that were so in training: no method has a density for them."""
     lost = [j for j in coding.constant if any(np.ptp(rows[:, j]) for rows in tasks)]
     if lost:
         labels = ", ".join(map(coding.label, lost))

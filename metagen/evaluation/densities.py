@@ -70,17 +70,23 @@ class Predictive(nn.Module):
 
     t_{ν+n}(x; (κm + n x̄)/(κ + n), Ψₙ (κ + n + 1)/((κ + n)(ν + n)))
     Ψₙ = Ψ + Σ_i (x_i − x̄)(x_i − x̄)ᵀ + κn/(κ + n) (x̄ − m)(x̄ − m)ᵀ
+
+    Real rows have heavier tails than a Gaussian however many are seen, so the degrees of freedom
+    level off at a learned τ, as 1/(1/(ν + n) + 1/τ), and the scale has a learned factor c.
+    κ, ν, τ and c are each a learned power of n, so that one fit suits few rows and many.
     """
 
     def __init__(self, tasks: list[Tensor]) -> None:
         super().__init__()
         self.scale = Scale(tasks)  # Ψ / ν
         self.mean = nn.Parameter(torch.stack([rows.median(0).values for rows in tasks]).mean(0))
-        self.log_kappa = scalar(math.log(0.5))
-        self.log_dof = scalar(math.log(5 + len(self.mean)))
+        start = torch.tensor([0.5, 5 + len(self.mean), 30, 1], dtype=torch.float64)
+        self.log_settings = nn.Parameter(start.log())  # κ, ν, τ and c at n = 20
+        self.powers = nn.Parameter(torch.zeros_like(start))
 
     def forward(self, support: Tensor, query: Tensor) -> Tensor:
-        n, kappa, dof = support.shape[-2], self.log_kappa.exp(), self.log_dof.exp()
+        n = support.shape[-2]
+        kappa, dof, ceiling, factor = self.log_settings.exp() * (n / 20) ** (self.powers / 4)
         centre = support.mean(-2, keepdim=True)
         terms = [
             support - centre,
@@ -89,9 +95,10 @@ class Predictive(nn.Module):
         ]
         # QR finds the root of Ψₙ without squaring, which a wild row would make singular.
         root = torch.linalg.qr(torch.cat(terms, -2)).R
-        root = root * ((kappa + n + 1) / ((kappa + n) * (dof + n))).sqrt()
+        root = root * ((kappa + n + 1) / ((kappa + n) * (dof + n))).sqrt() * factor
         location = (kappa * self.mean + n * centre) / (kappa + n)
-        return student_t_log_prob(whiten(query - location, root).square().sum(-1), root, dof + n)
+        tail = 1 / (1 / (dof + n) + 1 / ceiling)
+        return student_t_log_prob(whiten(query - location, root).square().sum(-1), root, tail)
 
 
 class Warp(nn.Module):
@@ -127,11 +134,16 @@ class WarpedPredictive(nn.Module):
 
 
 class PooledFlow(nn.Module):
-    """A real-NVP in single precision. It ignores the support: it adapts by gradient steps."""
+    """A shift and scale of each column, then a real-NVP in single precision.
+
+    It ignores the support: it adapts by gradient steps.
+    """
 
     def __init__(self, dim: int, rng: torch.Generator) -> None:
         super().__init__()
-        self.flow = RealNVP(dim, layers=8, width=64, rng=rng)
+        self.affine = nn.Parameter(torch.zeros(2, dim, dtype=torch.float64))
+        self.flow = RealNVP(dim, layers=8, width=64, rng=rng).float()
 
     def forward(self, support: Tensor, query: Tensor) -> Tensor:
-        return self.flow.log_prob(query.float()).double()
+        shift, log_scale = self.affine
+        return self.flow.log_prob(((query - shift) * log_scale.exp()).float()) + log_scale.sum()
