@@ -16,6 +16,8 @@ from metagen.pde.volatility import Factor, Lamperti, derivative
 class Domain:
     """The region where `distance(x)` is negative: a signed distance, or any smooth level set."""
 
+    _newton_steps = 3
+
     def __init__(self, distance: Callable[[Tensor], Tensor]) -> None:
         if not callable(distance):
             raise InputError(f"Domain needs a function that is negative inside, not {distance!r}")
@@ -33,10 +35,16 @@ class Domain:
         """|σᵀ∇gap|², the variance that each gap gains in unit time."""
         return factor.transposed_times(self._normal(y)).square().sum(-1, keepdim=True)
 
-    def project(self, y: Tensor, face: Tensor) -> Tensor:
-        """Move each row onto its `face`."""
-        normal = self._normal(y)
-        return y + self.gaps(y) * normal / normal.square().sum(-1, keepdim=True).clamp_min(1e-30)
+    def project(self, y: Tensor, face: Tensor, reach: Tensor) -> Tensor:
+        """Move each row onto its `face`, by Newton steps no longer than `reach`.
+
+        Where a level set is nearly flat, a full step would land far beyond the surface.
+        """
+        for _ in range(self._newton_steps):
+            normal = self._normal(y)
+            slope = normal.norm(dim=-1, keepdim=True).clamp_min(1e-15)
+            y = y + (self.gaps(y) / slope).clamp(-reach, reach) * normal / slope
+        return y
 
     def _normal(self, y: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -49,6 +57,8 @@ class Domain:
 
 class Ball(Domain):
     """The points within `radius` of `centre`."""
+
+    _newton_steps = 1
 
     def __init__(self, radius: Any = 1.0, centre: Any = 0.0) -> None:
         self.radius, self.centre = as_tensor("radius", radius), as_tensor("centre", centre)
@@ -101,7 +111,7 @@ class _Faces(Domain):
     def variances(self, y: Tensor, factor: Factor) -> Tensor:
         return factor.variances().expand_as(y)[:, self.axes]
 
-    def project(self, y: Tensor, face: Tensor) -> Tensor:
+    def project(self, y: Tensor, face: Tensor, reach: Tensor) -> Tensor:
         return y.scatter(1, self.axes[face], self.levels[face])
 
 

@@ -1,5 +1,6 @@
 """Turn what a user gives, and what their functions return, into tensors of a known shape."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from metagen.errors import InputError
 
 def as_tensor(name: str, value: Any, finite: bool = True) -> Tensor:
     """A floating-point tensor. Tensors keep their type and graph; the rest are float64."""
+    if isinstance(value, float) and math.isfinite(value):  # Small solves feel the checks below.
+        return torch.scalar_tensor(value, dtype=torch.float64)
     try:
         if isinstance(value, list | tuple) and any(_holds_tensor(item) for item in value):
             value = torch.stack([as_tensor(name, item) for item in value])

@@ -138,15 +138,18 @@ def _check_paths(run: Run) -> None:
         ),
         (run.stuck, "never left the domain", "bound the domain, or give a positive rate"),
     )
-    for share, what, remedy in faults:
-        count = f"{round(share.max().item() * run.paths):,} of {run.paths:,} paths from one point"
-        if share.max() > 0.5:
+    for shares, what, remedy in faults:
+        share = shares.max().item()
+        count = f"{round(share * run.paths):,} of {run.paths:,} paths from one point"
+        if share > 0.5:
             raise InputError(f"{count} {what}: {remedy}")
-        if share.max() > 0:
+        if share > 0:
             warn(f"{count} {what}, and add no final value to the mean: {remedy}")
 
 
 def _check_payoff_gradient(dynamics: Dynamics) -> None:
+    if not torch.is_grad_enabled():
+        return
     y = dynamics.start
     moved = dynamics.step(0 * dynamics.duration, dynamics.duration, y, torch.ones_like(y))
     if not moved.requires_grad or dynamics.payoff(moved).requires_grad:

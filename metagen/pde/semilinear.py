@@ -76,6 +76,10 @@ class NewtonWalker(Walker):
         self.activity = self.activity + h.detach() * (a.abs() + torch.linalg.vecdot(b, b))
         return dynamics.step(s, h, y, dw + b * h), rate, f - a * u - torch.linalg.vecdot(b, z)
 
+    def keep(self, rows: Tensor) -> None:
+        super().keep(rows)
+        self.activity = self.activity[rows]
+
 
 @torch.no_grad()
 def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:

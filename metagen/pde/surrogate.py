@@ -1,5 +1,6 @@
 """A regression estimate of u along the paths, which a semi-linear source is expanded around."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -11,7 +12,7 @@ from metagen.stochastic.seeding import normal, uniform
 
 REACH = 12.0  # Standard deviations past which a state is left out of the fit.
 DIRECTIONS = 3
-RIDGE = 1e-6
+RIDGES = [10 ** (k / 2) for k in range(-12, 1)]
 
 
 class Basis:
@@ -141,11 +142,25 @@ class Surrogate:
         if not usable.any():
             return
         design, targets = torch.cat(self.basis(y[usable]), -1).double(), targets[usable]
-        gram = design.T @ design
-        gram.diagonal().add_(RIDGE * len(design) + 1e-10 * gram.diagonal())
         residuals = targets - design @ self.coefficients[index].double()
-        self.coefficients[: index + 1] += torch.linalg.solve(gram, design.T @ residuals).to(y)
+        # Exits make targets noisy. A fit that followed the noise would have a wild ẑ, and so
+        # noisier targets next time. Without exits, any more than the weakest ridge costs accuracy.
+        strengths = RIDGES[:1] if self.dynamics.domain is None else RIDGES
+        self.coefficients[: index + 1] += _ridge(design, residuals, strengths).to(y)
         self.low, self.high = min(self.low, targets.min()), max(self.high, targets.max())
+
+
+def _ridge(design: Tensor, targets: Tensor, strengths: list[float]) -> Tensor:
+    """Ridge regression, at the one of `strengths` that Schwarz's criterion prefers."""
+    rows = len(design)
+    powers, axes = torch.linalg.eigh(design.T @ design)
+    powers, loads = powers.clamp_min(0), targets @ design @ axes
+    ridges = rows * design.new_tensor(strengths)[:, None] + 1e-14 * powers[-1]
+    steps = loads / (powers + ridges)
+    squares = targets.square().sum() - (steps * (2 * loads - powers * steps)).sum(-1)
+    freedom = (powers / (powers + ridges)).sum(-1)
+    criteria = rows * squares.clamp_min(1e-300).log() + math.log(rows) * freedom
+    return axes @ steps[criteria.argmin()]
 
 
 def _location(columns: Tensor) -> tuple[Tensor, Tensor]:

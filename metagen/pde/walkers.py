@@ -60,10 +60,14 @@ class Walker:
     ) -> tuple[Tensor, Tensor]:
         """Pay the boundary value on the share that exits. Return the rest, and the time inside."""
         dynamics, y = self.dynamics, self.y
-        stay, fraction, face = crossing(domain, y, y_next, dynamics.factor(s, y), h)
+        factor = dynamics.factor(s, y)
+        stay, fraction, face = crossing(domain, y, y_next, factor, h)
         if dynamics.equation.boundary is not None:
-            varies = callable(dynamics.equation.boundary)
-            door = domain.project(y.lerp(y_next, fraction[:, None]), face) if varies else y
+            door = y
+            if callable(dynamics.equation.boundary):
+                spread = (h * factor.variances().expand_as(y).amax(-1)).sqrt()
+                reach = ((y_next - y).norm(dim=-1) + 2 * spread).detach()
+                door = domain.project(y.lerp(y_next, fraction[:, None]), face, reach[:, None])
             paid = dynamics.boundary(s + h / 2, door) * torch.exp(-rate * h * fraction)
             self.earned = self.earned + self.weight * (1 - stay) * paid.where(stay != 1, 0)
         return stay, h * (stay + (1 - stay) * fraction)

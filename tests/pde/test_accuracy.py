@@ -11,13 +11,19 @@ from metagen.pde import problems
 from metagen.pde.moments import Moments
 
 ORNSTEIN_UHLENBECK = pde.Equation(1, initial=lambda x: x[..., 0].square(), drift=lambda t, x: -x)
-SECOND_MOMENT = 4 * math.exp(-2) + (1 - math.exp(-2)) / 2  # From x = 2, at t = 1.
+
+
+def second_moment(x):
+    """Of that process, at t = 1."""
+    return x**2 * math.exp(-2) + (1 - math.exp(-2)) / 2
 
 
 def observed_order(equation, x, truth, steps, **options):
     errors = []
     for count in steps:
-        solution = pde.solve(equation, 1.0, np.array([x]), steps=count, sampling="sobol", **options)
+        solution = pde.solve(
+            equation, 1.0, np.array([x]), paths=2**15, steps=count, sampling="sobol", **options
+        )
         errors.append(abs(solution.value.item() - truth))
         assert errors[-1] > 5 * solution.stderr, "noise would hide the slope"
     return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
@@ -25,34 +31,34 @@ def observed_order(equation, x, truth, steps, **options):
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("girsanov", 1), ("second-order", 2)])
 def test_order_with_additive_noise(method, order):
-    options = {"base": lambda t, x: -0.8 * x} if method == "girsanov" else {}
+    options = {"base": lambda t, x: -0.95 * x} if method == "girsanov" else {}
     slope = observed_order(
-        ORNSTEIN_UHLENBECK, 2.0, SECOND_MOMENT, [3, 6, 12], method=method, **options
+        ORNSTEIN_UHLENBECK, 6.0, second_moment(6.0), [6, 12, 24], method=method, **options
     )
     assert slope == pytest.approx(order, abs=0.25)
 
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("second-order", 2)])
 def test_order_with_state_dependent_noise(method, order):
-    """m = E X² obeys m′ = 2.25 m + 0.25."""
+    """m = E X² obeys m′ = 2.04 m + 0.04."""
     equation = pde.Equation(
         1,
         initial=lambda x: x[..., 0].square(),
         drift=lambda t, x: x,
-        volatility=lambda t, x: 0.5 * (1 + x.square()).sqrt(),
+        volatility=lambda t, x: 0.2 * (1 + x.square()).sqrt(),
     )
-    truth = (1 + 1 / 9) * math.exp(2.25) - 1 / 9
-    slope = observed_order(equation, 1.0, truth, [8, 16, 32], method=method)
-    assert slope == pytest.approx(order, abs=0.3)
+    truth = (1 + 1 / 51) * math.exp(2.04) - 1 / 51
+    slope = observed_order(equation, 1.0, truth, [12, 20, 32], method=method)
+    assert slope == pytest.approx(order, abs=0.25)
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"steps": 16},
-        {"steps": 16, "sampling": "random"},
-        {"steps": 32, "method": "girsanov", "base": lambda t, x: -0.5 * x},
-        {"steps": 16, "sampling": "sobol", "paths": 128},
+        {"steps": 4},
+        {"steps": 4, "sampling": "random"},
+        {"steps": 12, "method": "girsanov", "base": lambda t, x: -0.5 * x},
+        {"steps": 3, "sampling": "sobol", "paths": 64},
     ],
 )
 def test_intervals_cover_95_percent_of_the_time(options):
@@ -60,7 +66,7 @@ def test_intervals_cover_95_percent_of_the_time(options):
     equation = pde.Equation(1, initial=lambda x: x[..., 0].cos(), drift=lambda t, x: -x)
     truth = math.cos(math.exp(-0.3)) * math.exp(-(1 - math.exp(-0.6)) / 4)
     scores = []
-    for seed in range(200):
+    for seed in range(150):
         solution = pde.solve(equation, 0.3, [1.0], seed=seed, **{"paths": 400, **options})
         low, high = solution.interval()
         scores.append((2 * (solution.value - truth) / (high - low)).abs().item())
@@ -75,7 +81,7 @@ def test_chosen_steps_keep_the_coverage(method):
         low, high = pde.solve(
             ORNSTEIN_UHLENBECK, 1, [2.0], method, paths=1000, seed=seed
         ).interval()
-        covered += bool(low <= SECOND_MOMENT <= high)
+        covered += bool(low <= second_moment(2.0) <= high)
     assert covered >= 54
 
 

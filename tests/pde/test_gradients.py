@@ -38,7 +38,7 @@ def test_a_replayed_backward_pass_gives_the_derivative_of_the_value():
     value(c).backward()
     nudge = 1e-5 * torch.tensor([1.0, -2.0, 0.5]).double()
     with torch.no_grad():
-        assert (value(c + nudge) - value(c - nudge)) / 2 == pytest.approx(c.grad @ nudge, rel=1e-5)
+        assert torch.isclose((value(c + nudge) - value(c - nudge)) / 2, c.grad @ nudge, 1e-5, 0)
 
 
 def test_the_gradient_feels_a_barrier():

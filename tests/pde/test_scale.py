@@ -12,18 +12,18 @@ from metagen import pde
 from metagen.pde import problems
 
 PEAKS = """
-import resource, torch
+import torch
 from metagen import pde
 
 x = torch.zeros(10, requires_grad=True)
-for paths in (100_000, 1_000_000):
-    pde.solve(pde.problems.random_linear(), 0.25, x, paths=paths, steps=4).value.sum().backward()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+for paths in (80_000, 800_000):
+    pde.solve(pde.problems.random_linear(), 0.25, x, paths=paths, steps=2).value.sum().backward()
+    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 SHARED = """
 import json, sys, torch
-from metagen import InputError, distributed, pde
+from metagen import InputError, cli, distributed, pde
 
 def payoff(x):
     rows.append(len(x))
@@ -44,43 +44,42 @@ with distributed.launched():
         pde.solve(equation, 1.0, x, seed=rank)
     except InputError as error:
         result["refusal"] = str(error)
+    cli.main(["pde", "best-of-call", "--tolerance", "0.1", "--json"])
 with open(f"{rank}.json", "w") as file:
     json.dump(result, file)
 """
 
 
-def torchrun(folder, *command):
+def torchrun(script):
+    """Run `script` in two processes that meet on loopback, and return what they print."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    done = subprocess.run(
-        [*launcher, *command], cwd=folder, capture_output=True, text=True, timeout=300
-    )
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", script.name]
+    done = subprocess.run(launcher, cwd=script.parent, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-@pytest.fixture(autouse=True)
-def loopback(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
-
-
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_peak_memory_stays_level_at_ten_times_the_paths():
+    """With gradients. `ru_maxrss` would start from the peak of pytest itself, and hide a rise."""
     printed = subprocess.check_output([sys.executable, "-c", PEAKS], text=True)
     before, after = map(int, printed.split())
     assert after <= 1.2 * before
 
 
-def test_two_processes_pool_their_paths(tmp_path):
+def test_two_processes_pool_their_paths(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
     (tmp_path / "shared.py").write_text(SHARED)
-    torchrun(tmp_path, "shared.py")
+    printed = json.loads(torchrun(tmp_path / "shared.py"))  # Two reports would not parse.
     equation = pde.Equation(4, initial=lambda x: x.sum(-1))
     alone = {
         "big": pde.solve(equation, 1.0, torch.zeros(4), "euler", paths=150_000, steps=1),
         "chosen": pde.solve(problems.best_of_call(), 0, [100.0, 100.0], tolerance=0.1),
         "small": pde.solve(equation, 1.0, [0.0] * 4, "euler", paths=100),
     }
+    assert printed["value"] == pytest.approx(alone["chosen"].value.item())
     for rank in range(2):
         result = json.loads((tmp_path / f"{rank}.json").read_text())
         assert result["big"][1] == pytest.approx(2 / 150_000**0.5, rel=0.01)
@@ -89,12 +88,3 @@ def test_two_processes_pool_their_paths(tmp_path):
         assert "same t, x and seed" in result["refusal"]
         for name, solution in alone.items():
             assert result[name] == pytest.approx([solution.value.item(), solution.stderr.item()])
-
-
-def test_the_command_under_torchrun_speaks_once(tmp_path):
-    flags = ["--t", "0", "--x", "100", "--json", "--plot", "slice.png"]
-    printed = json.loads(torchrun(tmp_path, "-m", "metagen", "pde", "best-of-call", *flags))
-    alone = pde.solve(problems.best_of_call(), 0, [100.0, 100.0])
-    assert printed["value"] == pytest.approx(alone.value.item())
-    assert printed["stderr"] == pytest.approx(alone.stderr.item())
-    assert [path.name for path in tmp_path.iterdir()] == ["slice.png"]

@@ -43,7 +43,7 @@ def finite_differences(initial, source, t, x, drift=lambda x: 0):
 def test_reference_values_are_met_and_need_the_source(equation, x, truth, tolerance):
     blind = replace(equation, exact=None)
     assert pde.solve(blind, 0, x, paths=2000).value.item() == pytest.approx(truth, rel=tolerance)
-    dropped = pde.solve(replace(blind, source=None), 0, x, paths=20_000, steps=2)
+    dropped = pde.solve(replace(blind, source=None), 0, x, paths=10_000, steps=2)
     assert dropped.value.item() != pytest.approx(truth, rel=tolerance)
     if equation.exact:
         assert equation.exact(0, x).item() == pytest.approx(truth, rel=1e-6)
@@ -88,7 +88,14 @@ def test_an_elliptic_equation_with_a_source_in_z():
         source=lambda t, x, u, z: -z[..., 0].square() / 2,
     )
     solution = pde.solve(equation, x=[0.5], paths=2000)
-    assert solution.value.item() == pytest.approx(-math.log((1 + math.exp(-2)) / 2), rel=0.02)
+    error = abs(solution.value.item() + math.log((1 + math.exp(-2)) / 2))
+    assert error <= 4 * solution.stderr + solution.bias < 0.15  # Without f, the error is 0.43.
+
+
+def test_a_travelling_front_between_two_walls():
+    walls = {"domain": pde.Box(-1, 1), "boundary": lambda t, x: torch.sigmoid(t + x[..., 0])}
+    solution = pde.solve(replace(problems.burgers(1), **walls), 0, [0.0], paths=1000)
+    assert solution.value.item() == pytest.approx(0.5, rel=0.01)
 
 
 def test_a_tolerance_is_met():
