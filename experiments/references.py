@@ -14,22 +14,25 @@ def linear_family(
 ) -> Tensor:
     """u (times, points) for the drift c₀ + c₁x_j + c₂x_j² and the initial value Σ payoff(x_j).
 
-    The coordinates do not interact, so u is a sum of 1-d solutions. Crank-Nicolson gives those on
-    [−5, 8], and a path that runs out at the top has exploded and pays nothing.
+    The coordinates do not interact, so u is built from 1-d solutions. Crank-Nicolson gives those
+    on [−5, 12]. A path with a coordinate that runs out at the top has exploded and pays nothing.
     """
-    grid = np.arange(-5, 8, spacing)
+    grid = np.arange(-5, 12, spacing)
     drift = np.polynomial.polynomial.polyval(grid, c.detach().double().numpy())
-    down, up = (0.5 / spacing**2 + sign * drift / (2 * spacing) for sign in (-1, 1))
-    u, now, rows = payoff(grid), 0.0, []
+    # Exponential fitting keeps the scheme monotone where the drift is strong.
+    peclet = np.maximum(np.abs(drift) * spacing, 1e-9)
+    spread = 0.5 * peclet / np.tanh(peclet) / spacing**2
+    down, up = spread - drift / (2 * spacing), spread + drift / (2 * spacing)
+    u, now, rows = np.stack([payoff(grid), np.ones_like(grid)], 1), 0.0, []
     for time in times:
-        steps = max(int(np.ceil((time - now) * 8 / spacing)), 1)
+        steps = max(int(np.ceil((time - now) * 4 / spacing)), 8)
         half = (time - now) / steps / 2
-        middle = np.full_like(grid, 1 + half / spacing**2)
-        factors = lapack.dgttrf(-half * down[1:], middle, -half * up[:-1])[:-1]
+        factors = lapack.dgttrf(-half * down[1:], 1 + 2 * half * spread, -half * up[:-1])[:-1]
         for _ in range(steps):
             u = 2 * lapack.dgttrs(*factors, u)[0] - u
         now = time
-        rows.append(CubicSpline(grid, u)(x.double().numpy()).sum(-1))
+        paid, survival = np.moveaxis(CubicSpline(grid, u)(x.double().numpy()), -1, 0)
+        rows.append((paid / survival).sum(-1) * survival.prod(-1))
     return torch.from_numpy(np.stack(rows)).float()
 
 

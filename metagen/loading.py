@@ -15,14 +15,15 @@ _KINDS = {
     "prior": ("metagen.generative", "MetaPrior"),
     "model": ("metagen.generative", "TaskModel"),
     "ngo": ("metagen.pde", "NGO"),
+    "policy": ("metagen.pde", "SharedPolicy"),
 }
 
 
 def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
-    """Return the `MetaPrior`, `TaskModel` or `pde.NGO` saved in `path`."""
+    """Return the `MetaPrior`, `TaskModel`, `pde.NGO` or `pde.SharedPolicy` saved in `path`."""
     device = check_device(device)
     with storage.reading(path) as record:
         if record.kind not in _KINDS:
-            raise InputError(f"{path} holds a {record.kind}, not a prior, a model or an NGO")
+            raise InputError(f"{path} holds a {record.kind}, not a prior, model, NGO or policy")
         module, name = _KINDS[record.kind]
         return getattr(import_module(module), name).from_record(record, device)

@@ -54,7 +54,9 @@ def _trained(
         if arguments.name == "random-linear":
             return pde.problems.random_linear(equation.dim, seed=seed)
         if arguments.name == "random-semilinear":
-            return pde.problems.random_semilinear(equation.dim, None, seed, equation.horizon)
+            return pde.problems.random_semilinear(
+                equation.dim, None, seed, float(equation.horizon or 0)
+            )
         return equation
 
     check_output(arguments.train_ngo)

@@ -6,6 +6,8 @@ from metagen.pde.domains import Ball, Box, Domain
 from metagen.pde.equation import Equation
 from metagen.pde.family import DriftFamily
 from metagen.pde.ngo import NGO
+from metagen.pde.policy import SharedPolicy
+from metagen.pde.policy_market import Control
 from metagen.pde.solution import Solution
 from metagen.pde.solver import solve
 from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
@@ -14,6 +16,7 @@ __all__ = [
     "NGO",
     "Ball",
     "Box",
+    "Control",
     "Domain",
     "DriftFamily",
     "Equation",
@@ -21,6 +24,7 @@ __all__ = [
     "Lamperti",
     "MatrixVolatility",
     "PathBank",
+    "SharedPolicy",
     "Solution",
     "problems",
     "solve",

@@ -1,34 +1,34 @@
 """The Neural Girsanov Operator: a trained network weighs Brownian paths for any drift."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from metagen import distributed, storage
-from metagen.errors import InputError, check_choice, check_count, warn
+from metagen.errors import InputError, MetagenWarning, check_choice, check_count, warn
 from metagen.files import PathLike
 from metagen.pde import ngo_training as training
-from metagen.pde.chunks import CHUNK, average
+from metagen.pde.descent import descend
 from metagen.pde.dynamics import Dynamics
 from metagen.pde.equation import MAX_DIM, Equation
 from metagen.pde.family import DriftFamily, check_family
 from metagen.pde.inputs import as_points, as_tensor
-from metagen.pde.ngo_paths import BasePaths, Guide, LinearView
+from metagen.pde.ngo_estimator import weigh
+from metagen.pde.ngo_paths import LinearView
 from metagen.pde.ngo_semilinear import Linearised, LookAhead, PaperGradient
 from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights
-from metagen.pde.noise import Antithetic, Independent
 from metagen.pde.solution import Solution
 from metagen.pde.solver import solve
-from metagen.pde.weights import reliable
 from metagen.stochastic.seeding import check_device, generator
 
 MAX_STEPS = 1024
 MAX_MEMBERS = 128  # Equations to train on.
 MAX_ERROR = 0.02
-START, MEMBERS, TRAINING, PATHS = range(4)  # Random streams.
+START, MEMBERS, TRAINING = range(3)  # Random streams.
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,9 @@ class NGO:
 
     - `preset`: "default" corrects an analytic weight on a coarse grid, and serves any dimension.
       "paper" has the paper's networks, loss and driftless paths, and serves one dimension.
-    - `steps`: time steps on a path; 1 unless given, or 10 for "paper". The default preset takes 4
-      times as many for a source or a varying rate, and 16 for a linear equation that varies in time.
+    - `steps`: time steps on a path; 2 unless given, or 10 for "paper". The default preset doubles
+      them for a source or a varying rate, and takes 8 times as many if a linear equation varies in
+      time.
     - `iterations`: of training, for each network.
 
     `weights` is the network for the log weight, and `guess` the one for u and Z, if there is one.
@@ -64,7 +65,7 @@ class NGO:
         progress: bool = True,
     ) -> None:
         check_choice("preset", preset, ("default", "paper"))
-        usual = 1 if preset == "default" else 10
+        usual = 2 if preset == "default" else 10
         self.preset, self.device, self.progress = preset, check_device(device), progress
         self.steps = check_count("steps", usual if steps is None else steps, high=MAX_STEPS)
         self.iterations = check_count("iterations", iterations, low=0)
@@ -83,25 +84,28 @@ class NGO:
 
         Paths start from the points `x`, and run for any time up to the one that `t` needs.
         """
-        count = min(MAX_MEMBERS, 8 + self.iterations // 4)
-        tasks = self._tasks(equation, family, t, x, count + 4)
+        count = min(MAX_MEMBERS, 4 + self.iterations // 8)
+        tasks = self._tasks(equation, family, t, x, count + 1 + count // 8)
         duration = max(task.duration.item() for task in tasks)
         if not duration:
             raise InputError("at this t the solution is the given condition: choose another t")
         trained = Range(tasks[0].equation.dim, duration, not all(task.linear for task in tasks))
+        tasks, held_out = tasks[:count], tasks[count:]
+        if trained.semilinear:  # Each costs ten times as much, to train on and to check.
+            tasks, held_out = tasks[: count // 2], held_out[: 1 + count // 64]
         self._range = None
         self._adopt(self._networks(trained))
         rng, rate = generator(self.seed, TRAINING), 1e-2 if self.preset == "default" else 1e-3
-        views = [self._view(task) for task in tasks[:count]]
+        views = [self._view(task) for task in tasks]
         if self.guess is not None:
             loss = training.backward_loss(self.guess, views, rng)
-            training.descend(self.guess, loss, rate, self.iterations, self.progress)
+            descend(self.guess, loss, rate, self.iterations, self.progress)
         if isinstance(self.weights, PaperWeights):
             loss = training.value_loss(self.weights, views, self.steps, rng)
         else:
             loss = training.bridge_loss(self.weights, views, self._steps(tasks[0]), rng)
-        training.descend(self.weights, loss, rate, self.iterations, self.progress)
-        self._range = replace(trained, error=self._validated(tasks[count:]))
+        descend(self.weights, loss, rate, self.iterations, self.progress)
+        self._range = replace(trained, error=self._validated(held_out))
         return self
 
     def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
@@ -122,7 +126,7 @@ class NGO:
             )
         if caveats and distributed.rank() == 0:
             warn(f"the NGO may be off: {'; '.join(caveats)}. Compare with pde.solve's default")
-        return solution
+        return replace(solution, bias=trained.error * solution.value.detach().abs())
 
     def describe(self) -> dict[str, Any]:
         """The settings, the range of training and the error measured after it, as JSON values."""
@@ -143,68 +147,21 @@ class NGO:
         return ngo
 
     def _estimate(self, dynamics: Dynamics, paths: int, seed: int) -> tuple[Solution, list[str]]:
-        view, network, x = self._view(dynamics), self.weights, dynamics.x
-        steps, sampling = self._steps(dynamics), Antithetic if network.guided else Independent
-        guide = Guide.of(view, dynamics.duration, network.guided)
-        groups, size = sampling.layout(paths)
-        caveats: list[str] = []
-
-        def job(index: int, count: int) -> Tensor:
-            rng = generator(seed, PATHS, index)
-            draws = sampling(count, x, rng).draws(size, steps)
-            base = BasePaths.draw(view, guide, dynamics.duration, draws, rng)
-            features = network.features(base)
-            if index == 0 and self._unfamiliar(base, features):
-                caveats.append("the coefficients are outside the range that it was trained on")
-            weights = (network(features) + base.log_ratio().sum(0)).double().exp()
-            paid = weights * base.payouts()
-            sums = torch.stack([paid, weights, paid + weights, weights.square()])
-            return sums.unflatten(1, (len(x), size, count)).mean(2)
-
-        per_chunk = max(1, CHUNK // (2 * size * steps * x.numel()))
-        moments = average(job, groups, per_chunk, (4, len(x)), x)
-        value, mass, _, square = moments.mean
-        variance, mass_variance, joint, _ = moments.stderr.square()
-        if network.guided:  # The delta method, for a ratio of two means.
-            value, covariance = value / mass, (joint - variance - mass_variance) / 2
-            variance = (variance - 2 * value * covariance + value**2 * mass_variance) / mass**2
-        if not value.isfinite().all():
-            raise InputError(
-                "the equation gives NaN or infinity on the NGO's paths: use the default"
-            )
-        stderr, ess = (
-            variance.detach().clamp_min(0).sqrt(),
-            (groups * size * mass**2 / square).detach(),
-        )
-        if not reliable(mass, ess, groups * size, slack=0.1).all():
-            caveats.append(f"its weights miss the drift's paths (ESS {ess.min():,.0f})")
-        return Solution(
-            value.to(x), stderr.to(x), None, ess.to(x), "ngo", groups * size, steps
-        ), caveats
-
-    @torch.no_grad()
-    def _unfamiliar(self, base: BasePaths, features: Tensor) -> bool:
-        """Whether some coordinate of some point is out of range on a third of a few paths."""
-        rows = torch.arange(len(base.signs)).reshape(len(base.view.dynamics.x), -1)[:, :32]
-        shares = [self.weights.outside(features[:, :, rows]).float().mean((0, 2))]
-        if isinstance(base.view, Linearised):
-            guess = base.view.network
-            read = guess.read(base.view, base.times[1], base.y[1, rows.flatten()])[0]
-            shares.append(guess.outside(read).unflatten(0, rows.shape).float().mean(1))
-        return bool(torch.stack(shares).max() > 1 / 3)
+        return weigh(self.weights, self._view(dynamics), self._steps(dynamics), paths, seed)
 
     def _validated(self, tasks: list[Dynamics]) -> float:
         """The relative L2 gap to the direct solver, less what the noise of both explains."""
-        excess, size = 0.0, 1e-300
-        for task in tasks:
-            paths = 16_000 if task.linear and self.preset == "default" else 2000
-            mine = self._estimate(task, paths, self.seed)[0]
-            truth = solve(task.equation, task.t, task.x, paths=paths, seed=self.seed)
-            noise = mine.stderr.square() + truth.stderr.square()
-            excess += ((mine.value - truth.value).square() - 4 * noise).item()
+        excess, noise, size = 0.0, 0.0, 1e-300
+        for seed, task in enumerate(tasks):
+            mine = self._estimate(task, 8000 if self.preset == "default" else 2000, seed)[0]
+            paths = 8000 if task.linear else 1000
+            with warnings.catch_warnings(action="ignore", category=MetagenWarning):
+                truth = solve(task.equation, task.t, task.x, paths=paths, steps=32, seed=seed)
+            excess += (mine.value - truth.value).square().item()
+            noise += (mine.stderr.square() + truth.stderr.square()).item()
             size += truth.value.square().item()
-        error = (max(excess, 0) / size) ** 0.5
-        if error > MAX_ERROR and distributed.rank() == 0:
+        error = (max(excess - noise, 0) / size) ** 0.5
+        if error > MAX_ERROR and excess > 3 * noise and distributed.rank() == 0:
             warn(
                 f"after training, the NGO is {error:.1%} off on new equations of the family: give "
                 "more steps= or iterations=, or a shorter time"
@@ -253,8 +210,8 @@ class NGO:
         if self.preset == "paper":
             return self.steps
         if dynamics.linear and not dynamics.timeless:
-            return 16 * self.steps
-        return self.steps * (4 if equation.source or callable(equation.rate) else 1)
+            return 8 * self.steps
+        return self.steps * (2 if equation.source or callable(equation.rate) else 1)
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("preset", "steps", "iterations", "seed")}

@@ -1,24 +1,22 @@
 """The operator's three losses. Each needs base paths alone: no equation is solved or simulated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from metagen.errors import InputError
+from metagen.pde.descent import Loss
 from metagen.pde.ngo_paths import BasePaths, Guide, LinearView
 from metagen.pde.ngo_semilinear import LookAhead, PaperGradient
-from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights, RangedNetwork
+from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights
 from metagen.pde.noise import Independent
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.seeding import uniform
 
 SUBSTEPS = 8
-BACKWARD_STEPS = 16
-
-Loss = Callable[[], Tensor]
+BACKWARD_STEPS = 8
 
 
 def bridge_loss(
@@ -30,7 +28,14 @@ def bridge_loss(
     """
     pool = []
     for view in views:
-        fine = _draw(view, _duration(view, rng), steps * SUBSTEPS, 512 // steps + 1, True, rng)
+        fine = _draw(
+            view,
+            _duration(view, rng),
+            steps * SUBSTEPS,
+            256 // steps + 1,
+            True,
+            rng,
+        )
         coarse = replace(fine, times=fine.times[::SUBSTEPS], w=fine.w[::SUBSTEPS])
         features = network.features(coarse).float()
         target = network.analytic(network.features(fine)) + fine.log_ratio()
@@ -38,9 +43,7 @@ def bridge_loss(
         rough = network.analytic(features) + coarse.log_ratio()
         importance = (rough.sum(0).softmax(0) * len(fine.signs)).clamp_max(5).expand_as(rough)
         pool.append((features.flatten(1, 2), (target - rough).flatten(), importance.flatten()))
-    features, residuals, importances = (
-        torch.cat(part, part[0].ndim // 2) for part in zip(*pool, strict=True)
-    )
+    features, residuals, importances = _joined(pool)
     network.learn_range(_finite(features))
     ratios = residuals.clamp(-2, 2).exp()
 
@@ -55,15 +58,13 @@ def bridge_loss(
 def value_loss(
     network: PaperWeights, views: Sequence[LinearView], steps: int, rng: torch.Generator
 ) -> Loss:
-    """The paper's loss: the L1 gap between the network's estimate and Girsanov's, on the same paths."""
+    """The paper's loss: the L1 gap between the network's mean and Girsanov's, on shared paths."""
     pool = []
     for view in views:
         paths = _draw(view, _duration(view, rng), steps, 512, False, rng)
         exact = log_weight(paths.gap[:-1], paths.w.diff(dim=0), paths.h).sum(0).exp()
         pool.append((network.features(paths).float(), paths.payouts(), exact))
-    features, payouts, weights = (
-        torch.cat(part, part[0].ndim // 2) for part in zip(*pool, strict=True)
-    )
+    features, payouts, weights = _joined(pool)
     network.learn_range(_finite(features))
 
     def loss() -> Tensor:
@@ -78,7 +79,7 @@ def value_loss(
 def backward_loss(
     network: LookAhead | PaperGradient, views: Sequence[LinearView], rng: torch.Generator
 ) -> Loss:
-    """Least squares on û(s) = g + ∫ₛ (f − r û + ẑ·a) dt − ∫ₛ ẑ·dW, which conditional means solve."""
+    """Least squares on û(s) = g + ∫ₛ (f − rû + ẑ·a) dt − ∫ₛ ẑ·dW, which the true u and Z solve."""
     pool = []
     for view in views:
         count = max(512 // view.dynamics.equation.dim, 16)
@@ -108,22 +109,6 @@ def backward_loss(
     return loss
 
 
-def descend(
-    network: RangedNetwork, loss: Loss, rate: float, iterations: int, progress: bool
-) -> None:
-    """Adam, with a rate that falls to zero. A step whose gradient is not finite is left out."""
-    optimiser = torch.optim.Adam(network.parameters(), rate)
-    network.requires_grad_(True)
-    for iteration in tqdm(range(iterations), "training", disable=not progress, leave=False):
-        optimiser.param_groups[0]["lr"] = rate * min(1, 2 * (1 - iteration / iterations))
-        optimiser.zero_grad()
-        with torch.enable_grad():
-            loss().backward(inputs=list(network.parameters()))
-        if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            optimiser.step()
-    network.requires_grad_(False).zero_grad()
-
-
 def _duration(view: LinearView, rng: torch.Generator) -> Tensor:
     """The whole time for half of the equations, and a random part of it for the others."""
     duration = view.dynamics.duration
@@ -135,6 +120,11 @@ def _draw(
 ) -> BasePaths:
     draws = Independent(count, view.dynamics.x, rng).draws(1, steps)
     return BasePaths.draw(view, Guide.of(view, duration, guided), duration, draws, rng)
+
+
+def _joined(pool: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
+    """Each column of `pool` along its rows: the only axis, or that before the coordinates."""
+    return [torch.cat(part, -2 if part[0].ndim > 1 else 0) for part in zip(*pool, strict=True)]
 
 
 def _finite(features: Tensor) -> Tensor:

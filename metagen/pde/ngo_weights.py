@@ -42,9 +42,18 @@ class RangedNetwork(nn.Module):
         values = features.flatten(1).to(self.low).clamp(self.low[:, None], self.high[:, None])
         values = (values - self.centre[:, None]) / self.spread[:, None]
         for layer in self.layers:  # Layers this narrow are twice as fast with the rows last.
-            linear = isinstance(layer, nn.Linear)
-            values = layer.bias[:, None].addmm(layer.weight, values) if linear else layer(values)
+            if isinstance(layer, nn.Linear):
+                values = layer.bias[:, None].addmm(layer.weight, values)
+            else:
+                values = layer(values)
         return values.to(features).unflatten(1, features.shape[1:])
+
+
+class Square(nn.Module):
+    """The errors of a quadrature rule are polynomials, which this activation gives cheaply."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values * values
 
 
 class CorrectedWeights(RangedNetwork):
@@ -57,7 +66,7 @@ class CorrectedWeights(RangedNetwork):
     guided = True  # Paths follow the drift in mirrored pairs, and their weights are normalised.
 
     def __init__(self, rng: torch.Generator) -> None:
-        super().__init__(mlp([7, WIDTH, WIDTH, 2], rng), 7)
+        super().__init__(mlp([7, WIDTH, 2], rng, Square), 7)
 
     @staticmethod
     def features(paths: BasePaths) -> Tensor:

@@ -1,8 +1,28 @@
-"""Whether reweighted paths can be trusted."""
+"""Means over reweighted paths, and whether they can be trusted."""
 
+import torch
 from torch import Tensor
 
+from metagen.pde.moments import Moments
+
 MIN_ESS = 100
+
+
+def weighted(weights: Tensor, payouts: Tensor) -> Tensor:
+    """The four quantities, on a new first axis, whose moments `normalised` reads."""
+    weights = weights.double()
+    paid = weights * payouts
+    return torch.stack([paid, weights, paid + weights, weights.square()])
+
+
+def normalised(moments: Moments, paths: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return Σw·payout / Σw, its standard error by the delta method, the mean w and the ESS."""
+    paid, mass, _, square = moments.mean
+    value, mass = paid / mass, mass.detach()
+    paid_variance, mass_variance, joint, _ = moments.stderr.square()
+    level, covariance = value.detach(), (joint - paid_variance - mass_variance) / 2
+    variance = paid_variance - 2 * level * covariance + level**2 * mass_variance
+    return value, variance.clamp_min(0).sqrt() / mass, mass, paths * mass**2 / square.detach()
 
 
 def reliable(mass: Tensor, ess: Tensor, paths: int, slack: float = 0.005) -> Tensor:
