@@ -30,7 +30,8 @@ PEAK = """
 import sys
 from metagen import pde
 
-pde.solve(pde.problems.random_linear(), 0.25, [0.3] * 10, paths=int(sys.argv[1]))
+equation = getattr(pde.problems, sys.argv[1])()
+pde.solve(equation, 0.25, [0.3] * equation.dim, paths=int(sys.argv[2]))
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
@@ -102,13 +103,13 @@ def semilinear(name: str, paths: int | None = None) -> dict[str, Any]:
     }
 
 
-def peak_memory() -> dict[str, Any]:
-    """The peak resident size of a fresh process, in kB, as Linux reports it."""
-    peaks = {
-        paths: int(subprocess.check_output([sys.executable, "-c", PEAK, str(paths)]))
-        for paths in (100_000, 1_000_000)
-    }
-    return {"peaks": peaks, "ratio": max(peaks.values()) / min(peaks.values())}
+def peak_memory(name: str, paths: int) -> dict[str, Any]:
+    """The peak resident size of a fresh process, on Linux, at `paths` and at ten times as many."""
+    before, after = (
+        int(subprocess.check_output([sys.executable, "-c", PEAK, name, str(count)])) / 1024
+        for count in (paths, 10 * paths)
+    )
+    return {"paths": paths, "MiB": [before, after], "ratio": after / before}
 
 
 def draw(rows: dict[str, list[dict]]) -> Figure:
@@ -138,7 +139,8 @@ def run(quick: bool) -> harness.Outcome:
     if quick:
         return numbers | {"hjb": semilinear("hjb", paths=100)}, draw(rows)
     numbers |= {name: semilinear(name) for name in SEMILINEAR}
-    return numbers | {"memory": peak_memory()}, draw(rows)
+    memory = {"random_linear": peak_memory("random_linear", 10**5), "hjb": peak_memory("hjb", 1000)}
+    return numbers | {"memory": memory}, draw(rows)
 
 
 if __name__ == "__main__":

@@ -28,11 +28,23 @@ def average(job: Job, groups: int, per_chunk: int, shape: tuple[int, ...], like:
     shared = chunks >= distributed.size()  # If not, each process does the small job whole.
     mine = range(distributed.rank(), chunks, distributed.size()) if shared else range(chunks)
     for turn, index in enumerate(mine):
-        chunk = partial(job, index, (groups + index) // chunks)
+        chunk = partial(job, index, _count(index, chunks, groups))
         if turn == KEPT_GRAPHS and total.mean.requires_grad:
             replay = _replayable(partial(job, index, 1))
         total += _replayed(chunk) if replay else Moments.of(chunk())
     return total.pooled() if shared else total
+
+
+def _count(index: int, chunks: int, groups: int) -> int:
+    """The samples in one chunk. Counts fall gently, from 1.2 to 0.8 times their mean.
+
+    glibc cannot put an aligned tensor in the gap left by one of the same size. With equal chunks,
+    the small graph that each keeps for the backward pass would pin such gaps, and memory grow.
+    """
+    start, end = (
+        (groups - chunks) * k * (6 * chunks - k) // (5 * chunks**2) for k in (index, index + 1)
+    )
+    return 1 + end - start
 
 
 def _replayable(chunk: Callable[[], Tensor]) -> bool:
