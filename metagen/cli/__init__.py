@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from metagen.cli.arguments import build_parser
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     # Commands are imported only now, so that --help and a mistyped flag do not wait for torch.
     module, name = arguments.runs
+    sys.stdout = sys.stdout or Path(os.devnull).open("w")  # noqa: SIM115  (A service may have none.)
     # A scheduler's request to stop is taken as Ctrl-C, so that no draft file is left behind.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -30,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, `head` say, has all that it wants.
         pass
     except KeyboardInterrupt as interrupt:
-        say(f"interrupted{f': {interrupt}' if interrupt.args else ''}")
+        if leads():
+            say(f"interrupted{f': {interrupt}' if interrupt.args else ''}")
         return 130
     except (InputError, MemoryError, OSError) as error:
         say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}")

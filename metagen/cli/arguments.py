@@ -61,7 +61,7 @@ def build_parser() -> ArgumentParser:
     demo.add_argument(
         "-o", "--output", metavar="FOLDER", default="metagen-demo", help="default: %(default)s"
     )
-    _add_steps(demo)
+    _add_steps(demo, "training steps (default: a short fit)")
 
     solve = command("pde", "solve a ready-made partial differential equation")
     solve.set_defaults(runs=("pde", "run"))

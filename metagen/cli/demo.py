@@ -15,12 +15,14 @@ from metagen.evaluation.scores import bits_per_dim
 from metagen.files import write_whole
 
 SHOTS = 20
+STEPS = 1000  # Short of a full fit, to keep the wait short. The baselines train in full.
 BOUNDS = {"air_time": (0, None)}
 
 
 def demo(arguments: Namespace) -> None:
     folder, seed, steps = Path(arguments.output), arguments.seed, arguments.steps
-    prior = metagen.MetaPrior(seed=seed, steps=steps, bounds=BOUNDS, progress=not arguments.quiet)
+    length = STEPS if steps is None else steps
+    prior = metagen.MetaPrior(seed=seed, steps=length, bounds=BOUNDS, progress=not arguments.quiet)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

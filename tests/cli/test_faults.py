@@ -105,3 +105,9 @@ def test_a_full_disk_leaves_the_old_file(run, monkeypatch, line):
     monkeypatch.setattr(os, "fsync", full)
     assert "No space left" in run(line, code=1).err
     assert files() == before
+
+
+def test_a_command_runs_with_stdout_closed(run, monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)
+    assert run("sample model -n 5 -o drawn.csv").err == ""
+    assert len(Path("drawn.csv").read_text().splitlines()) == 6
