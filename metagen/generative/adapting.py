@@ -1,33 +1,36 @@
-"""Adapt the default prior: the frame and the mixture at once, then the task's own networks."""
+"""Adapt the default prior: the frame and the meta drift at once, then the task's own networks."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from metagen.generative.chart import Chart
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
 from metagen.generative.network import FewShotNetwork
-from metagen.generative.task_networks import TaskNetworks
+from metagen.generative.task_networks import Attractors, TaskNetworks
 from metagen.generative.training import Stage, Trainer
 from metagen.stochastic.seeding import generator
 
-
-def E(k, v):
-    return float(os.environ.get(k, v))
-
-
 MIN_ROWS = 100  # a fifth of these can tell a gain from noise
-STEPS = int(E("as", 1000))
+STEPS = 1000
 FOLDS = 5
 MAX_VALIDATED = 400
+
+Episode = tuple[Tensor, Mixture]
 
 
 @torch.no_grad()
 def adapt_network(
-    network: FewShotNetwork, x: Tensor, steps: int | None, seed: int, volatility: bool = True
+    network: FewShotNetwork,
+    x: Tensor,
+    steps: int | None,
+    seed: int,
+    attractors: bool = True,
+    volatility: bool = True,
 ) -> Density:
     """With `steps` at None, the task's networks train only if held-out rows can show a gain."""
     rng = generator(seed)
@@ -39,55 +42,89 @@ def adapt_network(
     if steps == 0 or (steps is None and len(x) < MIN_ROWS):
         return Density(chart, mixture)
 
-    held = min(len(x) // FOLDS, MAX_VALIDATED) if steps is None else 0
-    training, held_out = order.tensor_split([len(x) - held])
-    folds = training.tensor_split(min(FOLDS, len(training)))
-    # A query row is never among the rows that its mixture attends to.
-    episodes = [
-        (
-            u[fold].float(),
-            network.attend(u, training[~torch.isin(training, fold)], posterior).float(),
-        )
-        for fold in folds
-    ]
+    def course_on(rows: Tensor, held_out: Tensor, steps: int) -> Course:
+        def episode(queries: Tensor) -> Episode:
+            """A query row is never among the rows that its mixture attends to."""
+            support = rows[~torch.isin(rows, queries)]
+            return u[queries].float(), network.attend(u, support, posterior).float()
+
+        folds = [episode(fold) for fold in rows.tensor_split(min(FOLDS, len(rows)))]
+        return Course(folds, episode(held_out) if len(held_out) else None, steps, trainer)
+
+    held, trainer = min(len(x) // FOLDS, MAX_VALIDATED) if steps is None else 0, Trainer(seed)
+    course = course_on(order[held:], order[:held], steps or STEPS)
+    layer = Attractors(u[order[held:]])
+    attracts = attractors and len(layer.means) > 0 and course.teach(layer, _log_prob, {"": 3e-2})
+
     networks = TaskNetworks(network.dim, rng).to(x.device)
-    check = u[held_out].float(), network.attend(u, training, posterior).float()
-    stage = _stage(steps or STEPS, episodes, check if held else None, volatility)
-    outcome = Trainer(seed).run(networks, stage)
-    if E("v", 0):
-        print("   ", outcome, -check[1].log_prob(check[0]).mean())
-    if held and not _gains(networks, *check):
-        return Density(chart, mixture)
-    return Density(chart, mixture, networks.double().requires_grad_(False))
+    rates = {"drift": 1e-2 / max(network.dim / 2, 1) ** 0.5}
+    rates |= {"volatility": 1e-3} if volatility else {}
+    corrects = (course.through(layer) if attracts else course).teach(networks, _elbo, rates)
+
+    if attracts and held and not corrects:  # Nothing rests on the layer, so it may see every row.
+        course_on(order, order[:0], STEPS // 10).teach(layer, _log_prob, {"": 2e-2})
+    return Density(
+        chart,
+        layer.double()(mixture) if attracts else mixture,
+        networks.double().requires_grad_(False) if corrects else None,
+    )
 
 
-def _stage(
-    steps: int,
-    episodes: list[tuple[Tensor, Mixture]],
-    check: tuple[Tensor, Mixture] | None,
-    volatility: bool,
-) -> Stage[TaskNetworks]:
-    def optimiser(networks: TaskNetworks) -> torch.optim.Optimizer:
-        groups = [
-            {"params": networks.drift.parameters(), "lr": E("alr", 1e-2) / max(dim / 2, 1) ** 0.5}
-        ]
-        groups += [{"params": networks.volatility.parameters(), "lr": 1e-3}] * volatility
-        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=E("awd", 0.1), fused=True)
+@dataclass(frozen=True)
+class Course:
+    """A task's rows in folds, each beside the mixture of the others, and perhaps held-out rows."""
 
-    def losses(networks: TaskNetworks, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-        rows, mixture = episodes[step % len(episodes)]
-        rows = rows[torch.randint(len(rows), (64,), generator=rng)]
-        yield -networks(mixture).elbo(rows, 8 if dim <= 6 else 3, rng).mean()
+    folds: list[Episode]
+    check: Episode | None
+    steps: int
+    trainer: Trainer
 
-    def validate(networks: TaskNetworks) -> float:
-        assert check is not None
-        return -float(networks(check[1]).log_prob(check[0]).mean())
+    def teach(
+        self,
+        module: nn.Module,
+        objective: Callable[[Any, Tensor, torch.Generator], Tensor],
+        rates: dict[str, float],
+    ) -> bool:
+        """Train `module`, which turns a mixture into a better law, and say whether to keep it.
 
-    dim = episodes[0][0].shape[1]
-    return Stage("task's networks", steps, optimiser, losses, validate if check else None)
+        `rates` names the parts that learn. A gain counts if it exceeds its standard error.
+        """
+
+        def optimiser(live: nn.Module) -> torch.optim.Optimizer:
+            groups = [
+                {"params": live.get_submodule(name).parameters(), "lr": rate}
+                for name, rate in rates.items()
+            ]
+            return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
+
+        def losses(live: nn.Module, step: int, rng: torch.Generator) -> Iterator[Tensor]:
+            rows, mixture = self.folds[step % len(self.folds)]
+            rows = rows[torch.randint(len(rows), (64,), generator=rng)]
+            yield -objective(live(mixture), rows, rng).mean()
+
+        validate = None if self.check is None else lambda live: -float(self._gains(live).mean())
+        self.trainer.run(module, Stage("task's networks", self.steps, optimiser, losses, validate))
+        if self.check is None:
+            return True
+        gains = self._gains(module)
+        return bool(gains.mean() > gains.std() / len(gains) ** 0.5)
+
+    def through(self, layer: Attractors) -> "Course":
+        """The same rows, with `layer` applied to every mixture."""
+        folds = [(rows, layer(mixture)) for rows, mixture in self.folds]
+        check = self.check and (self.check[0], layer(self.check[1]))
+        return Course(folds, check, self.steps, self.trainer)
+
+    def _gains(self, module: nn.Module) -> Tensor:
+        assert self.check is not None
+        rows, mixture = self.check
+        return module(mixture).log_prob(rows) - mixture.log_prob(rows)
 
 
-def _gains(networks: TaskNetworks, rows: Tensor, mixture: Mixture) -> bool:
-    """Whether the held-out rows score better by more than their standard error."""
-    gain = networks(mixture).log_prob(rows) - mixture.log_prob(rows)
-    return bool(gain.mean() > gain.std() / len(gain) ** 0.5)
+def _log_prob(mixture: Mixture, rows: Tensor, rng: torch.Generator) -> Tensor:
+    """The ELBO of a drift that is a mixture's score: it is tight, and needs no paths."""
+    return mixture.log_prob(rows)
+
+
+def _elbo(diffusion: Any, rows: Tensor, rng: torch.Generator) -> Tensor:
+    return diffusion.elbo(rows, 8 if rows.shape[1] <= 6 else 3, rng)

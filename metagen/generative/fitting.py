@@ -1,7 +1,6 @@
 """Fit the default prior: add each stage only as far as held-out tasks show a gain."""
 
 import copy
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,19 +14,14 @@ from metagen.generative.network import FewShotNetwork
 from metagen.generative.training import Outcome, Stage, Trainer
 from metagen.stochastic.seeding import generator, normal
 
-
-def E(k, v):
-    return float(os.environ.get(k, v))
-
-
 STEPS = 4000
 RATES = {
-    "frames.dials": E("dlr", 4e-2),
+    "frames.dials": 4e-2,
     "frames.scales": 1e-2,
     "kernels.network": 1e-2,
-    "kernels.shear": E("slr", 5e-3),
-    "chart.warp": E("wlr", 2e-2),
-    "chart.flow": E("flr", 4e-3),
+    "kernels.shear": 5e-3,
+    "chart.warp": 2e-2,
+    "chart.flow": 4e-3,
 }
 REFRESH = 10  # steps between two updates of the tasks' moments; it divides a round
 MIN_TASKS = 4  # to hold one out and still see how tasks differ
@@ -50,7 +44,7 @@ class Candidate:
 CANDIDATES = (
     Candidate("frame", None, 0.05),
     Candidate("warp", "warp", 0.10),
-    Candidate("cautious flow", "flow", 0.15, jitter=E("jit", 1.0)),
+    Candidate("cautious flow", "flow", 0.15, jitter=1.0),
     Candidate("flow", "flow", 0.20),
 )
 LAST_SHARE = 1 - sum(candidate.share for candidate in CANDIDATES)
@@ -90,8 +84,6 @@ def fit_network(
             start = _extended(best, candidate.adds, rng)
             trained, length = copy.deepcopy(start), round(candidate.share * steps)
             outcome = trainer.run(trained, _stage(candidate, length, training, trainer, queries))
-            if E("v", 0):
-                print("   ", candidate.name, outcome, flush=True)
             if outcome.score < score:
                 best, score, network = trained, outcome.score, start
                 repeat = candidate, _last_length(outcome, length, steps)
@@ -111,7 +103,7 @@ def _last_length(outcome: Outcome, length: int, steps: int) -> int:
     """As long as the stage took to peak, or longer if it was still gaining at its end."""
     if outcome.step < 0.8 * length:
         return round(1.25 * outcome.step)
-    return round(min(E("ext", 2.5) * length, LAST_SHARE * steps))
+    return round(min(2.5 * length, LAST_SHARE * steps))
 
 
 def _validation(episodes: Episodes, rng: torch.Generator) -> list[Batch]:
@@ -135,7 +127,7 @@ def _stage(
             for part, rate in RATES.items()
             if part.startswith(only)
         ]
-        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=E("wd", 0.01), fused=True)
+        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
 
     def losses(network: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         if step % REFRESH == 0 and (len(network.chart) or not memories):

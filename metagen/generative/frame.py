@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from metagen.generative.memory import Memory, blend, diagonal, outer
+from metagen.generative.mixture import invert
 from metagen.stochastic.networks import mlp
 
 
@@ -64,6 +65,7 @@ class Dials(NamedTuple):
     freedom: Tensor
 
 
+SCEPTICISM = 7.0  # the log odds that a new task's covariance is like the family's
 SHARES = 5
 START = (0.3, 0.3, 0.05, 0.3, 0.02, 1.0, 1.0, 1.0, 0.1, 8.0, 8.0, 3.0, 1.5, 1.0, 15.0)
 
@@ -105,9 +107,11 @@ class FramePrior(nn.Module):
         place = offset / (between + within).diagonal(0, -2, -1).sqrt()
         scale = self._column_scales(scatter, shape, place, n, size, dials.scale_rows)
         shape = shape * (scale[:, None] * scale[..., None])
-        scatter = blend(scatter, diagonal(scatter), dials.own_diagonal)
         worth = dials.shape_rows * (dim + 2)
-        covariance = (worth * shape + scatter) / (worth + n - 1)
+        shrunk = blend(scatter, diagonal(scatter), dials.own_diagonal)
+        covariance = (worth * shape + shrunk) / (worth + n - 1)
+        own, refuted = _refutation(covariance, scatter, n)
+        shape, covariance = blend(shape, own, refuted), blend(covariance, own, refuted)
 
         shrunk, doubt = _mean_posterior(offset, between, covariance / n, dials.mean_freedom)
         root = _cholesky(dials.inflation * (covariance + doubt))
@@ -153,6 +157,19 @@ def _attention(
     misfit = (misfit + (n - 1) * memory.log_dets[:-1]) / (n * dim**0.5)
     distance = dim**0.5 * memory.distance(mean[:, None] - memory.means).log1p()
     return (visible.log() - dials.by_shape * misfit - dials.by_mean * distance).softmax(-1)
+
+
+def _refutation(covariance: Tensor, scatter: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """The rows' own covariance, and the chance that it beats `covariance` by Schwarz's criterion.
+
+    A family of like tasks teaches the dials to ignore the rows, and a new task may be unlike it.
+    """
+    dim = scatter.shape[-1]
+    own = (dim * covariance + scatter) / (dim + n - 1)
+    precisions, log_dets = invert(torch.stack([covariance, own]).detach())
+    misfit = (precisions * scatter.detach()).sum((-2, -1)) + (n - 1) * log_dets
+    evidence = (misfit[0] - misfit[1] - dim * (dim + 1) / 2 * math.log(n)) / 2
+    return own, (evidence - SCEPTICISM).sigmoid()[:, None, None]
 
 
 def _mean_posterior(

@@ -57,6 +57,7 @@ class Default:
     warp: bool = True
     flow: bool = True
     meta_drift: bool = True
+    attractors: bool = True
     task_diffusion: bool = True
 
     def __post_init__(self) -> None:
@@ -70,7 +71,7 @@ class Default:
         return Density(network.chart, network.memory.mixture())
 
     def adapt(self, network: FewShotNetwork, x: Tensor, steps: int | None, seed: int) -> Density:
-        return adapt_network(network, x, steps, seed, self.task_diffusion)
+        return adapt_network(network, x, steps, seed, self.attractors, self.task_diffusion)
 
     def layout(self, module: Any) -> Layout:
         if isinstance(module, FewShotNetwork):

@@ -1,23 +1,46 @@
 """A task's own drift and diffusion networks, which correct the meta drift."""
 
-import os
-
 import torch
 from torch import Tensor, nn
 
 from metagen.generative.diffusion import MixtureDiffusion
+from metagen.generative.kernels import MIN_VARIANCE
 from metagen.generative.mixture import Mixture
 from metagen.stochastic.networks import mlp, seeded_layer
 from metagen.stochastic.processes import Schedule, ornstein_uhlenbeck
 
-
-def E(k, v):
-    return float(os.environ.get(k, v))
-
-
 HORIZON = 3.0
 POWER = 3.0
-WIDTH = int(E("W", 64))
+WIDTH = 64
+MAX_ATTRACTORS = 32
+
+
+class Attractors(nn.Module):
+    """The drift's attention layer: a softmax of linear pulls, towards centres that it learns.
+
+    That is the score of a Gaussian mixture, so the layer joins the meta drift's own components.
+    It starts on the first of `rows`, with as many centres as leave five rows for each weight.
+    """
+
+    def __init__(self, rows: Tensor) -> None:
+        super().__init__()
+        n, dim = rows.shape
+        means = rows[: min(n // (5 * (dim + 1) * (dim + 2) // 2), MAX_ATTRACTORS)].float()
+        self.means = nn.Parameter(means.clone())
+        self.shears = nn.Parameter(means.new_zeros(len(means), dim, dim))
+        self.logits = nn.Parameter(means.new_zeros(len(means)))
+        self.share = nn.Parameter(means.new_zeros(()))
+
+    def forward(self, mixture: Mixture) -> Mixture:
+        dim = self.means.shape[1]
+        widths = 0.5 * self.shears.diagonal(0, -2, -1).exp()
+        roots = widths[..., None] * self.shears.tril(-1) / dim**0.5 + widths.diag_embed()
+        covariances = roots @ roots.mT + (MIN_VARIANCE + 0 * widths).diag_embed()
+        return Mixture(
+            torch.cat([mixture.logits.log_softmax(0), self.logits.log_softmax(0) + self.share]),
+            torch.cat([mixture.means, self.means]),
+            torch.cat([mixture.covariances, covariances]),
+        )
 
 
 class Volatility(nn.Module):
@@ -50,8 +73,8 @@ class Correction(nn.Module):
         """Return rates · ρ and, if `trace` and `s` is one time, its divergence."""
         w = (s / HORIZON) ** (1 / POWER)
         gate, shift, second_gate = self.clock(torch.stack([4 * w - 2, 4 * w**2], -1)).chunk(3, -1)
-        noise = (E("s0", 0.05) + s[..., None]).rsqrt()
-        sharp = E("sh", 1.0) * noise ** E("sp", 0.5)
+        noise = (0.05 + s[..., None]).rsqrt()
+        sharp = 1.5 * noise.sqrt()
         gate, second_gate = 1 + gate, (1 + second_gate) * noise * (-s[..., None] / 2).exp()
         angle = sharp * (y @ self.first.weight.T) + 4 * self.first.bias
         hidden = self.second(gate * angle.sin()) + shift
