@@ -7,6 +7,7 @@ from metagen.pde.ngo_paths import BasePaths
 from metagen.stochastic.networks import mlp
 
 WIDTH = 16
+CACHED = 8192  # Rows whose hidden values fit in the processor's cache.
 MARGIN = 0.25  # Of a feature's range in training, which is also served on either side.
 
 
@@ -39,14 +40,18 @@ class RangedNetwork(nn.Module):
 
     def outputs(self, features: Tensor) -> Tensor:
         """The layers' result, channels first, for each coordinate's features held in range."""
-        values = features.flatten(1).to(self.low).clamp(self.low[:, None], self.high[:, None])
+        parts = [self._through(part) for part in features.flatten(1).to(self.low).split(CACHED, 1)]
+        return torch.cat(parts, 1).to(features).unflatten(1, features.shape[1:])
+
+    def _through(self, values: Tensor) -> Tensor:
+        values = values.clamp(self.low[:, None], self.high[:, None])
         values = (values - self.centre[:, None]) / self.spread[:, None]
         for layer in self.layers:  # Layers this narrow are twice as fast with the rows last.
             if isinstance(layer, nn.Linear):
                 values = layer.bias[:, None].addmm(layer.weight, values)
             else:
                 values = layer(values)
-        return values.to(features).unflatten(1, features.shape[1:])
+        return values
 
 
 class Square(nn.Module):
