@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets import cells
-from metagen.datasets.table import NAMELESS
+from metagen.datasets.kinds import NAMELESS
 from metagen.errors import InputError, check_count, warn
 
 Grid = dict[int, list[Any]]  # The rows that are not blank, by their number in the file.

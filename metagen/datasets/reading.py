@@ -1,27 +1,20 @@
 """The one reader of table files, behind `read_family` and every command."""
 
-import gzip
-import io
-import sys
-import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metagen.datasets import cells, registry, text
+from metagen.datasets import cells, formats, registry, text
 from metagen.datasets.family import TaskFamily, from_long_table
 from metagen.datasets.header import framed
-from metagen.datasets.table import Table, as_rows, check_size, listing
+from metagen.datasets.table import Table, as_rows, listing
 from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 
-MAX_BYTES = 200_000_000
-_ZIP = b"PK\x03\x04"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".csv.gz", ".tsv.gz")
 
 
@@ -96,27 +89,23 @@ class Reader:
     def _open(
         self, path: PathLike, expected: Sequence[str | None], dim: int = 1
     ) -> Table | dict[str, Table]:
-        """Read a file by its content, not its suffix, so that standard input takes any format."""
+        """The table in a file, or its tables by name. The `expected` names help find a header."""
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, ".,")
         source = "standard input" if path == "-" else str(path)
         delimiter = None
         try:
-            content = _content(path, source)
-            if content.startswith(_ZIP):
-                members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-                _check_bytes(sum(member.file_size for member in members), source)
-            if content.startswith((b"\x93NUMPY", _ZIP)) and b"xl/workbook" not in content:
-                return _arrays(content, source, dim)
-            if content.startswith(b"PAR1\x15"):
-                return Table(_parquet(content, source), source, self.decimal)
-            if content.startswith(b"\xd0\xcf\x11\xe0"):
-                raise InputError(f"{source} is an old or locked workbook: save it as xlsx or CSV")
-            if content.startswith(_ZIP):
-                grid = _sheet(content, source, self.sheet)
-            else:
-                decoded = text.decode(content, source, self.encoding)
-                grid, delimiter = text.split(decoded, source, self.delimiter)
+            content = formats.load(path, source)
+            match formats.identify(content, source):
+                case "numpy":
+                    return formats.arrays(content, source, dim)
+                case "parquet":
+                    return Table(formats.parquet(content, source), source, self.decimal)
+                case "xlsx":
+                    grid = formats.sheet(content, source, self.sheet)
+                case "text":
+                    decoded = text.decode(content, source, self.encoding)
+                    grid, delimiter = text.split(decoded, source, self.delimiter)
         except (InputError, Warning):
             raise
         except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -166,72 +155,3 @@ def _task_files(folder: Path) -> dict[str, Path]:
     if skipped:
         warn(f"left out {listing(skipped)} in {folder}: only tables are read")
     return dict(sorted(files.items()))
-
-
-def _content(path: PathLike, source: str) -> bytes:
-    def bounded(file: IO[bytes] | gzip.GzipFile) -> bytes:
-        content = io.BytesIO()
-        while chunk := file.read(1 << 20):
-            content.write(chunk)
-            _check_bytes(content.tell(), source)
-        return content.getvalue()
-
-    if path == "-":
-        content = bounded(sys.stdin.buffer)
-    else:
-        _check_bytes(Path(path).stat().st_size, source)
-        with Path(path).open("rb") as file:
-            content = bounded(file)
-    zipped = content.startswith(b"\x1f\x8b")
-    return bounded(gzip.GzipFile(fileobj=io.BytesIO(content))) if zipped else content
-
-
-def _check_bytes(size: int, source: str) -> None:
-    if size > MAX_BYTES:
-        raise InputError(f"{source} is over the limit of {MAX_BYTES:,} bytes: use fewer rows")
-
-
-def _arrays(content: bytes, source: str, dim: int) -> Table | dict[str, Table]:
-    loaded = np.load(io.BytesIO(content), allow_pickle=False)
-    if isinstance(loaded, np.ndarray):
-        if loaded.ndim != 3:
-            return Table.of(loaded, source, dim)
-        arrays = {str(index): rows for index, rows in enumerate(loaded)}
-    elif all(member.filename.endswith(".npy") for member in loaded.zip.infolist()):
-        arrays = {name: loaded[name] for name in sorted(loaded)}
-    else:
-        raise InputError(f"{source} is a zip file, but not xlsx or .npz: unpack it or save as CSV")
-    return {name: Table.of(rows, f"{source}, array {name!r}", dim) for name, rows in arrays.items()}
-
-
-def _parquet(content: bytes, source: str) -> pd.DataFrame:
-    _require("pyarrow", "Parquet")
-    from pyarrow.parquet import read_metadata
-
-    check_size(read_metadata(io.BytesIO(content)).num_rows, 1, source)
-    frame = pd.read_parquet(io.BytesIO(content))
-    frame = frame.reset_index([name for name in frame.index.names if name is not None])
-    return frame.set_axis(range(1, len(frame) + 1))
-
-
-def _sheet(content: bytes, source: str, sheet: str | None) -> dict[int, list[Any]]:
-    _require("openpyxl", "xlsx")
-    with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
-        names = [page.title for page in book.book.worksheets if page.sheet_state == "visible"]
-        if sheet is not None:
-            check_choice("sheet", sheet, map(str, book.sheet_names))
-        pages = pd.read_excel(
-            book, [sheet] if sheet else names, header=None, dtype=object, na_filter=False
-        )
-    name = max(pages, key=lambda name: len(pages[name]))
-    if sum(not page.empty for page in pages.values()) > 1:
-        warn(
-            f"{source} has the sheets {listing(names)}, and {name!r} was read; choose with --sheet"
-        )
-    rows = enumerate(pages[name].to_numpy().tolist(), 1)
-    return {number: row for number, row in rows if any(map(cells.name, row))}
-
-
-def _require(package: str, kind: str) -> None:
-    if find_spec(package) is None:
-        raise InputError(f"reading {kind} files needs {package}: run `pip install {package}`")

@@ -1,31 +1,21 @@
 """From a table of cells to columns of numbers. Files and DataFrames both pass through here."""
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import dropwhile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metagen.datasets import cells
+from metagen.datasets.kinds import INDEX, MEASUREMENT, Column, kind_of
 from metagen.errors import InputError, warn
 
 MAX_COLUMNS = 500
 MAX_ROWS = 10_000_000
-
-_ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id|ID)$")
-NAMELESS = re.compile(r"Unnamed: \d+")
-
-
-class Column(NamedTuple):
-    """A column's values, NaN where a cell is empty or a word, and a mask of the words."""
-
-    values: np.ndarray
-    words: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,46 +160,18 @@ def measurements(tables: Sequence[Table]) -> list[Hashable]:
         seen.update(map(cells.key, table.labels))
     check_size(len(tables[0].frame), len(labels), tables[0].source)
     kinds = {
-        label: _kind(label, [table.column(label) for table in tables if table.has(label)])
+        label: kind_of(label, [table.column(label) for table in tables if table.has(label)])
         for label in labels
     }
-    kept = [label for label, kind in kinds.items() if kind == "number"]
+    kept = [label for label, kind in kinds.items() if kind == MEASUREMENT]
     # A saved index stands first, and is no loss.
-    others = dropwhile(lambda label: kinds[label] == "no name, whole numbers", kinds)
+    others = dropwhile(lambda label: kinds[label] == INDEX, kinds)
     left_out = ", ".join(f"{label!r} ({kinds[label]})" for label in others if label not in kept)
     if not kept:
         raise InputError(f"{tables[0].source} has no column of numbers. {left_out}".rstrip(". "))
     if left_out:
         warn(f"left out the columns {left_out}; choose with --columns or --ignore")
     return kept
-
-
-def _kind(label: Hashable, parts: list[Column]) -> str:
-    values = np.concatenate([part.values for part in parts])
-    values = values[~np.isnan(values)]
-    words = sum(int(part.words.sum()) for part in parts)
-    whole = bool((values == values.round()).all())
-    if NAMELESS.match(str(label)):
-        return "no name, whole numbers" if whole and not words else "no name"
-    if words > len(values):
-        return "text or dates"
-    if not len(values):
-        return "empty"
-    if whole and isinstance(label, str):
-        counts_rows = len(values) >= 20 and bool((np.diff(values) == 1).all())
-        if counts_rows or _ID_NAME.search(label):
-            return "ids"
-        if _are_dates(label, values):
-            return "dates"
-    return "number"
-
-
-def _are_dates(label: str, values: np.ndarray) -> bool:
-    """Whole numbers such as 20240131, or Excel's 45322 under a name that says so."""
-    if "date" in re.split(r"[\W_]", label.lower()) and (abs(values - 4e4) < 2e4).all():
-        return True
-    parts = ((values // 10_000, 1900, 2100), (values // 100 % 100, 1, 12), (values % 100, 1, 31))
-    return all(low <= part.min() and part.max() <= high for part, low, high in parts)
 
 
 def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndarray:

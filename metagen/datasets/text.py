@@ -50,19 +50,20 @@ def _encoding(content: bytes, source: str) -> str:
     even, odd = content[:100_000:2].count(0), content[1:100_000:2].count(0)
     if abs(even - odd) > min(len(content), 100_000) / 5:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        content.decode()
+    # If most of what is outside ASCII is sound UTF-8, the rest is damage, and decoding names its
+    # row. A code page would turn the sound and the damaged spelling of a name into two tasks.
+    sound = content.decode(errors="ignore")
+    stray = len(content) - len(sound.encode())
+    if stray <= len(sound) - len(sound.encode("ascii", "ignore")):
         return "utf-8"
-    except UnicodeDecodeError:
-        if b"\0" in content and re.search(rb"[\x01-\x08]", content):
-            return "latin-1"  # Not text at all, as the caller will find.
+    if b"\0" in content and re.search(rb"[\x01-\x08]", content):
+        return "latin-1"  # Not text at all, as the caller will find.
     # A table holds few words, and on so little a detector takes Western text for much else. It is
     # asked only about whole words outside ASCII, as other alphabets have.
     foreign = set(re.findall(rb"[^,;\t\r\n]*[\x80-\xff]{3}[^,;\t\r\n]*", content[:100_000]))
     guess = from_bytes(b" ".join(sorted(foreign))).best() if foreign else None
     encoding = guess.encoding if guess else "cp1252"
-    if encoding != "utf_8":  # Or else one byte is stray, and decoding will name its row.
-        warn(f"{source} is not UTF-8, and was read as {encoding}; set --encoding if that is wrong")
+    warn(f"{source} is not UTF-8, and was read as {encoding}; set --encoding if that is wrong")
     return encoding
 
 

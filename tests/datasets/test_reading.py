@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
-from metagen.datasets import reading, table
+from metagen.datasets import formats, table
 from metagen.datasets.reading import Reader
 from metagen.datasets.writing import write_csv
 
@@ -177,6 +177,7 @@ def test_without_a_header_columns_count_from_zero(saved):
 
 def test_other_columns_are_left_out_with_one_warning_or_by_choice(saved):
     dates = {"day": "2024-01-31", "visit date": 45322, "born": 19800131}
+    dates |= {"Datum": 45322, "startDate": 45322}
     path = saved(FRAME.assign(note="ok", userId=[5, 3, 8, 1, 2], blank=None, **dates).to_csv())
     others = ["note", "userId", "blank", *dates]
     with pytest.warns(MetagenWarning) as caught:
@@ -227,6 +228,7 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
         (CLEAN, {"delimiter": "::"}, "one character"),
         (CLEAN, {"encoding": "runes"}, "unknown encoding"),
         (CLEAN, {"encoding": "ascii"}, "row 1: not ascii"),
+        (CLEAN.encode() + "Zürich,1,2".encode("cp1252"), {}, "row 7: not utf-8"),
         ("", {}, "is empty"),
         ("site,x\n", {}, "no rows below its header"),
         ("site,note\na,b\n", {}, "no column of numbers"),
@@ -265,7 +267,7 @@ def test_too_many_rows_are_refused_before_they_are_parsed(saved, monkeypatch):
 
 
 def test_the_size_limit_holds_after_unpacking(saved, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_BYTES", 1000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 1000)
     packed = io.BytesIO()
     np.savez_compressed(packed, a=np.zeros(500))
     for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50), packed.getvalue()):
@@ -287,11 +289,17 @@ def test_workbooks_and_parquet_read_as_the_clean_file(tmp_path):
         read_family(tmp_path / "a.xlsx", "site", sheet="last")
 
 
+def test_an_error_in_a_workbook_is_no_empty_cell(tmp_path):
+    FRAME.replace({181: "#DIV/0!"}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(InputError, match="row 4, column 'größe': '#DIV/0!' is not a number"):
+        read_family(tmp_path / "a.xlsx", "site")
+
+
 @pytest.mark.parametrize(("name", "package"), [("a.parquet", "pyarrow"), ("a.xlsx", "openpyxl")])
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch, name, package):
     FRAME.to_parquet(tmp_path / "a.parquet")
     FRAME.to_excel(tmp_path / "a.xlsx")
-    monkeypatch.setattr(reading, "find_spec", lambda name: None)
+    monkeypatch.setattr(formats, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=f"pip install {package}"):
         read_family(tmp_path / name)
 
