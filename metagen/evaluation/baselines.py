@@ -41,13 +41,14 @@ class Adapted:
 
     @torch.no_grad()
     def log_prob(self, x: Any) -> Array:
-        """The log density of each row, in the data's own units; −inf for an impossible one."""
-        rows = as_rows(x, self.coding.names, self.coding.dim)
-        possible = ~self.coding.impossible(rows).any(1)
+        """The log density of each row, in the data's own units: NaN and −inf as for a model."""
+        rows = as_rows(x, self.coding.names, self.coding.dim, keep_incomplete=True)
+        incomplete = np.isnan(rows).any(1)
+        possible = ~incomplete & ~self.coding.impossible(rows).any(1)
         z, log_det = self.coding.encode(rows[possible])
         chunks = torch.from_numpy(z).split(max(CHUNK_CELLS // max(*self.support.shape, 64), 1))
         parts = [self.density(self.support, chunk).numpy() for chunk in chunks if len(chunk)]
-        result = np.full(len(rows), -np.inf)
+        result = np.where(incomplete, np.nan, -np.inf)
         result[possible] = np.concatenate([[], *parts]) + log_det
         return result
 

@@ -37,6 +37,8 @@ class Comparison:
         """One line: where the gain over the best other method passes a paired t-test at 95%."""
         if len(self.tasks) < 2:
             return "No verdict: one held-out task gives no error bar. It takes 4 tasks in all."
+        if np.isnan(self.scores[MODEL]).any():
+            return f"No verdict: {MODEL} could not score some held-out rows."
         threshold = stats.t.ppf(0.975, len(self.tasks) - 1)
         outcomes: dict[str, list[str]] = {}
         for shots, (rival, gain, stderr) in zip(self.shots, self._gains(), strict=True):

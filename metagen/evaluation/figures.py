@@ -94,7 +94,7 @@ def plot_scores(
     """Draw each method's bits per dimension against the number of shots."""
     figure = Figure(figsize=(7.6, 4.2), layout="constrained")
     axes = figure.add_subplot(xscale="log")
-    for (name, values), colour, marker in zip(scores.items(), COLOURS, MARKERS, strict=True):
+    for (name, values), colour, marker in zip(scores.items(), COLOURS, MARKERS, strict=False):
         axes.errorbar(shots, values, errors[name], color=colour, marker=marker, label=name)
     axes.set_xticks(shots, [str(n) for n in shots])
     axes.minorticks_off()

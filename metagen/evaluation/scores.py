@@ -92,7 +92,7 @@ def evaluate(model: Any, rows: Any, seed: int = 0) -> Evaluation:
 
 def held_out_rows(model: Any, rows: Any) -> Array:
     """Return `rows` in the order of the model's columns, once `model` proves to be one."""
-    if not hasattr(model, "sample"):
+    if not (hasattr(model, "sample") and hasattr(model, "log_prob")):
         raise InputError(f"expected a MetaPrior or a TaskModel, not a {type(model).__name__}")
     return as_rows(rows, model.coding.names, model.coding.dim)
 
