@@ -67,9 +67,9 @@ def linear(scenarios: int, ladders: dict[str, tuple[Solver, list]]) -> dict[str,
 
     def measure(solver: Solver, paths: int, steps: int | None) -> dict:
         solver(coefficients[0], 100, steps, 0)  # Imports and first calls are not timed.
-        start = time.perf_counter()
+        start = time.process_time()
         values = [solver(c, paths, steps, seed) for seed, c in enumerate(coefficients)]
-        ms = 1000 * (time.perf_counter() - start) / scenarios
+        ms = 1000 * (time.process_time() - start) / scenarios
         error = relative_error(torch.stack(values), truth)
         return {"paths": paths, "steps": steps, "error": error, "ms": ms}
 
@@ -93,10 +93,10 @@ def at_equal_error(rows: dict[str, list[dict]], target: float) -> dict[str, Any]
 def semilinear(name: str, paths: int | None = None) -> dict[str, Any]:
     """Solve in 100 dimensions, with any closed form taken off the equation."""
     build, coordinate, reference = SEMILINEAR[name]
-    start = time.perf_counter()
+    start = time.process_time()
     solution = pde.solve(replace(build(), exact=None), 0, [coordinate] * 100, paths=paths)
     return {
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - start,
         "reference": reference,
         "error": abs(solution.value.item() / reference - 1),
         **{key: getattr(solution, key).item() for key in ("value", "stderr", "bias")},
