@@ -1,0 +1,136 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.datasets import make_moons
+
+import metagen
+from metagen import InputError, MetagenWarning, MetaPrior
+from metagen.generative import Default
+
+
+@pytest.mark.parametrize("method", ["ode", "sde"])
+@pytest.mark.parametrize("steps", [None, 5])
+def test_columns_come_back_as_they_went_in(prior, rows, steps, method):
+    drawn = prior.adapt(rows[:20], steps).sample(500, method=method)
+    assert drawn.dtypes.to_dict() == rows.dtypes.to_dict() and list(drawn) == list(rows)
+    assert (drawn.ward == 7.5).all() and drawn.dose.min() >= 0
+    assert drawn.weight.median() == pytest.approx(rows.weight.median(), abs=1.5)
+
+
+def test_rows_may_be_an_array_a_tensor_or_a_frame_in_any_order(prior, rows):
+    model = prior.adapt(rows[:5])
+    expected = model.log_prob(rows)
+    for same in (rows.to_numpy(), torch.tensor(rows.to_numpy()), rows.iloc[:, ::-1]):
+        np.testing.assert_array_equal(prior.adapt(same[:5]).log_prob(same), expected)
+
+
+def test_adapting_helps_from_one_row_and_leaves_the_prior_alone(prior, rows):
+    before = prior.log_prob(rows[40:])
+    one, twenty = (prior.adapt(rows[:n]).log_prob(rows[40:]).mean() for n in (1, 20))
+    prior.adapt(rows[:20], steps=3)
+    assert before.mean() < one < twenty
+    np.testing.assert_array_equal(prior.log_prob(rows[40:]), before)
+
+
+def test_a_rows_score_does_not_depend_on_its_batch(prior, rows):
+    model = prior.adapt(rows[:20], steps=10)
+    np.testing.assert_allclose(model.log_prob(rows[:2]), model.log_prob(rows)[:2], rtol=1e-12)
+
+
+def test_rows_with_no_density_keep_their_place(prior, rows):
+    odd = rows[:4].assign(dose=[1, -1, np.nan, 1], ward=[7.5, 7.5, 7.5, 8])
+    with pytest.warns(MetagenWarning) as caught:
+        scores = prior.log_prob(odd)
+    assert np.isfinite(scores[0]) and np.isnan(scores[2]) and (scores[[1, 3]] == -np.inf).all()
+    assert "empty cell" in str(caught[0].message) and "'dose'" in str(caught[1].message)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_change_of_units_moves_the_density_by_its_jacobian_alone(fit, seed):
+    rng = np.random.default_rng(seed)
+    family = {name: rng.normal(0, 2, 3) + rng.gamma(2, size=(50, 3)) for name in "abcdef"}
+    scale, shift = 10 ** rng.uniform(-6, 6, 3), rng.normal(0, 100, 3)
+    moved = {name: (x + shift) * scale for name, x in family.items()}
+    here, there = (fit(f).adapt(f["a"][:9]).log_prob(f["a"][9:]) for f in (family, moved))
+    np.testing.assert_allclose(there + np.log(scale).sum(), here, atol=1e-3)
+
+
+def test_equal_seeds_give_equal_results_and_different_ones_differ(fit, visits, prior, rows):
+    jobs = [
+        lambda seed: fit(visits, task="patient", seed=seed).log_prob(rows),
+        lambda seed: prior.adapt(rows[:20], steps=5, seed=seed).log_prob(rows[:5]),
+        lambda seed: prior.sample(9, seed),
+        lambda seed: prior.adapt(rows[:20], steps=2).sample(9, seed, "sde"),
+        lambda seed: prior.adapt(rows[:20], steps=2).elbo(rows[:5], seed=seed),
+    ]
+    for job in jobs:
+        first = job(1)
+        assert np.array_equal(first, job(1)) and not np.array_equal(first, job(2))
+
+
+def test_with_rows_enough_a_task_outside_the_family_is_learned(fit, monkeypatch):
+    monkeypatch.setattr("metagen.generative.adapting.STEPS", 200)
+    prior = fit(metagen.datasets.load("gaussians"), 100)
+    moons = make_moons(1500, noise=0.1, random_state=0)[0]
+    plain, trained = (prior.adapt(moons[:500], steps).log_prob(moons[500:]) for steps in (0, None))
+    assert -trained.mean() < 1.35 and -plain.mean() > 1.6  # The truth is 1.01.
+
+
+def test_networks_that_show_no_gain_are_not_kept(fit, monkeypatch):
+    monkeypatch.setattr("metagen.generative.adapting.STEPS", 100)
+    prior = fit(metagen.datasets.load("gaussians"), 100)
+    x = np.random.default_rng(1).normal(4, 1, (150, 2))
+    assert not prior.adapt(x).describe()["networks"]
+    assert prior.adapt(x, steps=1).describe()["networks"]
+
+
+def test_parts_can_be_switched_off(fit, visits, rows):
+    bare = fit(visits, task="patient", preset=Default(warp=False, flow=False, meta_drift=False))
+    layout = bare.adapt(rows[:20]).describe()
+    assert (layout["stages"], layout["kernels"]) == (["frame"], 1)
+
+
+def test_the_device_reaches_every_tensor(fit, visits, rows):
+    """A tensor made without the device would land on the default one, which holds no numbers."""
+    with torch.device("meta"):
+        prior = fit(visits, task="patient", device="cpu")
+        model = prior.adapt(rows[:60], steps=2)
+        drawn = pd.concat([prior.sample(3), model.sample(3), model.sample(3, method="sde")])
+        assert np.isfinite([model.log_prob(drawn), *model.elbo(drawn)]).all()
+
+
+def test_progress_goes_to_stderr(visits, capsys):
+    MetaPrior(steps=20).fit(visits, task="patient")
+    out, err = capsys.readouterr()
+    assert out == "" and "100%" in err
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda prior, rows: MetaPrior(preset="best"), "unknown preset 'best'"),
+        (lambda prior, rows: MetaPrior(steps=-1), "steps"),
+        (lambda prior, rows: MetaPrior(seed=0.5), "seed"),
+        (lambda prior, rows: MetaPrior(device="abacus"), "device 'abacus'"),
+        (lambda prior, rows: MetaPrior().sample(1), "not fitted"),
+        (lambda prior, rows: MetaPrior().adapt(rows), "not fitted"),
+        (lambda prior, rows: MetaPrior().fit({"a": rows, "b": rows[:0]}), "'b'"),
+        (lambda prior, rows: MetaPrior().fit({"a": rows}, bounds={"age": (0, 1)}), "'age'"),
+        (lambda prior, rows: MetaPrior().fit({"a": rows}, bounds={"dose": (1, 0)}), "low first"),
+        (lambda prior, rows: MetaPrior().fit({"a": rows}, bounds={"dose": (1, None)}), "below"),
+        (lambda prior, rows: MetaPrior().fit({"a": rows}, resume=True), "checkpoint="),
+        (lambda prior, rows: Default(flow="no"), "True or False"),
+        (lambda prior, rows: prior.adapt(rows[:0]), "row"),
+        (lambda prior, rows: prior.adapt(np.ones((5, 3))), "3 columns"),
+        (lambda prior, rows: prior.adapt(rows.drop(columns="pulse")), "pulse"),
+        (lambda prior, rows: prior.adapt(rows.assign(weight=np.inf)), "weight"),
+        (lambda prior, rows: prior.adapt(rows.assign(dose=-1.0)), "'dose'.*below"),
+        (lambda prior, rows: prior.adapt(rows.assign(ward=rows.dose)), "'ward' varies"),
+        (lambda prior, rows: prior.sample(10**8), "limit is 10,000,000"),
+        (lambda prior, rows: prior.sample(5, method="euler"), "unknown method"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(prior, rows, call, message):
+    with pytest.raises(InputError, match=message):
+        call(prior, rows)
