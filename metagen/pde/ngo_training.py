@@ -1,5 +1,6 @@
 """The operator's three losses. Each needs base paths alone: no equation is solved or simulated."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from metagen.pde.ngo_semilinear import LookAhead, PaperGradient
 from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights
 from metagen.pde.noise import Independent
 from metagen.stochastic.girsanov import log_weight
-from metagen.stochastic.seeding import uniform
+from metagen.stochastic.seeding import normal, uniform
 
 SUBSTEPS = 8
 BACKWARD_STEPS = 8
@@ -28,20 +29,13 @@ def bridge_loss(
     """
     pool = []
     for view in views:
-        fine = _draw(
-            view,
-            _duration(view, rng),
-            steps * SUBSTEPS,
-            256 // steps + 1,
-            True,
-            rng,
-        )
-        coarse = replace(fine, times=fine.times[::SUBSTEPS], w=fine.w[::SUBSTEPS])
+        coarse = _draw(view, _duration(view, rng), steps, 256 // steps + 1, True, rng)
         features = network.features(coarse).float()
-        target = network.analytic(network.features(fine)) + fine.log_ratio()
-        target = target.unflatten(0, (steps, -1)).sum(1)
-        rough = network.analytic(features) + coarse.log_ratio()
-        importance = (rough.sum(0).softmax(0) * len(fine.signs)).clamp_max(5).expand_as(rough)
+        finer = torch.stack([network.analytic(network.features(p)) for p in _bridged(coarse, rng)])
+        target = finer.unflatten(1, (steps, -1)).sum(2).logsumexp(0) - math.log(len(finer))
+        rough = network.analytic(features)
+        shares = (rough + coarse.log_ratio()).sum(0).softmax(0)
+        importance = (shares * len(shares)).clamp_max(5).expand_as(rough)
         pool.append((features.flatten(1, 2), (target - rough).flatten(), importance.flatten()))
     features, residuals, importances = _joined(pool)
     network.learn_range(_finite(features))
@@ -120,6 +114,23 @@ def _draw(
 ) -> BasePaths:
     draws = Independent(count, view.dynamics.x, rng).draws(1, steps)
     return BasePaths.draw(view, Guide.of(view, duration, guided), duration, draws, rng)
+
+
+def _bridged(coarse: BasePaths, rng: torch.Generator) -> list[BasePaths]:
+    """The paths on a finer grid, with a Brownian bridge over each step and with its mirror image.
+
+    Most of a fine weight's noise is odd in the bridge, so the pair's mean is a far quieter target.
+    """
+    w = coarse.w
+    shares = torch.linspace(0, 1, SUBSTEPS + 1).to(w)[1:, None, None]
+    walk = normal((len(w) - 1, SUBSTEPS, *w.shape[1:]), w, rng).cumsum(1)
+    bridge = (walk - shares * walk[:, -1:]) * (coarse.h / SUBSTEPS).sqrt()
+    line = w[:-1, None].lerp(w[1:, None], shares)
+    times = coarse.times[-1] * torch.linspace(0, 1, (len(w) - 1) * SUBSTEPS + 1).to(w)
+    return [
+        replace(coarse, times=times, w=torch.cat([w[:1], (line + side).flatten(0, 1)]))
+        for side in (bridge, -bridge)
+    ]
 
 
 def _joined(pool: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:

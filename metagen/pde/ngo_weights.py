@@ -44,7 +44,7 @@ class RangedNetwork(nn.Module):
         return torch.cat(parts, 1).to(features).unflatten(1, features.shape[1:])
 
     def _through(self, values: Tensor) -> Tensor:
-        values = values.clamp(self.low[:, None], self.high[:, None])
+        values = values.maximum(self.low[:, None]).minimum(self.high[:, None])  # Beats clamp.
         values = (values - self.centre[:, None]) / self.spread[:, None]
         for layer in self.layers:  # Layers this narrow are twice as fast with the rows last.
             if isinstance(layer, nn.Linear):
