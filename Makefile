@@ -15,9 +15,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# What the benchmarks compare against.
-peers: .venv/base
-	$(INSTALL) '.[peers,fno]'
+# What the benchmarks compare against. CTGAN needs an older pandas, so only torch is pinned.
+peers:
+	$(PYTHON) -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --quiet $$(grep '^torch==' constraints.txt) -e '.[peers,fno]'
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,7 +6,8 @@ import torch
 from matplotlib.figure import Figure
 
 from experiments import harness
-from experiments.operators import STYLES, timed
+from experiments.harness import timed
+from experiments.operators import STYLES
 from experiments.references import relative_error
 from metagen import pde
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from experiments import harness
-from experiments.operators import analytic_part, plain_girsanov, points, race, solver, timed
+from experiments.harness import timed
+from experiments.operators import analytic_part, plain_girsanov, points, race, solver
 from experiments.references import linear_family
 from metagen import pde
 

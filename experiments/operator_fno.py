@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from experiments import harness
-from experiments.operators import STYLES, points, timed
+from experiments.harness import timed
+from experiments.operators import STYLES, points
 from experiments.references import linear_family
 from metagen import pde
 from metagen.pde.descent import descend
@@ -102,7 +103,7 @@ def run(quick: bool) -> harness.Outcome:
     dims, seeds, cases, iterations = ((1,), 2, 1, 2) if quick else ((1, 2), 5, 6, 500)
     with_fno = not quick and find_spec("neuralop") is not None
     if not (quick or with_fno):
-        print("FNO is left out: pip install neuraloperator", file=sys.stderr)
+        print("FNO is left out: run `make peers`, and use .venv/peers", file=sys.stderr)
     figure, numbers = Figure(figsize=(7, 3), layout="constrained"), {}
     for dim, axes in zip(
         dims, figure.subplots(1, len(dims), sharey=True, squeeze=False)[0], strict=True

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from experiments import harness
-from experiments.operators import points, timed
+from experiments.harness import timed
+from experiments.operators import points
 from experiments.references import linear_family, relative_error
 from experiments.sweeps import Study
 from metagen import pde

@@ -1,16 +1,15 @@
-"""What the operator experiments share: the NGO's ablations, DeepONet, and a fair stopwatch."""
+"""What the operator experiments share: the NGO's ablations, DeepONet, and a fair race."""
 
 import copy
-import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from experiments.harness import timed
 from experiments.references import relative_error
-from metagen import InputError, MetagenWarning, pde
+from metagen import InputError, pde
 from metagen.pde.descent import descend
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.networks import mlp
@@ -32,18 +31,6 @@ STYLES = {
 def points(count: int, dim: int, seed: int) -> Tensor:
     """Uniform in the paper's box, [0.1, 0.6] in each coordinate."""
     return 0.1 + 0.5 * torch.rand(count, dim, generator=generator(seed))
-
-
-def timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    """A job's result and its seconds of CPU time on one thread. Its caveats are not shown."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with warnings.catch_warnings(action="ignore", category=MetagenWarning):
-            start = time.process_time()
-            return job(*arguments, **options), time.process_time() - start
-    finally:
-        torch.set_num_threads(threads)
 
 
 def solver(

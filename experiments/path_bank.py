@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from experiments import harness
-from experiments.operators import points, race, solver, timed
+from experiments.harness import timed
+from experiments.operators import points, race, solver
 from experiments.references import linear_family, relative_error
 from metagen import pde
 from metagen.stochastic.seeding import generator

@@ -13,7 +13,7 @@ NAMES = ("Gaussian copula", "CTGAN", "TVAE")
 def require() -> None:
     """Stop before any work if the peers are missing."""
     if not (find_spec("copulas") and find_spec("ctgan")):
-        raise SystemExit("the full size needs the peers: run `pip install -e '.[peers]'`")
+        raise SystemExit("the full size needs the peers: run `make peers`, and use .venv/peers")
 
 
 def fit(name: str, rows: np.ndarray, seed: int = 0) -> Callable[[int], np.ndarray]:

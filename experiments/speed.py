@@ -1,60 +1,19 @@
-"""Adapting, sampling and fitting on `letter`, side by side with TVAE and a fine-tuned flow.
+"""Adapting, sampling and fitting on `letter`, beside TVAE and a fine-tuned flow."""
 
-Times are CPU seconds: set OMP_NUM_THREADS=1, so that no idle thread adds to them.
-"""
-
-import json
 import statistics
-import subprocess
-import sys
-import time
-from collections.abc import Callable
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 import metagen
 from experiments import harness, peers
+from experiments.harness import timed, typical
 from metagen.evaluation.baselines import FineTunedFlow
 from metagen.evaluation.scores import bits_per_dim
 
 SHOTS, QUERIES, SAMPLES = 20, 200, 10_000
 LADDER = (0, 10, 25, 50, 100, 200, 400, 800)  # steps of `fit`
-DEFAULT_FIT = """
-import json, sys, time
-import metagen
-
-train, _ = metagen.datasets.load("letter").split(test=0.25, seed=0)
-prior = metagen.MetaPrior(progress=False)
-start = time.process_time()
-prior.fit(train)
-seconds = time.process_time() - start
-peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-prior.save(sys.argv[1])
-print(json.dumps({"seconds": seconds, "peak_MiB": peak / 1024}))
-"""
-
-
-def timed(job: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """What `job` returns, and the median of its times."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = job()
-        times.append(time.process_time() - start)
-    return result, statistics.median(times)
-
-
-def default_fit() -> tuple[Any, dict[str, float]]:
-    """Fit in a fresh process, so that its peak resident size (on Linux) is the fit's own."""
-    with TemporaryDirectory() as folder:
-        path = Path(folder) / "prior.safetensors"
-        cost = json.loads(subprocess.check_output([sys.executable, "-c", DEFAULT_FIT, path]))
-        return metagen.load(path), cost
 
 
 def score(method: Any, tasks: list[np.ndarray]) -> float:
@@ -69,7 +28,7 @@ def race(train: Any, tasks: list[np.ndarray], target: float, ladder: tuple[int, 
     rungs = []
     for steps in ladder:
         prior = metagen.MetaPrior(steps=steps, progress=False)
-        _, seconds = timed(lambda: prior.fit(train))  # noqa: B023
+        _, seconds = timed(prior.fit, train)
         rungs.append({"steps": steps, "seconds": seconds, "bits_per_dim": score(prior, tasks)})
         if rungs[-1]["bits_per_dim"] <= target:
             break
@@ -78,15 +37,15 @@ def race(train: Any, tasks: list[np.ndarray], target: float, ladder: tuple[int, 
 
 def on_a_new_task(prior: Any, flow: FineTunedFlow, few: np.ndarray, quick: bool) -> dict[str, Any]:
     """Seconds to adapt to the `few` rows and to sample, and each rival's time over ours."""
-    model, adapting = timed(lambda: prior.adapt(few), 3 if quick else 201)
+    model, adapting = typical(3 if quick else 201, prior.adapt, few)
     adapt = {
         "metagen": adapting,
-        "flow, 20 steps": timed(lambda: flow.adapt(few, steps=20), 1 if quick else 9)[1],
+        "flow, 20 steps": typical(1 if quick else 9, lambda: flow.adapt(few, steps=20))[1],
     }
-    sample = {"metagen": timed(lambda: model.sample(SAMPLES), 1 if quick else 9)[1]}
+    sample = {"metagen": typical(1 if quick else 9, model.sample, SAMPLES)[1]}
     for name in () if quick else ("TVAE", "Gaussian copula"):
-        draws, adapt[name] = timed(lambda: peers.fit(name, few), 3)  # noqa: B023
-        sample[name] = timed(lambda: draws(SAMPLES), 9)[1]  # noqa: B023
+        draws, adapt[name] = typical(3, peers.fit, name, few)
+        sample[name] = typical(9, draws, SAMPLES)[1]
     return {
         job: {name: {"seconds": s, "ratio": s / times["metagen"]} for name, s in times.items()}
         for job, times in (("adapt", adapt), ("sample", sample))
@@ -115,19 +74,18 @@ def run(quick: bool) -> harness.Outcome:
     tasks = tasks[:1] if quick else tasks + [rows[::-1] for rows in tasks]
     prior = metagen.MetaPrior(steps=10, progress=False).fit(train)  # Imports are not timed.
 
-    flow, seconds = timed(lambda: FineTunedFlow(0, 2 if quick else None, shots=SHOTS).fit(train))
+    flow, seconds = timed(FineTunedFlow(0, 2 if quick else None, shots=SHOTS).fit, train)
     rival = {"steps": flow.steps_taken, "seconds": seconds, "bits_per_dim": score(flow, tasks)}
     fits = race(train, tasks, rival["bits_per_dim"], LADDER[:1] if quick else LADDER)
     reached = fits[-1]["bits_per_dim"] <= rival["bits_per_dim"]
     numbers = {
-        "threads": torch.get_num_threads(),
         "flow": rival,
         "short_fits": fits,
         "share_of_the_flows_time": fits[-1]["seconds"] / seconds if reached else None,
     }
     if not quick:
-        prior, cost = default_fit()
-        numbers["default_fit"] = cost | {"bits_per_dim": score(prior, tasks)}
+        prior, seconds = timed(metagen.MetaPrior(progress=False).fit, train)
+        numbers["default_fit"] = {"seconds": seconds, "bits_per_dim": score(prior, tasks)}
         fits = [*fits, numbers["default_fit"]]
     return numbers | on_a_new_task(prior, flow, tasks[0][:SHOTS], quick), draw(fits, rival)
 

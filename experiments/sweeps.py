@@ -12,7 +12,8 @@ from matplotlib.ticker import NullLocator
 from torch import Tensor
 
 from experiments import harness
-from experiments.operators import STYLES, DeepONet, points, race, solver, timed
+from experiments.harness import timed
+from experiments.operators import STYLES, DeepONet, points, race, solver
 from metagen import pde
 
 UNSEEN = 10**6  # Seeds from here on are for training alone.

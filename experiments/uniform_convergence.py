@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from experiments import harness
-from experiments.operators import STYLES, points, timed
+from experiments.harness import timed
+from experiments.operators import STYLES, points
 from experiments.references import linear_family
 from metagen import pde
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def demo(arguments: Namespace) -> None:
     train, test = metagen.datasets.load("flights").split(test=0.1, seed=seed)
     note(arguments, f"fitting on {len(train)} routes from New York; {len(test)} are held out")
     prior.fit(train)
-    methods = {
+    methods: dict[str, Any] = {
         "metagen": prior,
         "warped Student-t": baselines.WarpedStudentT(seed, steps, BOUNDS).fit(train),
         "KDE": baselines.KDE(seed, steps, BOUNDS).fit(train),

@@ -78,7 +78,7 @@ def run(arguments: Namespace) -> None:
     with distributed.launched():
         method = ngo.method(arguments, equation, t, x) or arguments.method or "second-order"
         solve = partial(pde.solve, equation, t, method=method, paths=arguments.paths, **options)
-        solution = solve(x)
+        solution = solve(x=x)
         if leads():
             report(_summary(arguments, equation, t, x, solution), arguments.json)
         if arguments.plot:

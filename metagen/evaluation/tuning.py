@@ -80,7 +80,8 @@ def training(
     named = dict(density.named_parameters())
     pairs = list(zip(average.parameters(), named.values(), strict=True))
     groups = [{"params": [named.pop(name)], "lr": own} for name, own in rates.items()]
-    optimiser = torch.optim.Adam([*groups, {"params": list(named.values())}], rate, fused=True)
+    groups.append({"params": list(named.values())})
+    optimiser = torch.optim.Adam(groups, rate, fused=True)
     for step, episode in enumerate(episodes):
         optimiser.zero_grad()
         with torch.enable_grad():

@@ -13,7 +13,7 @@ from metagen.generative.mixture import Mixture
 from metagen.generative.network import FewShotNetwork
 from metagen.generative.task_networks import Attractors, TaskNetworks
 from metagen.generative.training import Stage, Trainer
-from metagen.stochastic.seeding import generator
+from metagen.stochastic.seeding import generator, permutation, positions
 
 MIN_ROWS = 100  # a fifth of these can tell a gain from noise
 STEPS = 1000
@@ -36,7 +36,7 @@ def adapt_network(
     rng = generator(seed)
     z = torch.cat([network.chart(part)[0] for part in x.split(4096)])
     posterior = network.condition(z)
-    u, order = posterior.frame(z)[0], torch.randperm(len(x), generator=rng).to(x.device)
+    u, order = posterior.frame(z)[0], permutation(len(x), rng).to(x.device)
     chart = Chart({**network.chart, "frame": posterior.frame})
     mixture = network.attend(u, order, posterior)
     if steps == 0 or (steps is None and len(x) < MIN_ROWS):
@@ -99,7 +99,7 @@ class Course:
 
         def losses(live: nn.Module, step: int, rng: torch.Generator) -> Iterator[Tensor]:
             rows, mixture = self.folds[step % len(self.folds)]
-            rows = rows[torch.randint(len(rows), (64,), generator=rng)]
+            rows = rows[positions(len(rows), 64, rng)]
             yield -objective(live(mixture), rows, rng).mean()
 
         validate = None if self.check is None else lambda live: -float(self._gains(live).mean())

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from metagen.generative.chart import Chart
 from metagen.generative.memory import Memory
+from metagen.stochastic.seeding import permutation, positions
 
 MAX_SUPPORT = 128
 
@@ -25,7 +26,8 @@ class Episodes:
 
     def __init__(self, tasks: Sequence[Tensor]) -> None:
         self.tasks = tasks
-        self.spare = torch.tensor([len(rows) * 7 // 8 for rows in tasks]).clamp_max(MAX_SUPPORT)
+        spare = [min(len(rows) * 7 // 8, MAX_SUPPORT) for rows in tasks]
+        self.spare = torch.tensor(spare, device="cpu")
         self.largest = int(self.spare.max())
         dim = tasks[0].shape[1]
         self.remembered = min(len(tasks), 256, max(2**21 // dim**2, 8))
@@ -34,7 +36,7 @@ class Episodes:
         """Draw `count` tasks. Unless given, the support's size is log-uniform."""
         if n is None:
             anchor = torch.multinomial(self.spare.clamp_max(1).double(), 1, generator=rng)
-            fraction = torch.rand(1, generator=rng, dtype=torch.float64) ** 0.8
+            fraction = torch.rand(1, generator=rng, dtype=torch.float64, device="cpu") ** 0.8
             n = int((self.spare[anchor] + 1) ** fraction)
         able = (self.spare >= n).nonzero()[:, 0]
         owners = able[_distinct(len(able), count, rng)].repeat(count)[:count]
@@ -53,15 +55,13 @@ class Episodes:
 
     def visible(self, owners: Tensor) -> Tensor:
         """Hide each task's own moments from it, as they will be for a new task."""
-        others = owners[:, None] != torch.arange(self.remembered)
+        others = owners[:, None] != torch.arange(self.remembered, device="cpu")
         return (others | (self.remembered == 1)).to(self.tasks[0].device, torch.float64)
 
 
 def _distinct(size: int, count: int, rng: torch.Generator) -> Tensor:
     """Up to `count` different positions below `size`, in random order."""
     if size <= 64 * count:
-        return torch.randperm(size, generator=rng)[:count]
+        return permutation(size, rng)[:count]
     stride = size // count  # One from each stretch, so that a huge task costs no more.
-    return torch.randperm(count, generator=rng) * stride + torch.randint(
-        stride, (count,), generator=rng
-    )
+    return permutation(count, rng) * stride + positions(stride, count, rng)

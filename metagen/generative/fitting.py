@@ -10,6 +10,7 @@ from torch import Tensor
 from metagen.errors import InputError, warn
 from metagen.generative.chart import Chart
 from metagen.generative.episodes import Batch, Episodes
+from metagen.generative.memory import Memory
 from metagen.generative.network import FewShotNetwork
 from metagen.generative.training import Outcome, Stage, Trainer
 from metagen.stochastic.seeding import generator, normal
@@ -57,7 +58,7 @@ def fit_network(
     steps: int | None,
     trainer: Trainer,
 ) -> FewShotNetwork:
-    """Choose among the `stages` on held-out tasks, then repeat the last that gained on all tasks."""
+    """Choose among the `stages` on held-out tasks, then repeat the best on all tasks."""
     dim, rng = tasks[0].shape[1], generator(trainer.seed)
     if steps is None:
         steps = int(STEPS / max(1, dim / 24) ** 1.25)
@@ -95,7 +96,8 @@ def fit_network(
 def _extended(network: FewShotNetwork, name: str | None, rng: torch.Generator) -> FewShotNetwork:
     network = copy.deepcopy(network)
     if name is not None and name not in network.chart:
-        network.chart.update(Chart.shared([name], network.dim, rng).to(network.frames.dials.device))
+        stage = Chart.shared([name], network.dim, rng)[name]
+        network.chart[name] = stage.to(network.frames.dials.device)
     return network
 
 
@@ -119,7 +121,7 @@ def _stage(
     validation: Sequence[Batch] = (),
     only: str = "",
 ) -> Stage[FewShotNetwork]:
-    memories = []
+    memories: list[Memory] = []
 
     def optimiser(network: FewShotNetwork) -> torch.optim.Optimizer:
         groups = [

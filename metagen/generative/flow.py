@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from metagen.errors import check_count
 from metagen.stochastic.networks import mlp
-from metagen.stochastic.seeding import normal
+from metagen.stochastic.seeding import normal, permutation
 
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class RealNVP(nn.Module):
         self.register_buffer("like", torch.empty(0, dtype=torch.float32))
         for layer in range(check_count("layers", layers, low=0, high=256)):
             if layer % 2 == 0:
-                order, kept = torch.randperm(dim, generator=rng), dim // 2
+                order, kept = permutation(dim, rng), dim // 2
             else:
                 order, kept = order.flip(0), (dim - kept) % dim
             network = mlp([kept, *[width] * depth, 2 * (dim - kept)], rng, activation)

@@ -127,13 +127,14 @@ class TableDensity:
         result[:, incomplete], result[0, ruled_out] = np.nan, -np.inf
         for part in _chunks(np.flatnonzero(~incomplete & ~ruled_out)):
             x, log_det = self.coding.encode(values[part])
-            x = torch.as_tensor(x.clip(-1e100, 1e100), device=self.device)
-            result[:, part] = torch.stack(score(x)).cpu().numpy()
+            points = torch.as_tensor(x.clip(-1e100, 1e100), device=self.device)
+            result[:, part] = torch.stack(score(points)).cpu().numpy()
             result[0, part] += log_det
         if incomplete.any():
             warn(f"{incomplete.sum():,} of {len(values):,} rows have an empty cell, and score NaN")
         if ruled_out.any():
-            labels = ", ".join(map(self.coding.label, np.flatnonzero(outside[ruled_out].any(0))))
+            broken = np.flatnonzero(outside[ruled_out].any(0)).tolist()
+            labels = ", ".join(map(self.coding.label, broken))
             warn(
                 f"{ruled_out.sum():,} of {len(values):,} rows score -inf: they break the bounds "
                 f"or the constant value of {labels}"

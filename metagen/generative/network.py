@@ -32,7 +32,7 @@ class FewShotNetwork(nn.Module):
     def forward(
         self, x: Tensor, n: int, memory: Memory, visible: Tensor, jitter: Tensor | None = None
     ) -> Tensor:
-        """The log density of each task's later rows given its first `n`; `x` is (tasks, rows, d)."""
+        """The log density of the rows of `x` (tasks, rows, d) after the first `n`, given those."""
         z, chart_log_det = self.chart(x, jitter)
         posterior = self.frames(z[:, :n], self._size(n, z), memory, visible)
         u, frame_log_det = posterior.frame(z)

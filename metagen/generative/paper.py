@@ -18,7 +18,7 @@ from metagen.generative.task_networks import Volatility
 from metagen.generative.training import Stage, Trainer
 from metagen.stochastic.networks import mlp
 from metagen.stochastic.processes import Process, brownian
-from metagen.stochastic.seeding import generator
+from metagen.stochastic.seeding import generator, permutation, positions
 
 HORIZON = 0.1
 FIT_STEPS = 600
@@ -83,7 +83,7 @@ class Paper:
         shared = self.meta_drift or self.meta_volatility or (self.joint and self.meta_prior)
         later = steps // (1 + self.meta_prior) if shared else 0
         if self.meta_prior:
-            pooled = torch.cat(list(tasks))[torch.randperm(sum(map(len, tasks)), generator=rng)]
+            pooled = torch.cat(list(tasks))[permutation(sum(map(len, tasks)), rng)]
             trainer.run(prior.start, _pooled_stage(pooled, steps - later))
         if later:
             drifts = nn.ModuleList(_drift(dim, rng) for _ in tasks if self.joint).to(device)
@@ -145,7 +145,7 @@ class Paper:
             return adamw
 
         def losses(both: Any, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-            (prior, drifts), task = both, int(torch.randint(len(tasks), (), generator=rng))
+            (prior, drifts), task = both, int(positions(len(tasks), 1, rng))
             own = drifts[task] if self.joint else None
             return self.losses(lambda: prior.networks(prior.start, own), tasks[task], rng)
 
@@ -174,4 +174,4 @@ def _adamw(weights: list[Tensor]) -> torch.optim.Optimizer:
 
 
 def _batch(rows: Tensor, rng: torch.Generator, size: int = BATCH) -> Tensor:
-    return rows if len(rows) <= size else rows[torch.randint(len(rows), (size,), generator=rng)]
+    return rows if len(rows) <= size else rows[positions(len(rows), size, rng)]

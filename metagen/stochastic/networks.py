@@ -8,10 +8,14 @@ import torch
 from torch import nn
 
 
-def seeded_layer(kind: type[nn.Module], *sizes: Any, rng: torch.Generator, **options: Any) -> Any:
+def seeded_layer(
+    kind: type[nn.Module], inputs: int, *sizes: Any, rng: torch.Generator, **options: Any
+) -> Any:
     """Return a float32 linear or convolutional layer, uniform within ±1/√fan_in."""
-    layer: Any = kind(*sizes, device="meta", dtype=torch.float32, **options)
-    bound = max(layer.weight.shape[1:].numel(), 1) ** -0.5
+    layer: Any = kind(max(inputs, 1), *sizes, device="meta", dtype=torch.float32, **options)
+    bound = layer.weight.shape[1:].numel() ** -0.5
+    if inputs == 0:  # torch warns of a layer that it builds so.
+        layer.weight, layer.in_features = nn.Parameter(layer.weight[:, :0]), 0
     for name, blank in list(layer.named_parameters()):
         values = torch.empty(blank.shape, dtype=torch.float32)
         setattr(layer, name, nn.Parameter(values.uniform_(-bound, bound, generator=rng)))

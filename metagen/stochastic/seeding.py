@@ -23,6 +23,16 @@ def uniform(shape: tuple[int, ...], like: Tensor, rng: torch.Generator) -> Tenso
     return torch.rand(shape, generator=rng, dtype=torch.float32, device="cpu").to(like)
 
 
+def permutation(size: int, rng: torch.Generator) -> Tensor:
+    """The positions below `size` in random order. They are on the CPU, and index any device."""
+    return torch.randperm(size, generator=rng, device="cpu")
+
+
+def positions(size: int, count: int, rng: torch.Generator) -> Tensor:
+    """`count` independent positions below `size`, on the CPU."""
+    return torch.randint(size, (count,), generator=rng, device="cpu")
+
+
 def check_device(device: str | torch.device) -> torch.device:
     """Return `device` if this build of torch can put a tensor there."""
     try:

@@ -48,7 +48,8 @@ def test_one_column_is_matched_by_quantiles(method):
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1.7e9, 1), (0, 1e-9)])
 def test_a_shift_costs_its_length_in_any_units(method, offset, unit):
     a = normal(50, 3)
-    distance = wasserstein2(offset + unit * a, offset + unit * (a[::-1] + [1, 2, 2]), method)
+    moved = a[::-1] + np.array([1, 2, 2])
+    distance = wasserstein2(offset + unit * a, offset + unit * moved, method)
     assert distance / unit == pytest.approx(3, rel=1e-6)
 
 

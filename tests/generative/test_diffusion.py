@@ -58,7 +58,7 @@ def no_gradients():
 @pytest.mark.parametrize("base", BASES)
 def test_the_mean_weight_is_the_density_under_any_base(base):
     log_w = linear(base).log_weight(X.expand(20_000, 1), generator(0))
-    assert LOG_P == pytest.approx(-0.7956, abs=1e-4)
+    assert abs(LOG_P + 0.7956) < 1e-4
     assert float(log_w.exp().mean().log()) == pytest.approx(LOG_P, abs=0.02)
 
 

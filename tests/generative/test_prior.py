@@ -1,8 +1,13 @@
+import re
+import sys
+import traceback
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from sklearn.datasets import make_moons
+from torch.overrides import TorchFunctionMode
 
 import metagen
 from metagen import InputError, MetagenWarning, MetaPrior
@@ -91,13 +96,32 @@ def test_parts_can_be_switched_off(fit, visits, rows):
     assert (layout["stages"], layout["kernels"]) == (["frame"], 1)
 
 
-def test_the_device_reaches_every_tensor(fit, visits, rows):
-    """A tensor made without the device would land on the default one, which holds no numbers."""
-    with torch.device("meta"):
-        prior = fit(visits, task="patient", device="cpu")
-        model = prior.adapt(rows[:60], steps=2)
-        drawn = pd.concat([prior.sample(3), model.sample(3), model.sample(3, method="sde")])
-        assert np.isfinite([model.log_prob(drawn), *model.elbo(drawn)]).all()
+class Strays(TorchFunctionMode):
+    """Notes each tensor that metagen makes with no device, outside a module that is then moved."""
+
+    MAKERS = "arange as_tensor empty eye full linspace ones rand.* tensor zeros"
+
+    def __init__(self):
+        self.places, self.seen = set(), 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if re.fullmatch(self.MAKERS.replace(" ", "|"), function.__name__):
+            stack = [f for f, _ in traceback.walk_stack(sys._getframe(1))]
+            ours = [f.f_code.co_name for f in stack if f.f_globals["__name__"][:8] == "metagen."]
+            if stack[0].f_globals["__name__"].startswith("metagen.") and "__init__" not in ours:
+                self.seen += 1
+                self.places |= set() if "device" in (kwargs or {}) else {ours[0]}
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_device_reaches_every_tensor(fit, visits, rows, preset):
+    with Strays() as strays:
+        prior = fit(visits, 20 if preset == "default" else 1, "patient", preset=preset)
+        model = prior.adapt(rows[:60], steps=1)
+        drawn = pd.concat([prior.sample(1), model.sample(1), model.sample(1, method="sde")])
+        model.log_prob(drawn), model.elbo(drawn, 32)
+    assert strays.seen > 10 and not strays.places
 
 
 def test_progress_goes_to_stderr(visits, capsys):
