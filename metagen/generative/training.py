@@ -124,7 +124,8 @@ class Trainer:
         if stage.validate is None:
             return None
         # Pooled, so that every process takes the same decision even if its arithmetic differs.
-        return float(self._mean(torch.tensor(stage.validate(network), dtype=torch.float64)))
+        score = torch.tensor(stage.validate(network), dtype=torch.float64, device="cpu")
+        return float(self._mean(score))
 
     def _mean(self, values: Tensor) -> Tensor:
         return distributed.total(values) / self.size if self.size > 1 else values
