@@ -48,7 +48,8 @@ def run(quick: bool) -> harness.Outcome:
     """Error and CPU time against T, dimension and paths, and on two canonical equations."""
     if quick:
         return OperatorsAlone({}, cases=1, iterations=2, dim=10, horizon=0.1, paths=100).run()
-    sweeps = {"horizon": (0.1, 0.25, 0.4), "dim": (2, 5, 10), "paths": (250, 1000, 4000)}
+    # By T = 0.4 the quadratic drift blows paths up, and the direct solver gives no reference.
+    sweeps = {"horizon": (0.05, 0.1, 0.25), "dim": (2, 5, 10), "paths": (250, 1000, 4000)}
     return Semilinear(sweeps, cases=3, iterations=400).run()
 
 

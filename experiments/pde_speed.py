@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from experiments import harness
+from experiments.harness import timed
 from experiments.references import linear_family, relative_error
 from metagen import pde
 from metagen.pde import problems
@@ -67,9 +67,9 @@ def linear(scenarios: int, ladders: dict[str, tuple[Solver, list]]) -> dict[str,
 
     def measure(solver: Solver, paths: int, steps: int | None) -> dict:
         solver(coefficients[0], 100, steps, 0)  # Imports and first calls are not timed.
-        start = time.process_time()
-        values = [solver(c, paths, steps, seed) for seed, c in enumerate(coefficients)]
-        ms = 1000 * (time.process_time() - start) / scenarios
+        runs = [timed(solver, c, paths, steps, seed) for seed, c in enumerate(coefficients)]
+        values, seconds = zip(*runs, strict=True)
+        ms = 1000 * sum(seconds) / scenarios
         error = relative_error(torch.stack(values), truth)
         return {"paths": paths, "steps": steps, "error": error, "ms": ms}
 
@@ -93,10 +93,10 @@ def at_equal_error(rows: dict[str, list[dict]], target: float) -> dict[str, Any]
 def semilinear(name: str, paths: int | None = None) -> dict[str, Any]:
     """Solve in 100 dimensions, with any closed form taken off the equation."""
     build, coordinate, reference = SEMILINEAR[name]
-    start = time.process_time()
-    solution = pde.solve(replace(build(), exact=None), 0, [coordinate] * 100, paths=paths)
+    equation = replace(build(), exact=None)
+    solution, seconds = timed(pde.solve, equation, 0, [coordinate] * 100, paths=paths)
     return {
-        "seconds": time.process_time() - start,
+        "seconds": seconds,
         "reference": reference,
         "error": abs(solution.value.item() / reference - 1),
         **{key: getattr(solution, key).item() for key in ("value", "stderr", "bias")},

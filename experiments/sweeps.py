@@ -116,7 +116,10 @@ def _time(equation: pde.Equation, horizon: float) -> float:
 
 def _figure(numbers: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(11, 5.4), layout="constrained")
-    grid = figure.subplots(2, len(numbers), sharey="row", sharex="col", squeeze=False)
+    grid = figure.subplots(2, len(numbers), sharex="col", squeeze=False)
+    for row in grid:  # The canonical equations keep their own scale, for DeepONet's sake.
+        for axes in row[1:-1]:
+            axes.sharey(row[0])
     labels = {"horizon": "time $T$", "dim": "dimension", "canonical": "canonical equation"}
     for (top, bottom), (sweep, results) in zip(grid.T, numbers.items(), strict=True):
         _draw(top, results, "error", joined=sweep != "canonical")

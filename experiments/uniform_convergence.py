@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from experiments import harness
@@ -11,30 +11,27 @@ from experiments.operators import STYLES, points
 from experiments.references import linear_family
 from metagen import pde
 
-T = 0.25
 
-
-def run(quick: bool) -> harness.Outcome:
+def study(t: float, axes: Axes, quick: bool) -> dict:
     """The 1-d linear family on a grid of its coefficients, with every drift on the same noise."""
     counts = (100, 400) if quick else (250, 1000, 4000, 16_000)
     side, seeds, iterations = (2, 1, 5) if quick else (3, 12, 1000)
     c = torch.cartesian_prod(*[torch.linspace(0, 1, side)] * 3)
     family, base, x = pde.DriftFamily.polynomial(), pde.problems.random_linear(1, [0, 0, 0]), [0.35]
-    truth = torch.cat([linear_family(row, [T], torch.tensor([x]))[0] for row in c])
+    truth = torch.cat([linear_family(row, [t], torch.tensor([x]))[0] for row in c])
     ngo = pde.NGO(iterations=iterations, progress=False)
-    timed(ngo.fit, base, family, T, points(64, 1, seed=0))
+    timed(ngo.fit, base, family, t, points(64, 1, seed=0))
 
     def estimates(name: str, paths: int, seed: int) -> Tensor:
         if name == "bank":
-            return pde.PathBank(base, family, T, x, paths=paths, seed=seed).solve(c).value[:, 0]
+            return pde.PathBank(base, family, t, x, paths=paths, seed=seed).solve(c).value[:, 0]
         options = {"method": ngo} if name == "NGO" else {"method": "girsanov", "steps": 40}
         members = (family.member(base, row) for row in c)
         return torch.cat(
-            [pde.solve(each, T, x, paths=paths, seed=seed, **options).value for each in members]
+            [pde.solve(each, t, x, paths=paths, seed=seed, **options).value for each in members]
         )
 
-    figure, numbers = Figure(figsize=(5.5, 3.8), layout="constrained"), {"paths": counts}
-    axes = figure.subplots()
+    numbers = {"paths": counts}
     for name in ("Girsanov", "NGO", "bank"):
         largest = [
             [(timed(estimates, name, paths, seed)[0] - truth).abs().max() for seed in range(seeds)]
@@ -45,9 +42,17 @@ def run(quick: bool) -> harness.Outcome:
         numbers[name] = {"largest error": means.tolist(), "slope": slope}
         axes.loglog(counts, means, label=f"{name}, slope {slope:.2f}", **STYLES[name])
     axes.loglog(counts, 0.5 / np.sqrt(counts), "--", color="0.5", label="slope −0.5")
-    axes.set(xlabel="paths", ylabel=f"largest absolute error over {len(c)} drifts")
-    axes.legend()
-    return numbers, figure
+    axes.set(title=f"T = {t}", xlabel="paths")
+    axes.legend(loc="lower left")
+    return numbers
+
+
+def run(quick: bool) -> harness.Outcome:
+    """The largest error over 27 drifts against the paths, at a short time and at a longer one."""
+    times = (0.1,) if quick else (0.1, 0.25)
+    figure, panels = harness.panels(len(times), (9, 3.8), sharey=True)
+    panels[0].set(ylabel="largest absolute error over the drifts")
+    return {t: study(t, axes, quick) for t, axes in zip(times, panels, strict=True)}, figure
 
 
 if __name__ == "__main__":
