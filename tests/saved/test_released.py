@@ -1,0 +1,49 @@
+"""Files that a release saved still open, and give the outputs recorded beside them.
+
+Never rewrite these files. A new format gets a folder of its own.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import metagen
+from metagen import pde
+from metagen.generative import Paper
+
+ROWS = [[72, 0.0, 7.5, 76.0], [80, 1.5, 7.5, 78.5], [66, 4.0, 7.5, 73.0]]
+EQUATION = pde.problems.random_semilinear(2, seed=1, horizon=0.1)
+
+
+def of_density(model):
+    return [model.log_prob(ROWS), model.elbo(ROWS).value, model.sample(2), model.rows]
+
+
+OUTPUTS = {
+    "prior": lambda prior: [*of_density(prior), prior.adapt(ROWS[:2]).log_prob(ROWS)],
+    "model": lambda model: [*of_density(model), model.sample(2, method="sde")],
+    "ngo": lambda ngo: [pde.solve(EQUATION, 0.0, [0.3, 0.4], ngo, paths=1000).value],
+    "policy": lambda policy: [policy([0.0, 0.6], [[0.0], [0.2]])],
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(Path(__file__).parent.glob("*/*.safetensors")),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_a_released_file_gives_its_outputs(path):
+    expected, loaded = json.loads(path.with_suffix(".json").read_text()), metagen.load(path)
+    assert expected["describe"].items() <= loaded.describe().items()
+    for found, recorded in zip(OUTPUTS[path.stem](loaded), expected["outputs"], strict=True):
+        np.testing.assert_allclose(np.ravel(found), recorded, rtol=1e-4)
+
+
+def test_the_paper_presets_tensors_keep_their_names_and_shapes():
+    """Its file takes megabytes, too many to keep here."""
+    tensors = Paper(meta_drift=True).blank_network(3, {}).state_dict()
+    layout = json.dumps({name: tensor.shape for name, tensor in tensors.items()}, sort_keys=True)
+    assert hashlib.sha256(layout.encode()).hexdigest()[:16] == "92b50489db0f7f33"
