@@ -60,8 +60,11 @@ def fit_network(
 ) -> FewShotNetwork:
     """Choose among the `stages` on held-out tasks, then repeat the best on all tasks."""
     dim, rng = tasks[0].shape[1], generator(trainer.seed)
+    # Wide tables get fewer steps, but not for the frame: a later stage would win by finishing it.
+    frame_steps = round(CANDIDATES[0].share * (STEPS if steps is None else steps))
     if steps is None:
         steps = int(STEPS / max(1, dim / 24) ** 1.25)
+        frame_steps = min(frame_steps, steps // 3)
     everything = Episodes(tasks)
     if everything.largest == 0:
         raise InputError("every task has one row: fitting needs some tasks with two or more")
@@ -83,7 +86,8 @@ def fit_network(
         best, score, repeat = network, torch.inf, (CANDIDATES[0], 0)
         for candidate in (c for c in CANDIDATES if c.adds in (None, *stages)):
             start = _extended(best, candidate.adds, rng)
-            trained, length = copy.deepcopy(start), round(candidate.share * steps)
+            trained = copy.deepcopy(start)
+            length = round(candidate.share * steps) if candidate.adds else frame_steps
             outcome = trainer.run(trained, _stage(candidate, length, training, trainer, queries))
             if outcome.score < score:
                 best, score, network = trained, outcome.score, start

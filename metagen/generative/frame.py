@@ -99,7 +99,8 @@ class FramePrior(nn.Module):
         centre = blend(centre, similar @ memory.means, dials.to_similar_mean)
         shape = torch.tensordot(similar, memory.covariances, 1)
         shape = blend(within, shape, dials.to_similar_shape)
-        shape = blend(shape, diagonal(shape), dials.within_diagonal)
+        kept = (1 - dials.within_diagonal) * (1 - memory.chance(within))
+        shape = blend(diagonal(shape), shape, kept)
         between = blend(between, diagonal(between), dials.between_diagonal)
         between = dials.between_scale * between + dials.between_floor * shape
 

@@ -55,6 +55,14 @@ class Memory(nn.Module):
         within = torch.tensordot(pool / pool.sum(-1, keepdim=True), self.covariances, 1)
         return centre, within, outer(share.sqrt()[..., None] * (self.means - centre[..., None, :]))
 
+    def chance(self, within: Tensor) -> Tensor:
+        """1 if sampling noise explains all the correlation in `within`; 0 if half or less."""
+        dim, variances = within.shape[-1], within.diagonal(0, -2, -1)
+        squares = within.square() / (variances[..., None] * variances[..., None, :])
+        expected = dim * (dim - 1) / (self.counts - 1).sum().clamp_min(1)
+        share = expected / (squares.sum((-2, -1), keepdim=True) - dim).clamp_min(1e-12)
+        return (2 * share - 1).clamp(0, 1)
+
     def mixture(self) -> Mixture:
         """A row of an unseen task: the tasks' Gaussians, their means smoothed by Scott's rule."""
         tasks, dim = self.means.shape

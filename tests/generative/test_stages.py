@@ -8,6 +8,7 @@ from metagen.generative.chart import Chart
 from metagen.generative.columns import Column
 from metagen.generative.flow import RealNVP
 from metagen.generative.frame import Frame
+from metagen.generative.memory import Memory
 from metagen.generative.mixture import invert
 from metagen.generative.warp import Warp
 from metagen.stochastic.seeding import generator
@@ -69,3 +70,11 @@ def test_the_inverse_with_gradients_by_hand_matches_autograd():
 
     expected = gradient(matrices().inverse(), matrices().logdet())
     torch.testing.assert_close(gradient(*invert(matrices())), expected)
+
+
+@pytest.mark.parametrize(("shared", "chance"), [(0.0, 1.0), (1.0, 0.0)])
+def test_correlations_are_put_down_to_chance_only_if_noise_explains_them(shared, chance):
+    noise = torch.randn(10, 30, 61, generator=generator(0))
+    memory = Memory.of(noise[..., 1:] + shared * noise[..., :1])
+    within = memory.moments(torch.ones_like(memory.counts))[1]
+    assert float(memory.chance(within)) == pytest.approx(chance, abs=0.15)
