@@ -16,7 +16,7 @@ from metagen.generative import Paper
 from metagen.stochastic.seeding import generator
 
 SHOTS = 60
-MEANS = (4.5, 6.5, 8.5, 10.5, 12.5)  # The training tasks have 0 to 9.
+MEANS = (4.5, 7.0, 9.5, 12.0)  # The training tasks have 0 to 9.
 SMALL = partial(Paper, paths=5)
 PRESETS = {
     "default": "default",
