@@ -40,7 +40,7 @@ def run(quick: bool) -> harness.Outcome:
     """Time both on 500 rows, for a 20-shot model and for ones with networks of their own."""
     train, test = metagen.datasets.load("letter").split(test=0.25, seed=0)
     prior, rng = fitted(train, 2 if quick else None), np.random.default_rng(0)
-    rows = prior.coding.dequantise(rng.permutation(next(iter(test.values()))), rng)
+    rows = rng.permutation(next(iter(test.values())))
     queries, steps = (rows[-3:], 2) if quick else (rows[-500:], 300)
     numbers = {}
     for shots, length in ((20, None), (20, steps), (200, steps))[: 2 if quick else 3]:

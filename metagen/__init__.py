@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from metagen.errors import InputError, MetagenWarning
 
 if TYPE_CHECKING:
-    from metagen import datasets, pde
+    from metagen import datasets, evaluation, generative, pde
     from metagen.datasets import TaskFamily, read_family
     from metagen.evaluation import compare, evaluate
     from metagen.generative import MetaPrior, TaskModel
@@ -22,6 +22,8 @@ __all__ = [
     "compare",
     "datasets",
     "evaluate",
+    "evaluation",
+    "generative",
     "load",
     "pde",
     "read_family",

@@ -129,6 +129,11 @@ def _family(arguments: Namespace) -> TaskFamily:
     if data == "-" or Path(data).exists():
         family = _reader(arguments).family(data, arguments.task)
     elif data in known:
+        flags = ("decimal", "delimiter", "encoding", "header", "sheet")
+        if given := [flag for flag in flags if getattr(arguments, flag) is not None]:
+            raise InputError(f"--{given[0]} is for files, and {data} is a built-in family")
+        if arguments.task not in (None, "task"):
+            warn(f"--task is not used: the built-in family {data} names its own tasks")
         family = _reader(arguments).registered(data)
     else:
         raise InputError(f"{data} is neither a file, a folder nor one of {', '.join(known)}")

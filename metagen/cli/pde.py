@@ -1,6 +1,7 @@
 """`metagen pde`: solve a ready-made equation. Nothing here imports torch until it runs."""
 
 import inspect
+import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from functools import partial
@@ -73,6 +74,8 @@ def run(arguments: Namespace) -> None:
 
     check_plot(arguments.plot)
     setting, equation = SETTINGS[arguments.name], _equation(arguments)
+    if equation.elliptic and arguments.t is not None:
+        raise InputError(f"{arguments.name} has no time: leave out --t")
     t, x = setting.t if arguments.t is None else arguments.t, _point(arguments, equation.dim)
     options = {key: getattr(arguments, key) for key in ("steps", "tolerance", "sampling", "seed")}
     with distributed.launched():
@@ -99,7 +102,7 @@ def _equation(arguments: Namespace) -> "Equation":
     parameters = dict(arguments.set)
     for key, value in parameters.items():
         check_choice("parameter", key, numeric)
-        if isinstance(value, list) and key not in ("coefficients", "dividend", "volatility"):
+        if isinstance(value, list) and declared[key].annotation is not Any:
             raise InputError(f"{key} must be one number")
     if arguments.dim is not None:
         parameters["dim"] = check_count("dim", arguments.dim)
@@ -180,4 +183,6 @@ def _parameter(text: str) -> tuple[str, float | list[float]]:
         values = [float(number) for number in numbers.split(",")]
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as strike=90") from None
+    if not all(map(math.isfinite, values)):
+        raise ArgumentTypeError(f"{key} must be finite")
     return key, values if len(values) > 1 else values[0]

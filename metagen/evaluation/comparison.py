@@ -138,8 +138,8 @@ def compare(
     draws = min(MAX_HELD_OUT // len(names), MAX_DRAWS)
     nats = {name: np.zeros((len(names), len(counts))) for name in (MODEL, PRIOR, *BASELINES)}
     for index in tqdm([*range(len(names))] * draws, "scoring", disable=not progress, leave=False):
-        rows = coding.dequantise(rng.permutation(held_out[index])[: counts[-1] + MAX_QUERIES], rng)
-        queries = rows[counts[-1] :]
+        rows = rng.permutation(held_out[index])[: counts[-1] + MAX_QUERIES]
+        queries = coding.dequantise(rows[counts[-1] :], rng)
         nats[PRIOR][index] -= prior.log_prob(_with_levels(queries, coding)).mean()
         for name, method in methods.items():
             nats[name][index] -= [method.adapt(rows[:n]).log_prob(queries).mean() for n in counts]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import as_rows
-from metagen.errors import InputError, check_count
+from metagen.errors import InputError, check_count, warn
 from metagen.evaluation.distances import EXACT_PAIRS, coverage, nearest, wasserstein2
 from metagen.generative.columns import Array, Columns
 
@@ -124,6 +124,8 @@ def _copying(drawn: Array, real: Array, seen: Array) -> dict[str, float]:
         distances = nearest(rows[:NEIGHBOURS], seen)
         fields[f"nearest_row{suffix}"] = float(np.median(distances))
         fields[f"copies{suffix}"] = float(np.mean(distances == 0))
+    if fields.get("copies_real") == 1 and fields["copies"] < 0.5:
+        warn("these are rows that the model was adapted to, so the scores flatter it: use others")
     return fields
 
 

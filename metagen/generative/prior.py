@@ -105,6 +105,7 @@ class MetaPrior(TableDensity):
         coding = self.coding.for_task(values)
         x = _encode(coding, values, np.random.default_rng(seed))
         self._warn_if_foreign(x)
+        self._warn_if_fractional(values)
         tensor = torch.as_tensor(x, device=self.device)
         density = self.preset.adapt(self.network, tensor, steps, seed)
         if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
@@ -142,6 +143,12 @@ class MetaPrior(TableDensity):
                 f"this task lies far outside the family in {', '.join(labels)}: check the units, "
                 "and trust the model only as far as held-out rows bear it out"
             )
+
+    def _warn_if_fractional(self, rows: Array) -> None:
+        whole = [column.index for column in self.coding.varying if column.integer]
+        if split := [j for j in whole if (rows[:, j] % 1).any()]:
+            labels = ", ".join(map(self.coding.label, split[:5]))
+            warn(f"{labels} held whole numbers at fitting, so its samples are rounded")
 
 
 class NotFittedError(InputError, AttributeError):

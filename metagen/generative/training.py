@@ -17,6 +17,7 @@ from metagen.stochastic.seeding import generator
 from metagen.storage import Module
 
 ROUND = 50  # steps between validations and checkpoints
+PATIENCE = 4  # rounds without a gain that end a stage
 MAX_GRADIENT = 5.0
 
 
@@ -25,7 +26,7 @@ class Stage(Generic[Module]):
     """What to train and for how long.
 
     `losses(network, step, rng)` yields the parts of one step's loss. `validate` gives a score,
-    lower is better, and `patience` rounds without a gain end the stage. `anneal` warms up and
+    lower is better, and may end the stage early. `anneal` warms up and
     decays the rates, clips gradients and averages the weights.
     """
 
@@ -34,7 +35,6 @@ class Stage(Generic[Module]):
     optimiser: Callable[[Module], torch.optim.Optimizer]
     losses: Callable[[Module, int, torch.Generator], Iterable[Tensor]]
     validate: Callable[[Module], float] | None = None
-    patience: int = 4
     anneal: bool = True
 
 
@@ -87,7 +87,7 @@ class Trainer:
                     network.load_state_dict(averaged.state_dict())
                     state.update(score=score, best=state["step"])
                     bar.set_postfix({} if score is None else {"held_out": score}, refresh=False)
-                elif state["step"] - state["best"] >= stage.patience * ROUND:
+                elif state["step"] - state["best"] >= PATIENCE * ROUND:
                     state["end"] = state["step"]
                 going = state["step"] < state["end"]
                 self.checkpoint.save(

@@ -84,6 +84,14 @@ class Simulation:
                 "a handful of paths carry the whole estimate, so its error bar is unreliable: the "
                 "payoff is rare or the mean is infinite; raise paths= and compare"
             )
+        elif (
+            sampler.dynamics.equation.domain is None
+            and ((run.scale == 0) & (sampler.dynamics.duration.flatten() > 0)).any()
+        ):
+            warn(
+                f"all {run.paths:,} paths from one point paid 0, so its error bar is 0 too: if the "
+                "payoff is rare, use method='girsanov' with a base= that leads to it"
+            )
         bias = None if self.steps else self._bias(run, sampler).to(x)
         ess = run.ess.to(x) if self.name == "girsanov" else None
         return Solution(

@@ -1,6 +1,5 @@
 """Girsanov's change of drift."""
 
-import torch
 from torch import Tensor
 
 
@@ -10,8 +9,3 @@ def log_weight(a: Tensor, dw: Tensor, h: Tensor | float) -> Tensor:
     `dw` drives the path under Q. The last axis is summed, and `h` broadcasts against the result.
     """
     return (a * dw).sum(-1) - 0.5 * h * a.square().sum(-1)
-
-
-def effective_sample_size(log_weights: Tensor, dim: int = -1) -> Tensor:
-    """(Σw)² / Σw²: how many unweighted paths the weighted ones are worth."""
-    return torch.softmax(log_weights, dim).square().sum(dim).reciprocal()

@@ -40,6 +40,7 @@ def files():
         ("evaluate model narrow.csv --plot out.png", "no column"),
         ("compare long.csv --task site --shots 900", "at most 25 shots"),
         ("info long.csv", "not a metagen file"),
+        ("fit flights --sheet a -o out", "--sheet is for files"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_no_file(run, line, cause):

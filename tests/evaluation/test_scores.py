@@ -138,3 +138,9 @@ def test_what_is_no_model_is_refused():
     for wrong in ("model.safetensors", pd.DataFrame(normal(5))):
         with pytest.raises(InputError, match="expected a MetaPrior or a TaskModel"):
             evaluate(wrong, normal(5))
+
+
+def test_scoring_the_rows_that_were_adapted_to_gets_a_warning():
+    model = Gaussian()
+    with pytest.warns(MetagenWarning, match="flatter"):
+        evaluate(model, model.rows)

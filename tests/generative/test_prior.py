@@ -38,6 +38,11 @@ def test_adapting_helps_from_one_row_and_leaves_the_prior_alone(prior, rows):
     np.testing.assert_array_equal(prior.log_prob(rows[40:]), before)
 
 
+def test_fractions_in_a_column_of_whole_numbers_get_a_warning(prior, rows):
+    with pytest.warns(MetagenWarning, match="'pulse' held whole numbers"):
+        prior.adapt(rows[:9].assign(pulse=70.25))
+
+
 def test_a_rows_score_does_not_depend_on_its_batch(prior, rows):
     model = prior.adapt(rows[:20], steps=10)
     np.testing.assert_allclose(model.log_prob(rows[:2]), model.log_prob(rows)[:2], rtol=1e-12)

@@ -58,3 +58,12 @@ def test_bad_flags_end_in_one_message(flags, message, capsys, tmp_path, monkeypa
     printed = capsys.readouterr()
     assert message in printed.err
     assert not printed.out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("exit-time --t 5", "has no time"), ("barenblatt --set volatility=0.2,0.3", "one number")],
+)
+def test_a_flag_that_the_equation_cannot_use_is_refused(line, message, capsys):
+    assert main(["pde", *line.split()]) == 1
+    assert message in capsys.readouterr().err

@@ -113,3 +113,10 @@ def test_semilinear_limits():
         pde.solve(problems.hjb(2), 0, [0.0, 0.0], "girsanov")
     with pytest.raises(InputError, match="limit for a semi-linear equation"):
         pde.solve(problems.hjb(1001), 0, [0.0] * 1001)
+
+
+def test_a_payoff_that_no_path_reaches_is_not_returned_as_exactly_zero():
+    call = pde.Equation(1, initial=lambda x: (total(x) - 6).relu())
+    with pytest.warns(MetagenWarning, match="paid 0"):
+        pde.solve(call, 1.0, [[6.0], [0.0]], tolerance=0.01)
+    assert pde.solve(call, 0.0, [0.0]).value == 0  # With no time to pass, 0 is exact.

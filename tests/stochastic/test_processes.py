@@ -1,5 +1,3 @@
-import math
-
 import pytest
 import torch
 from scipy.integrate import quad
@@ -40,12 +38,6 @@ def test_girsanov_weights_shift_the_mean_by_the_change_of_drift():
 
     assert weighted_mean(drift / volatility) == pytest.approx(drift, abs=0.015)
     assert abs(weighted_mean(drift / volatility**2) - drift) > 0.2  # The paper prints this one.
-
-
-def test_the_effective_sample_size_of_lognormal_weights():
-    log_weights = 0.5 * normal((100_000,), time(0), generator(0))
-    share = float(girsanov.effective_sample_size(log_weights)) / 100_000
-    assert share == pytest.approx(math.exp(-0.25), rel=0.01)
 
 
 def test_each_stream_of_a_seed_is_its_own():
