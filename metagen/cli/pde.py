@@ -102,7 +102,8 @@ def _equation(arguments: Namespace) -> "Equation":
     parameters = dict(arguments.set)
     for key, value in parameters.items():
         check_choice("parameter", key, numeric)
-        if isinstance(value, list) and declared[key].annotation is not Any:
+        per_asset = key in ("dividend", "volatility") and declared[key].annotation is Any
+        if isinstance(value, list) and not (per_asset or key == "coefficients"):
             raise InputError(f"{key} must be one number")
     if arguments.dim is not None:
         parameters["dim"] = check_count("dim", arguments.dim)

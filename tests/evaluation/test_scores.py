@@ -71,7 +71,8 @@ def test_copying_is_revealed_even_when_blurred(blur, copies):
 
 def test_scoring_the_rows_seen_is_revealed():
     model = Gaussian()
-    assert evaluate(model, model.rows).copies_real == 1
+    with pytest.warns(MetagenWarning, match="flatter"):
+        assert evaluate(model, model.rows).copies_real == 1
 
 
 def test_a_change_of_units_moves_the_bits_alone():
@@ -138,9 +139,3 @@ def test_what_is_no_model_is_refused():
     for wrong in ("model.safetensors", pd.DataFrame(normal(5))):
         with pytest.raises(InputError, match="expected a MetaPrior or a TaskModel"):
             evaluate(wrong, normal(5))
-
-
-def test_scoring_the_rows_that_were_adapted_to_gets_a_warning():
-    model = Gaussian()
-    with pytest.warns(MetagenWarning, match="flatter"):
-        evaluate(model, model.rows)

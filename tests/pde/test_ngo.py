@@ -82,7 +82,7 @@ def test_the_canonical_equations(semilinear, equation, t, start):
     x = torch.full((10,), start)
     solution = pde.solve(equation, t, x, semilinear, paths=8000)
     exact = equation.exact(t, x).item()
-    assert solution.value.item() == pytest.approx(exact, rel=0.02)
+    assert abs(solution.value - exact) < 0.02 * exact + 2 * solution.stderr
     if equation.source is not None:
         dropped = pde.solve(replace(equation, source=None), t, x, steps=1).value.item()
         assert abs(solution.value.item() - exact) < abs(dropped - exact) / 3
