@@ -210,6 +210,10 @@ def as_rows(
     Where both sides name their columns, they are matched by name and the rest are ignored. Rows
     with empty cells are left out with a warning, or kept as NaN with `keep_incomplete`.
     """
+    if type(rows) is np.ndarray and rows.dtype == float and rows.shape[1:] == (dim,):
+        check_size(len(rows), dim, "the input")
+        if np.isfinite(rows).all():  # There is nothing to parse, match or report.
+            return rows.copy()
     table = Table.of(rows, "the input", dim)
     check_size(len(table.frame), dim, table.source)
     labels: Sequence[object] = table.labels

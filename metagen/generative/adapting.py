@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from metagen.generative.chart import Chart
 from metagen.generative.density import Density
+from metagen.generative.frame import Frame
 from metagen.generative.mixture import Mixture
 from metagen.generative.network import FewShotNetwork
 from metagen.generative.task_networks import Attractors, TaskNetworks
@@ -34,11 +35,16 @@ def adapt_network(
 ) -> Density:
     """With `steps` at None, the task's networks train only if held-out rows can show a gain."""
     rng = generator(seed)
-    z = torch.cat([network.chart(part)[0] for part in x.split(4096)])
-    posterior = network.condition(z)
-    u, order = posterior.frame(z)[0], permutation(len(x), rng).to(x.device)
-    chart = Chart({**network.chart, "frame": posterior.frame})
-    mixture = network.attend(u, order, posterior)
+    order = permutation(len(x), rng).to(x.device)
+    with torch.inference_mode():  # Much faster on tensors this small.
+        z = torch.cat([network.chart(part)[0] for part in x.split(4096)])
+        posterior = network.condition(z)
+        u = posterior.frame(z)[0]
+        mixture = network.attend(u, order, posterior)
+    # Autograd cannot use what was made in that mode, but it can use copies.
+    frame = Frame(*map(Tensor.clone, posterior.frame.buffers()))
+    mixture = Mixture(*map(Tensor.clone, mixture.buffers()))
+    chart = Chart({**network.chart, "frame": frame})
     if steps == 0 or (steps is None and len(x) < MIN_ROWS):
         return Density(chart, mixture)
 

@@ -1,5 +1,6 @@
 """From a table's own units to unbounded, standardised coordinates, and back."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -65,6 +66,8 @@ class Column:
 
     def encode(self, x: Array) -> tuple[Array, Array]:
         """Return the coordinate and the log of its slope, for `x` within the support."""
+        if self.low is None and self.high is None and self.spike is None:
+            return (x - self.centre) / self.scale, np.full(len(x), -math.log(self.scale))
         log_slope = np.zeros_like(x)
         if self.spike is not None:
             start, width = self._cell
@@ -189,7 +192,8 @@ class Columns:
     def for_task(self, rows: Array) -> "Columns":
         """Check a new task's rows, and take the values of its constant columns from them."""
         for column in self.varying:
-            _check_within(rows[:, column.index], *column.support, self.label(column.index))
+            if (column.low, column.high) != (None, None):
+                _check_within(rows[:, column.index], *column.support, self.label(column.index))
         for j in self.constant:
             if (rows[:, j] != rows[0, j]).any():
                 raise InputError(

@@ -26,7 +26,7 @@ class Bounded(nn.Module):
 
     def forward(self, raw: Tensor) -> Tensor:
         # normflows reads shifts and log scales interleaved.
-        limit = raw.new_tensor([self.reach, 1.0]).repeat(raw.shape[1] // 2)
+        limit = raw.new_tensor([self.reach, 1.0] * (raw.shape[1] // 2))
         return limit * torch.tanh(raw / limit)
 
 

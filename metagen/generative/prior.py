@@ -99,7 +99,7 @@ class MetaPrior(TableDensity):
         they are trained when there are rows to validate on, and kept if those show a gain.
         """
         steps, seed = _check_steps(steps), check_count("seed", seed, low=0)
-        values = as_rows(rows, self.columns, self.dim).copy()
+        values = as_rows(rows, self.columns, self.dim)
         if not len(values):
             raise InputError("adapting needs at least one complete row")
         coding = self.coding.for_task(values)
@@ -145,8 +145,8 @@ class MetaPrior(TableDensity):
             )
 
     def _warn_if_fractional(self, rows: Array) -> None:
-        whole = [column.index for column in self.coding.varying if column.integer]
-        if split := [j for j in whole if (rows[:, j] % 1).any()]:
+        fractional = (rows != rows.round()).any(0)
+        if split := [c.index for c in self.coding.varying if c.integer and fractional[c.index]]:
             labels = ", ".join(map(self.coding.label, split[:5]))
             warn(f"{labels} held whole numbers at fitting, so its samples are rounded")
 

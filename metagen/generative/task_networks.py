@@ -103,4 +103,5 @@ class TaskNetworks(nn.Module):
             traced=lambda s, y: self.drift(s, y, schedule.rate(s), True),
             base=ornstein_uhlenbeck(schedule),
             power=POWER,
+            ode_steps=24,
         )

@@ -43,6 +43,16 @@ def test_fractions_in_a_column_of_whole_numbers_get_a_warning(prior, rows):
         prior.adapt(rows[:9].assign(pulse=70.25))
 
 
+def test_autograd_passes_through_an_adapted_models_modules(prior, rows):
+    density, x = prior.adapt(rows[:9]).density, torch.zeros(1, 3, dtype=float, requires_grad=True)
+
+    def log_prob(x):
+        u, log_det = density.chart(x)
+        return density.start.log_prob(u) + log_det
+
+    assert torch.autograd.gradcheck(log_prob, x + 0.3)
+
+
 def test_a_rows_score_does_not_depend_on_its_batch(prior, rows):
     model = prior.adapt(rows[:20], steps=10)
     np.testing.assert_allclose(model.log_prob(rows[:2]), model.log_prob(rows)[:2], rtol=1e-12)
