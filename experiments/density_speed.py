@@ -13,11 +13,11 @@ from metagen.generative.task_networks import TaskNetworks
 from metagen.stochastic.divergence import exact
 from metagen.stochastic.seeding import generator
 
-TOLERANCE = 1e-5  # of dopri5, relative and absolute
+TIMED, TRUSTED = 1e-5, 1e-7  # dopri5's tolerances: for its time, and for its values
 
 
 @torch.no_grad()
-def by_autograd(model: metagen.TaskModel, rows: np.ndarray) -> np.ndarray:
+def by_autograd(model: metagen.TaskModel, rows: np.ndarray, tolerance: float) -> np.ndarray:
     """The same density, from the whole velocity and its Jacobian. Fresh networks add nothing."""
     x, log_det = model.coding.encode(rows)
     density = model.density
@@ -31,7 +31,7 @@ def by_autograd(model: metagen.TaskModel, rows: np.ndarray) -> np.ndarray:
         return torch.cat([velocity, spread[:, None]], 1)
 
     start, times = torch.nn.functional.pad(u, (0, 1)), torch.stack([0 * horizon, horizon])
-    end = odeint(field, start, times, rtol=TOLERANCE, atol=TOLERANCE)[-1]
+    end = odeint(field, start, times, rtol=tolerance, atol=tolerance)[-1]
     at_end = diffusion.marginal(horizon).log_prob(end[:, :-1])
     return (at_end + end[:, -1] + chart_log_det).numpy() + log_det
 
@@ -46,7 +46,8 @@ def run(quick: bool) -> harness.Outcome:
     for shots, length in ((20, None), (20, steps), (200, steps))[: 2 if quick else 3]:
         model = prior.adapt(rows[:shots], length)
         ours, seconds = typical(3, model.log_prob, queries)
-        reference, slower = timed(by_autograd, model, queries)
+        slower = timed(by_autograd, model, queries, TIMED)[1]
+        reference = by_autograd(model, queries, TRUSTED)
         numbers[f"{shots} rows, steps={length}"] = {
             "seconds": seconds,
             "ratio": slower / seconds,

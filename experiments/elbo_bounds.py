@@ -75,6 +75,8 @@ def run(quick: bool) -> harness.Outcome:
         error.loglog(sizes, errors, label=label, **style)
     error.loglog(sizes, 0.08 * sizes, ":", color="0.4", label="O(h)")
     error.loglog(sizes, 0.16 * sizes**2, "--", color="0.4", label="O(h²)")
+    error.set_xticks(sizes, [f"1/{n}" for n in counts])
+    error.minorticks_off()
     time.set_xticks([0, 1], ["one random time", "all 40 steps"])
     time.set(ylabel="CPU seconds a training step", xlabel="drift evaluated at")
     tightness.set(xlabel="k, for the drift −kx", ylabel="log p − ELBO (nats)")

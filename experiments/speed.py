@@ -36,20 +36,27 @@ def race(train: Any, tasks: list[np.ndarray], target: float, ladder: tuple[int, 
 
 
 def on_a_new_task(prior: Any, flow: FineTunedFlow, few: np.ndarray, quick: bool) -> dict[str, Any]:
-    """Seconds to adapt to the `few` rows and to sample, and each rival's time over ours."""
-    model, adapting = typical(3 if quick else 201, prior.adapt, few)
-    adapt = {
-        "metagen": adapting,
-        "flow, 20 steps": typical(1 if quick else 9, lambda: flow.adapt(few, steps=20))[1],
+    """Seconds to adapt to the `few` rows and to sample, and each rival's time over ours.
+
+    The jobs take turns, so that a change in the machine's speed falls on all.
+    """
+    rivals = () if quick else ("TVAE", "Gaussian copula")
+    model, samplers = prior.adapt(few), {name: peers.fit(name, few) for name in rivals}
+    jobs = {  # Each with the number of calls in a turn.
+        ("adapt", "metagen"): (3 if quick else 201, prior.adapt, few),
+        ("adapt", "flow, 20 steps"): (1 if quick else 7, flow.adapt, few, 20),
+        **{("adapt", name): (1, peers.fit, name, few) for name in rivals},
+        ("sample", "metagen"): (1 if quick else 5, model.sample, SAMPLES),
+        **{("sample", name): (5, samplers[name], SAMPLES) for name in rivals},
     }
-    sample = {"metagen": typical(1 if quick else 9, model.sample, SAMPLES)[1]}
-    for name in () if quick else ("TVAE", "Gaussian copula"):
-        draws, adapt[name] = typical(3, peers.fit, name, few)
-        sample[name] = typical(9, draws, SAMPLES)[1]
-    return {
-        job: {name: {"seconds": s, "ratio": s / times["metagen"]} for name, s in times.items()}
-        for job, times in (("adapt", adapt), ("sample", sample))
-    }
+    turns = [{key: typical(*job)[1] for key, job in jobs.items()} for _ in range(1 if quick else 9)]
+    numbers: dict[str, Any] = {"adapt": {}, "sample": {}}
+    for job, name in jobs:
+        numbers[job][name] = {
+            "seconds": statistics.median(turn[job, name] for turn in turns),
+            "ratio": statistics.median(turn[job, name] / turn[job, "metagen"] for turn in turns),
+        }
+    return numbers
 
 
 def draw(fits: list[dict], flow: dict) -> Figure:

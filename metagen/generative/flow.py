@@ -17,17 +17,22 @@ def standard_normal_log_prob(z: Tensor) -> Tensor:
     return -0.5 * (z.square() + math.log(2 * math.pi)).sum(-1)
 
 
-class Bounded(nn.Module):
-    """End a coupling's network in `tanh`: it stretches by at most e, and moves at most `reach`."""
+class Conditioner(nn.Sequential):
+    """A coupling's network, in the dtype of its input. It stretches by at most e."""
 
-    def __init__(self, reach: float) -> None:
-        super().__init__()
-        self.reach = reach
+    def __init__(self, layers: nn.Sequential, reach: float) -> None:
+        super().__init__(*layers)
+        self.reach = reach  # The largest shift.
 
-    def forward(self, raw: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self:
+            if isinstance(layer, nn.Linear):
+                x = nn.functional.linear(x, layer.weight.to(x.dtype), layer.bias.to(x.dtype))
+            else:
+                x = layer(x)
         # normflows reads shifts and log scales interleaved.
-        limit = raw.new_tensor([self.reach, 1.0] * (raw.shape[1] // 2))
-        return limit * torch.tanh(raw / limit)
+        limit = x.new_tensor([self.reach, 1.0] * (x.shape[1] // 2))
+        return limit * torch.tanh(x / limit)
 
 
 class Coupling(nn.Module):
@@ -48,9 +53,11 @@ class Coupling(nn.Module):
         self, x: Tensor, jitter: Tensor | None = None, inverse: bool = False
     ) -> tuple[Tensor, Tensor]:
         kept, moved = x.index_select(1, self.order).tensor_split([self.kept], 1)
-        halves = [kept if jitter is None else kept + jitter[:, self.order[: self.kept]], moved]
-        # normflows calls the map from noise to data "forward".
-        (_, moved), log_det = self.affine(halves) if inverse else self.affine.inverse(halves)
+        seen = kept if jitter is None else kept + jitter[:, self.order[: self.kept]]
+        if inverse:  # normflows calls this "forward". Samples need no more than a float32 network.
+            (_, moved), log_det = self.affine([seen.float(), moved])
+        else:
+            (_, moved), log_det = self.affine.inverse([seen, moved])
         return torch.cat([kept, moved], 1).index_select(1, self.order.argsort()), log_det
 
 
@@ -83,7 +90,7 @@ class RealNVP(nn.Module):
             else:
                 order, kept = order.flip(0), (dim - kept) % dim
             network = mlp([kept, *[width] * depth, 2 * (dim - kept)], rng, activation)
-            self.couplings.append(Coupling(order, kept, network.append(Bounded(reach))))
+            self.couplings.append(Coupling(order, kept, Conditioner(network, reach)))
 
     def forward(self, x: Tensor, jitter: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Map data (..., d) to noise; also return log |∂z/∂x|, of shape (...).
