@@ -26,16 +26,17 @@ FEW, MANY = 20, 400
 def on_family(train: metagen.TaskFamily, tasks: list[np.ndarray], quick: bool) -> dict:
     """Nats a row after `FEW` rows of every task, and after `MANY` rows of the first two."""
 
+    chosen = {FEW: tasks, MANY: tasks[:2]}
+
     def score(prior: metagen.MetaPrior, n: int, steps: int | None) -> float:
-        chosen = tasks if n == FEW else tasks[:2]
-        return np.mean([nats(prior.adapt(rows[:n], steps), rows[MANY:]) for rows in chosen])
+        return np.mean([nats(prior.adapt(rows[:n], steps), rows[MANY:]) for rows in chosen[n]])
 
     priors = {name: fitted(train, 2 if quick else None, preset) for name, preset in SHARED.items()}
     whole = priors["+ meta drift"]
     table = {
-        n: {"no rows seen": np.mean([nats(whole, rows[MANY:]) for rows in chosen])}
+        n: {"no rows seen": np.mean([nats(whole, rows[MANY:]) for rows in chosen[n]])}
         | {name: score(prior, n, 0) for name, prior in priors.items()}
-        for n, chosen in ((FEW, tasks), (MANY, tasks[:2]))
+        for n in chosen
     }
     for name, preset in OWN.items():
         prior = copy.copy(whole)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from matplotlib.figure import Figure
 
 from experiments import harness
 from experiments.harness import timed
@@ -32,8 +31,7 @@ def run(quick: bool) -> harness.Outcome:
     values["bank"] = bank.solve([0.0, -1.0], fresh=True).value[0]
     exact, dense = equation.exact(T, x), torch.linspace(-3, 3, 200)
 
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure, (left, right) = harness.panels(2, (9, 3.4))
     left.plot(dense, equation.exact(T, dense), color="0.5", label="exact")
     for name, value in values.items():
         left.plot(x, value, ls="", ms=4, label=name, **STYLES[name])

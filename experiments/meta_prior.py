@@ -35,7 +35,7 @@ def start(prior: metagen.MetaPrior, n: int) -> np.ndarray:
 
 def on_target(prior: metagen.MetaPrior, mean: float, steps: int | None, n: int) -> dict[str, float]:
     rows = np.random.default_rng(int(2 * mean)).normal(mean, 1, (SHOTS + n, prior.dim))
-    model, (_, rest) = prior.adapt(rows[:SHOTS], steps), np.split(rows, [SHOTS])
+    model, rest = prior.adapt(rows[:SHOTS], steps), rows[SHOTS:]
     unit = prior.dim * math.log(2)
     return {
         "w2_from_start": wasserstein2(start(prior, n), rest),

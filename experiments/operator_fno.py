@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from experiments import harness
@@ -104,10 +103,9 @@ def run(quick: bool) -> harness.Outcome:
     with_fno = not quick and find_spec("neuralop") is not None
     if not (quick or with_fno):
         print("FNO is left out: run `make peers`, and use .venv/peers", file=sys.stderr)
-    figure, numbers = Figure(figsize=(7, 3), layout="constrained"), {}
-    for dim, axes in zip(
-        dims, figure.subplots(1, len(dims), sharey=True, squeeze=False)[0], strict=True
-    ):
+    figure, panels = harness.panels(len(dims), (7, 3), sharey=True)
+    numbers = {}
+    for dim, axes in zip(dims, panels, strict=True):
         c = FAMILY.sample(128)
         data = (drifts(c, dim), solutions(c, dim)) if with_fno else None
         episodes = [episode(dim, seed, data, cases, iterations) for seed in range(seeds)]

@@ -113,8 +113,7 @@ def peak_memory(name: str, paths: int) -> dict[str, Any]:
 
 
 def draw(rows: dict[str, list[dict]]) -> Figure:
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = harness.panels(1, (6, 4))
     for (name, ladder), marker in zip(rows.items(), "os^", strict=False):
         points = [(row["ms"], 100 * row["error"]) for row in ladder]
         axes.loglog(*zip(*points, strict=True), marker, label=name)

@@ -78,8 +78,7 @@ def on_family(name: str, quick: bool) -> dict[str, Any]:
 
 
 def draw(numbers: dict[str, Any]) -> Figure:
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    panels = figure.subplots(1, len(numbers), sharey=True, squeeze=False)[0]
+    figure, panels = harness.panels(len(numbers), (8, 3.2), sharey=True)
     for axes, (family, result) in zip(panels, numbers.items(), strict=True):
         for method, score in reversed(result["methods"].items()):
             bar = axes.barh(method, score["w2"], color="#D55E00" if method == MODEL else "0.75")

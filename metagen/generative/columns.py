@@ -49,6 +49,10 @@ class Column:
         return replace(column, centre=float(np.median(line)), scale=_spread(line))
 
     @property
+    def bounded(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    @property
     def support(self) -> tuple[float, float]:
         """The interval on which the density is positive."""
         low = -np.inf if self.low is None else self.low
@@ -66,7 +70,7 @@ class Column:
 
     def encode(self, x: Array) -> tuple[Array, Array]:
         """Return the coordinate and the log of its slope, for `x` within the support."""
-        if self.low is None and self.high is None and self.spike is None:
+        if not self.bounded and self.spike is None:
             return (x - self.centre) / self.scale, np.full(len(x), -math.log(self.scale))
         log_slope = np.zeros_like(x)
         if self.spike is not None:
@@ -78,7 +82,7 @@ class Column:
         if self.low is not None and self.high is not None:
             log_slope += np.log(1 / (x - low) + 1 / (high - x))
             x = np.log(x - low) - np.log(high - x)
-        elif self.low is not None or self.high is not None:
+        elif self.bounded:
             # The inverse of softplus: a logarithm near the bound, and linear far from it.
             gap = (x - low if self.high is None else high - x) / self.spread
             bend = np.log(-np.expm1(-gap))
@@ -91,7 +95,7 @@ class Column:
         low, high = self._edges
         if self.low is not None and self.high is not None:
             x = low + (high - low) * expit(x)
-        elif self.low is not None or self.high is not None:
+        elif self.bounded:
             gap = np.logaddexp(0, x) * self.spread
             x = low + gap if self.high is None else high - gap
         if self.spike is not None:
@@ -192,7 +196,7 @@ class Columns:
     def for_task(self, rows: Array) -> "Columns":
         """Check a new task's rows, and take the values of its constant columns from them."""
         for column in self.varying:
-            if (column.low, column.high) != (None, None):
+            if column.bounded:
                 _check_within(rows[:, column.index], *column.support, self.label(column.index))
         for j in self.constant:
             if (rows[:, j] != rows[0, j]).any():

@@ -108,7 +108,7 @@ class TableDensity:
             "bounds": {
                 str(names[column.index]): [column.low, column.high]
                 for column in self.coding.varying
-                if (column.low, column.high) != (None, None)
+                if column.bounded
             },
             **settings,
             **self.preset.layout(module),

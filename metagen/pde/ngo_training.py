@@ -14,7 +14,7 @@ from metagen.pde.ngo_semilinear import LookAhead, PaperGradient
 from metagen.pde.ngo_weights import CorrectedWeights, PaperWeights
 from metagen.pde.noise import Independent
 from metagen.stochastic.girsanov import log_weight
-from metagen.stochastic.seeding import normal, uniform
+from metagen.stochastic.seeding import normal, positions, uniform
 
 SUBSTEPS = 8
 BACKWARD_STEPS = 8
@@ -42,7 +42,7 @@ def bridge_loss(
     ratios = residuals.clamp(-2, 2).exp()
 
     def loss() -> Tensor:
-        rows = torch.randint(len(ratios), (max(8192 // features.shape[-1], 64),), generator=rng)
+        rows = positions(len(ratios), max(8192 // features.shape[-1], 64), rng)
         correction = network.correction(features[:, rows]).clamp_max(10)
         return (importances[rows] * (correction.exp() - correction * ratios[rows])).mean()
 
@@ -84,7 +84,7 @@ def backward_loss(
     network.learn_range(_finite(torch.cat([features for _, _, features, _, _ in pool], 2)))
 
     def loss() -> Tensor:
-        paths, gap, *reading = pool[int(torch.randint(len(pool), (), generator=rng))]
+        paths, gap, *reading = pool[int(positions(len(pool), 1, rng))]
         dynamics, (u, z) = paths.view.dynamics, network(*reading)
         with torch.no_grad():
             (f,) = paths.along(

@@ -14,6 +14,7 @@ from metagen.pde.inputs import as_tensor, call
 from metagen.pde.noise import Antithetic
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.processes import Field
+from metagen.stochastic.seeding import positions
 
 MAX_SCENARIOS = 256
 
@@ -70,7 +71,7 @@ class Market:
     def play(self, policy: Field, pairs: int, rng: torch.Generator) -> tuple[Tensor, ...]:
         """Return each path's gain, its weights (scenarios, paths) and its last state."""
         control, rows, count = self.control, torch.arange(2 * pairs), len(self.scenarios)
-        own = torch.randint(count, (pairs,), generator=rng).repeat(2)
+        own = positions(count, pairs, rng).repeat(2)
         x, h = self.start.expand(len(rows), -1), control.horizon / self.steps
         gains, logs = x.new_zeros(len(x)), x.new_zeros(count, len(x))
         draws = Antithetic(pairs, x.new_empty(control.noises), rng).draws(2, self.steps)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from metagen.pde.dynamics import Dynamics
 from metagen.pde.volatility import derivative
-from metagen.stochastic.seeding import normal, uniform
+from metagen.stochastic.seeding import normal, positions, uniform
 
 REACH = 12.0  # Standard deviations past which a state is left out of the fit.
 DIRECTIONS = 3
@@ -45,7 +45,7 @@ class Basis:
         sharpness = 0.4 * 6 ** uniform((width,), y, rng)
         self.narrow = torch.nn.functional.normalize(normal(shape, y, rng) * used, dim=0) * sharpness
         self.broad = normal((dim, width), y, rng) * (torch.arange(width) % 5 == 0).to(y) / dim**0.5
-        anchors = torch.randint(len(y), (width,), generator=rng)
+        anchors = positions(len(y), width, rng)
         self.offsets = -(summary[anchors] @ self.narrow + state[anchors] @ self.broad).diagonal()
 
     def __call__(self, y: Tensor) -> list[Tensor]:
