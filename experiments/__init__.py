@@ -1,1 +1,1 @@
-"""Benchmarks and the paper's experiments. Run one as `python -m experiments.NAME`."""
+"""Benchmarks and the paper's experiments. Run one as `python -m experiments.FOLDER.NAME`."""

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from experiments import harness
+from experiments.common import harness
 
-FOLDER = Path(harness.__file__).parent
-NAMES = sorted(p.stem for p in FOLDER.glob("*.py") if "harness.main(" in p.read_text("utf-8"))
+FOLDER = Path(harness.__file__).parents[1]
+SCRIPTS = sorted(p for p in FOLDER.rglob("*.py") if "harness.main(" in p.read_text("utf-8"))
 
 
 def leaves(value):
@@ -20,9 +20,10 @@ def leaves(value):
     return [value] if isinstance(value, float) else []
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_the_quick_size_runs(name, tmp_path):
-    figures, run = [], import_module(f"experiments.{name}").run
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_the_quick_size_runs(script, tmp_path):
+    name = script.stem
+    figures, run = [], import_module(f"experiments.{script.parent.name}.{name}").run
 
     def watched(quick):
         numbers, figure = run(quick)

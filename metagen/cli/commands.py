@@ -14,8 +14,8 @@ import pandas as pd
 import metagen
 from metagen.cli.output import check_output, check_plot, leads, note, report, shared
 from metagen.datasets import TaskFamily, registry
-from metagen.datasets.reading import Reader
-from metagen.datasets.table import listing
+from metagen.datasets.reading.files import Reader
+from metagen.datasets.reading.table import listing
 from metagen.datasets.writing import check_csv_name, write_csv
 from metagen.errors import InputError, warn
 from metagen.files import write_whole

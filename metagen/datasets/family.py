@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metagen.datasets import cells
-from metagen.datasets.table import Table, check_size, complete, listing, measurements
+from metagen.datasets.reading import cells
+from metagen.datasets.reading.table import Table, check_size, complete, listing, measurements
 from metagen.errors import InputError, check_count, warn
 
 

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
-from metagen.datasets import cells
+from metagen.datasets.reading import cells
 from metagen.errors import InputError
 from metagen.files import PathLike
 

@@ -19,7 +19,7 @@ from metagen.datasets import as_family, as_rows
 from metagen.errors import InputError, check_count
 from metagen.evaluation.densities import Kernels, PooledFlow, Predictive, WarpedPredictive
 from metagen.evaluation.tuning import Episode, Episodes, loss, training
-from metagen.generative.columns import Array, Bounds, Columns
+from metagen.generative.transforms.encoder import Array, Bounds, Columns
 from metagen.stochastic.seeding import generator
 
 __all__ = ["BASELINES"]

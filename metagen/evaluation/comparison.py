@@ -16,7 +16,7 @@ from metagen.errors import InputError, warn
 from metagen.evaluation.baselines import BASELINES, SHOTS, shot_counts
 from metagen.evaluation.figures import plot_scores
 from metagen.evaluation.scores import mean_and_stderr, strict_json, with_error
-from metagen.generative.columns import Array, Bounds, Columns
+from metagen.generative.transforms.encoder import Array, Bounds, Columns
 
 MODEL, PRIOR = "metagen", "unadapted prior"
 MIN_QUERIES, MAX_QUERIES = 5, 200

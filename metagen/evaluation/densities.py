@@ -7,7 +7,7 @@ import torch
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor, nn
 
-from metagen.generative.flow import RealNVP
+from metagen.generative.transforms.flow import RealNVP
 
 
 def student_t_log_prob(squared: Tensor, root: Tensor, dof: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from metagen.errors import check_choice, check_count
 from metagen.evaluation.scores import held_out_rows
 from metagen.files import PathLike, write_whole
-from metagen.generative.columns import Array
+from metagen.generative.transforms.encoder import Array
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#999999", "#009E73", "#56B4E9", "#0072B2", "#CC79A7")

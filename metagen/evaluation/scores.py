@@ -9,7 +9,7 @@ import numpy as np
 from metagen.datasets import as_rows
 from metagen.errors import InputError, check_count, warn
 from metagen.evaluation.distances import EXACT_PAIRS, coverage, nearest, wasserstein2
-from metagen.generative.columns import Array, Columns
+from metagen.generative.transforms.encoder import Array, Columns
 
 MAX_COMPARED = 20_000  # rows set against samples; the density scores every row
 NEIGHBOURS = 2_000  # the fewest samples drawn, and the most whose nearest row is sought

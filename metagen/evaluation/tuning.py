@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.columns import Array, Columns
+from metagen.generative.transforms.encoder import Array, Columns
 
 MAX_SUPPORT = 500
 QUERIES = 32

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.chart import Chart
-from metagen.generative.flow import RealNVP
 from metagen.generative.mixture import Mixture
+from metagen.generative.transforms.composed import Chart
+from metagen.generative.transforms.flow import RealNVP
 
 CHUNK = 2**20  # numbers in the widest tensor of one chunk
 

@@ -12,10 +12,10 @@ from metagen import storage
 from metagen.datasets import as_rows
 from metagen.errors import InputError, check_choice, check_count, warn
 from metagen.files import PathLike
-from metagen.generative.columns import Array, Columns
 from metagen.generative.density import Density
-from metagen.generative.paper import Paper
-from metagen.generative.recipe import Default, Recipe
+from metagen.generative.presets.base import Default, Recipe
+from metagen.generative.presets.paper import Paper
+from metagen.generative.transforms.encoder import Array, Columns
 from metagen.stochastic.seeding import generator
 
 MAX_SAMPLES = 10_000_000

@@ -13,11 +13,11 @@ from metagen import distributed, storage
 from metagen.datasets import as_family, as_rows
 from metagen.errors import InputError, check_choice, check_count, warn
 from metagen.files import PathLike
-from metagen.generative.checkpoint import Checkpoint
-from metagen.generative.columns import Array, Bounds, Columns
 from metagen.generative.model import PRESETS, TableDensity, TaskModel, saved_parts
-from metagen.generative.recipe import Recipe
-from metagen.generative.training import Trainer
+from metagen.generative.presets.base import Recipe
+from metagen.generative.transforms.encoder import Array, Bounds, Columns
+from metagen.nn.checkpoint import Checkpoint
+from metagen.nn.trainer import Trainer
 from metagen.stochastic.seeding import check_device
 
 MAX_STEPS = 10_000_000

@@ -1,16 +1,16 @@
 """Parabolic and elliptic PDEs at chosen points, by Feynman-Kac paths, with error bars."""
 
 from metagen.pde import problems
-from metagen.pde.bank import PathBank
-from metagen.pde.domains import Ball, Box, Domain
-from metagen.pde.equation import Equation
-from metagen.pde.family import DriftFamily
-from metagen.pde.ngo import NGO
-from metagen.pde.policy import SharedPolicy
-from metagen.pde.policy_market import Control
-from metagen.pde.solution import Solution
-from metagen.pde.solver import solve
-from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
+from metagen.pde.bank.reweighting import PathBank
+from metagen.pde.control.controlled_sde import Control
+from metagen.pde.control.policy import SharedPolicy
+from metagen.pde.equations.domains import Ball, Box, Domain
+from metagen.pde.equations.equation import Equation
+from metagen.pde.equations.family import DriftFamily
+from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
+from metagen.pde.ngo.operator import NGO
+from metagen.pde.solvers.solution import Solution
+from metagen.pde.solvers.solver import solve
 
 __all__ = [
     "NGO",

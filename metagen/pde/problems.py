@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from metagen.errors import InputError
-from metagen.pde import closed_forms
-from metagen.pde.domains import Ball
-from metagen.pde.equation import Equation, Payoff, correlation_root
-from metagen.pde.inputs import as_points, as_tensor, call
-from metagen.pde.volatility import Geometric, Lamperti, MatrixVolatility
+from metagen.pde.equations import closed_forms
+from metagen.pde.equations.domains import Ball
+from metagen.pde.equations.equation import Equation, Payoff, correlation_root
+from metagen.pde.equations.inputs import as_points, as_tensor, call
+from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic import divergence
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator, uniform

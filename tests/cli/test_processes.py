@@ -13,7 +13,7 @@ import pytest
 
 import metagen
 from metagen import storage
-from metagen.generative import training
+from metagen.nn import trainer as training
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
 
@@ -22,7 +22,7 @@ FIT = "fit long.csv --task site -q --steps"
 KILLED = """
 import os, signal, sys
 from metagen import cli, storage
-from metagen.generative import training
+from metagen.nn import trainer as training
 
 def write(path, record, write=storage.write):
     write(path, record)

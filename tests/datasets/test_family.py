@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from metagen import InputError, MetagenWarning, TaskFamily
-from metagen.datasets import as_family, as_rows, table
+from metagen.datasets import as_family, as_rows
+from metagen.datasets.reading import table
 
 LONG = pd.DataFrame({"site": ["b", "a", "b", "a"], "x": [1.5, 2, 3, 4], "y": [5, 6, 7, 8]})
 

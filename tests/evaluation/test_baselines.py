@@ -7,7 +7,7 @@ from metagen import InputError, TaskFamily, datasets
 from metagen.evaluation import baselines
 from metagen.evaluation.densities import Kernels, Predictive
 from metagen.evaluation.tuning import Episodes
-from metagen.generative.columns import Columns
+from metagen.generative.transforms.encoder import Columns
 from metagen.stochastic.seeding import generator
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from metagen import InputError, MetagenWarning, TaskFamily, evaluate
 from metagen.evaluation.scores import bits_per_dim
-from metagen.generative.columns import Columns
+from metagen.generative.transforms.encoder import Columns
 
 ENTROPY = math.log2(2 * math.pi * math.e) / 2  # of a standard normal, in bits
 

@@ -90,7 +90,7 @@ def test_equal_seeds_give_equal_results_and_different_ones_differ(fit, visits, p
 
 
 def test_with_rows_enough_a_task_outside_the_family_is_learned(fit, monkeypatch):
-    monkeypatch.setattr("metagen.generative.adapting.STEPS", 200)
+    monkeypatch.setattr("metagen.generative.presets.default.adapting.STEPS", 200)
     prior = fit(metagen.datasets.load("gaussians"), 100)
     moons = make_moons(1500, noise=0.1, random_state=0)[0]
     plain, trained = (prior.adapt(moons[:500], steps).log_prob(moons[500:]) for steps in (0, None))
@@ -98,7 +98,7 @@ def test_with_rows_enough_a_task_outside_the_family_is_learned(fit, monkeypatch)
 
 
 def test_networks_that_show_no_gain_are_not_kept(fit, monkeypatch):
-    monkeypatch.setattr("metagen.generative.adapting.STEPS", 100)
+    monkeypatch.setattr("metagen.generative.presets.default.adapting.STEPS", 100)
     prior = fit(metagen.datasets.load("gaussians"), 100)
     x = np.random.default_rng(1).normal(4, 1, (150, 2))
     assert not prior.adapt(x).describe()["networks"]

@@ -1,0 +1,48 @@
+"""Time and memory as `letter` grows tenfold in tasks or rows, and as the support grows."""
+
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+import metagen
+from experiments.common import harness
+from experiments.common.fewshot import fitted
+from experiments.common.harness import timed, typical
+
+
+def fit_cost(tasks: int, rows: int, steps: int | None) -> dict[str, float]:
+    """Fit on `letter` with its tasks and its rows repeated. Peak memory is known on Linux alone."""
+    letter = metagen.datasets.load("letter")
+    family = {f"{k}{i}": np.tile(x, (rows, 1)) for k, x in letter.items() for i in range(tasks)}
+    cost = {"seconds": timed(fitted, family, steps)[1]}
+    if (status := Path("/proc/self/status")).exists():
+        cost["peak_MiB"] = int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return cost
+
+
+def run(quick: bool) -> harness.Outcome:
+    """Each fit runs in a fresh process, so that the peak resident size is its own."""
+    sizes = {"letter": (1, 1)} | ({} if quick else {"10 × tasks": (10, 1), "10 × rows": (1, 10)})
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        fits = {
+            name: pool.submit(fit_cost, *size, 2 if quick else None).result()
+            for name, size in sizes.items()
+        }
+    letter = metagen.datasets.load("letter")
+    prior, rows = fitted(letter, 2 if quick else 400), np.tile(letter["A"], (300, 1))
+    counts = (20, 200) if quick else (20, 200, 2000, 20_000, 200_000)
+    model = prior.adapt(rows[:20])
+    jobs = {
+        "adapt, steps=0": lambda n: prior.adapt(rows[:n], steps=0),
+        "log_prob": lambda n: model.log_prob(rows[:n]),
+        "sample": model.sample,
+    }
+    seconds = {name: {n: typical(3, job, n)[1] for n in counts} for name, job in jobs.items()}
+    seconds["adapt"] = {n: timed(prior.adapt, rows[:n])[1] for n in counts[: 1 if quick else -1]}
+    return {"fit": fits, "seconds_by_rows": seconds}, None
+
+
+if __name__ == "__main__":
+    harness.main("scaling", run)

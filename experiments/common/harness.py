@@ -1,0 +1,65 @@
+"""What every experiment shares: its two flags, its stopwatch and its output files."""
+
+import argparse
+import json
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from metagen import MetagenWarning
+from metagen.files import write_whole
+
+Outcome = tuple[dict[str, Any], Figure | None]
+
+
+def timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    """A job's result and its seconds of CPU time on one thread. Its caveats are not shown."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with warnings.catch_warnings(action="ignore", category=MetagenWarning):
+            start = time.process_time()
+            return job(*arguments, **options), time.process_time() - start
+    finally:
+        torch.set_num_threads(threads)
+
+
+def typical(repeats: int, job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """`timed`, with the median of several calls."""
+    results, seconds = zip(*(timed(job, *arguments) for _ in range(repeats)), strict=True)
+    return results[0], statistics.median(seconds)
+
+
+def panels(count: int, size: tuple[float, float], **shared: Any) -> tuple[Figure, Any]:
+    """A figure with one row of axes."""
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False, **shared)[0]
+
+
+def main(name: str, run: Callable[..., Outcome], argv: list[str] | None = None) -> None:
+    """Call `run(quick)`, print its numbers, and write them and its figure as NAME.json and .png.
+
+    If `run` takes `*files`, so does the command.
+    """
+    parser = argparse.ArgumentParser(name, description=run.__doc__)
+    if "files" in signature(run).parameters:
+        parser.add_argument("files", nargs="*", type=Path, help="families with a `task` column")
+    parser.add_argument("--quick", action="store_true", help="a tiny size, to check that it runs")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    arguments = parser.parse_args(argv)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    numbers, figure = run(arguments.quick, *getattr(arguments, "files", ()))
+    text = json.dumps(numbers, indent=1, default=float)
+    print(text)
+    with write_whole(arguments.out / f"{name}.json") as file:
+        file.write(text.encode())
+    if figure is not None:
+        with write_whole(arguments.out / f"{name}.png") as file:
+            figure.savefig(file, format="png", dpi=110)

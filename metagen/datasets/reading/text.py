@@ -1,0 +1,117 @@
+"""Delimited text into rows of cells: the encoding, then the delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from charset_normalizer import from_bytes
+
+from metagen.datasets.reading import cells
+from metagen.datasets.reading.table import check_size
+from metagen.errors import InputError, warn
+
+_MARKED = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_END = "\0"
+_MARKUP = re.compile(r'\s*(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
+
+
+def decode(content: bytes, source: str, encoding: str | None) -> str:
+    """The text of a file. An encoding that had to be guessed gets a warning."""
+    try:
+        text = content.decode(encoding or _encoding(content, source))
+    except LookupError as error:
+        raise InputError(f"unknown encoding {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{source}, row {line}: not {error.encoding} text; retype it, or set --encoding"
+        ) from error
+    if "\0" in text:  # Fixed-width exports pad their cells with it.
+        text = re.sub(r'(?<!\0)\0+(?=[\t\n\r",;|]|$)', "", text)
+    if "\0" in text or _MARKUP.match(text):
+        raise InputError(f"{source} is not a table: give CSV, TSV, xlsx, Parquet, .npy or .npz")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding(content: bytes, source: str) -> str:
+    for mark, encoding in _MARKED.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero beside each digit, always on the same side.
+    even, odd = content[:100_000:2].count(0), content[1:100_000:2].count(0)
+    if abs(even - odd) > min(len(content), 100_000) / 5:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    # If most of what is outside ASCII is sound UTF-8, the rest is damage, and decoding names its
+    # row. A code page would turn the sound and the damaged spelling of a name into two tasks.
+    sound = content.decode(errors="ignore")
+    stray = len(content) - len(sound.encode())
+    if stray <= len(sound) - len(sound.encode("ascii", "ignore")):
+        return "utf-8"
+    if b"\0" in content and re.search(rb"[\x01-\x08]", content):
+        return "latin-1"  # Not text at all, as the caller will find.
+    # A table holds few words, and on so little a detector takes Western text for much else. It is
+    # asked only about whole words outside ASCII, as other alphabets have.
+    foreign = set(re.findall(rb"[^,;\t\r\n]*[\x80-\xff]{3}[^,;\t\r\n]*", content[:100_000]))
+    guess = from_bytes(b" ".join(sorted(foreign))).best() if foreign else None
+    encoding = guess.encoding if guess else "cp1252"
+    warn(f"{source} is not UTF-8, and was read as {encoding}; set --encoding if that is wrong")
+    return encoding
+
+
+def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list[str]], str | None]:
+    """Return the cells by row number, from 1, and the delimiter: None if there is one column."""
+    check_size(max(text.count("\n") - 1, 1), 1, source)  # Parsing so many would take a minute.
+    text = re.sub(r"^# (?!of )", "", text)  # numpy.savetxt writes its header as a comment.
+    if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's own way to say.
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(text)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f"the delimiter must be one character or 'tab', not {delimiter!r}")
+    try:
+        rows = list(_reader(f"{text}\n{_END}", delimiter))
+    except csv.Error as error:
+        raise InputError(f"cannot read {source}: {error}; is a quote left open?") from error
+    if rows.pop() != [_END]:  # An open quote swallows every later row, this last one included.
+        raise InputError(f"{source}, row {len(rows) + 1}: a quote is opened and never closed")
+    # In a single column, "" is how an empty cell is written, where a blank line is no row at all.
+    numbered = enumerate(rows, 1)
+    kept = {n: row for n, row in numbered if "".join(row).strip() or (row and not delimiter)}
+    return kept, delimiter
+
+
+def _reader(text: str, delimiter: str | None) -> Iterator[list[str]]:
+    lines = (line if line.strip() else "" for line in io.StringIO(text, newline=None))
+    return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+
+
+def _delimiter(text: str) -> str | None:
+    """The character that cuts the most of the first lines into equally many cells."""
+    top = list(islice(filter(str.strip, io.StringIO(text[:1_000_000], newline=None)), 200))
+    words = [index for index, line in enumerate(top) if cells.is_word(line.strip().strip('"'))]
+    # Under the header "a,b", 1,5 is two cells. Under the header "a", it is one and a half.
+    if words and words[-1] < len(top) // 2 and not _is_cut(top[words[-1]], top[words[-1] + 1 :]):
+        return None
+
+    def agreement(delimiter: str) -> int:
+        widths = Counter(len(row) for line in top for row in _reader(line[:100_000], delimiter))
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    best = max("\t;|,", key=agreement)
+    if agreement(best) > (len(top) > 2):
+        return best
+    return " " if agreement(" ") > len(top) / 2 else None
+
+
+def _is_cut(header: str, below: list[str]) -> bool:
+    """Whether a delimiter stands outside quotes in both `header` and the lines `below` it."""
+    header, body = (re.sub(r'"[^"]*"', "", part) for part in (header, "".join(below)))
+    return any(mark in header and mark in body for mark in "\t;|, ")

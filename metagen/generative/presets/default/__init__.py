@@ -1,0 +1,1 @@
+"""The default preset: a few-shot network, then a diffusion for each task."""

@@ -1,0 +1,67 @@
+"""Episodes: a few tasks, each with a support set of random size and disjoint query rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from metagen.generative.presets.default.moments import Memory
+from metagen.generative.transforms.composed import Chart
+from metagen.stochastic.seeding import permutation, positions
+
+MAX_SUPPORT = 128
+
+
+class Batch(NamedTuple):
+    """`rows` is (tasks, n + queries, d), support first. `owners` are the tasks' positions."""
+
+    rows: Tensor
+    n: int
+    owners: Tensor
+
+
+class Episodes:
+    """Draws batches from `tasks`, at a cost that does not grow with their number or size."""
+
+    def __init__(self, tasks: Sequence[Tensor]) -> None:
+        self.tasks = tasks
+        spare = [min(len(rows) * 7 // 8, MAX_SUPPORT) for rows in tasks]
+        self.spare = torch.tensor(spare, device="cpu")
+        self.largest = int(self.spare.max())
+        dim = tasks[0].shape[1]
+        self.remembered = min(len(tasks), 256, max(2**21 // dim**2, 8))
+
+    def draw(self, count: int, queries: int, rng: torch.Generator, n: int | None = None) -> Batch:
+        """Draw `count` tasks. Unless given, the support's size is log-uniform."""
+        if n is None:
+            anchor = torch.multinomial(self.spare.clamp_max(1).double(), 1, generator=rng)
+            fraction = torch.rand(1, generator=rng, dtype=torch.float64, device="cpu") ** 0.8
+            n = int((self.spare[anchor] + 1) ** fraction)
+        able = (self.spare >= n).nonzero()[:, 0]
+        owners = able[_distinct(len(able), count, rng)].repeat(count)[:count]
+        parts = []
+        for rows in (self.tasks[owner] for owner in owners.tolist()):
+            picks = _distinct(len(rows), n + queries, rng)
+            parts.append(rows[torch.cat([picks[:n], picks[n:].repeat(queries)[:queries]])])
+        return Batch(torch.stack(parts), n, owners)
+
+    @torch.no_grad()
+    def remember(self, chart: Chart, budget: int) -> Memory:
+        """The moments of the first tasks, from about `budget` rows in all."""
+        tasks = [rows[: budget // self.remembered] for rows in self.tasks[: self.remembered]]
+        z = torch.cat([chart(part)[0] for part in torch.cat(tasks).split(2048)])
+        return Memory.of(z.split([len(rows) for rows in tasks]))
+
+    def visible(self, owners: Tensor) -> Tensor:
+        """Hide each task's own moments from it, as they will be for a new task."""
+        others = owners[:, None] != torch.arange(self.remembered, device="cpu")
+        return (others | (self.remembered == 1)).to(self.tasks[0].device, torch.float64)
+
+
+def _distinct(size: int, count: int, rng: torch.Generator) -> Tensor:
+    """Up to `count` different positions below `size`, in random order."""
+    if size <= 64 * count:
+        return permutation(size, rng)[:count]
+    stride = size // count  # One from each stretch, so that a huge task costs no more.
+    return permutation(count, rng) * stride + positions(stride, count, rng)

@@ -1,0 +1,161 @@
+"""Fit the default prior: add each stage only as far as held-out tasks show a gain."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from metagen.errors import InputError, warn
+from metagen.generative.presets.default.episodes import Batch, Episodes
+from metagen.generative.presets.default.moments import Memory
+from metagen.generative.presets.default.network import FewShotNetwork
+from metagen.generative.transforms.composed import Chart
+from metagen.nn.trainer import Outcome, Stage, Trainer
+from metagen.stochastic.seeding import generator, normal
+
+STEPS = 4000
+RATES = {
+    "frames.dials": 4e-2,
+    "frames.scales": 1e-2,
+    "kernels.network": 1e-2,
+    "kernels.shear": 5e-3,
+    "chart.warp": 2e-2,
+    "chart.flow": 4e-3,
+}
+REFRESH = 10  # steps between two updates of the tasks' moments; it divides a round
+MIN_TASKS = 4  # to hold one out and still see how tasks differ
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A stage to try: what it adds to the chart, its share of the steps, and its jitter.
+
+    Jitter shifts what the couplings see by a random offset for each task. They then cannot tell
+    the training tasks apart, which they would otherwise learn by heart when these are few.
+    """
+
+    name: str
+    adds: str | None
+    share: float
+    jitter: float = 0.0
+
+
+CANDIDATES = (
+    Candidate("frame", None, 0.05),
+    Candidate("warp", "warp", 0.10),
+    Candidate("cautious flow", "flow", 0.15, jitter=1.0),
+    Candidate("flow", "flow", 0.20),
+)
+LAST_SHARE = 1 - sum(candidate.share for candidate in CANDIDATES)
+
+
+def fit_network(
+    tasks: Sequence[Tensor],
+    stages: Sequence[str],
+    kernels: bool,
+    steps: int | None,
+    trainer: Trainer,
+) -> FewShotNetwork:
+    """Choose among the `stages` on held-out tasks, then repeat the best on all tasks."""
+    dim, rng = tasks[0].shape[1], generator(trainer.seed)
+    # Wide tables get fewer steps, but not for the frame: a later stage would win by finishing it.
+    frame_steps = round(CANDIDATES[0].share * (STEPS if steps is None else steps))
+    if steps is None:
+        steps = int(STEPS / max(1, dim / 24) ** 1.25)
+        frame_steps = min(frame_steps, steps // 3)
+    everything = Episodes(tasks)
+    if everything.largest == 0:
+        raise InputError("every task has one row: fitting needs some tasks with two or more")
+    network = FewShotNetwork(dim, everything.largest, (), kernels, rng).to(tasks[0].device)
+    usable = everything.spare.nonzero()[:, 0].tolist()
+    if len(usable) < MIN_TASKS:
+        warn(
+            f"with fewer than {MIN_TASKS} tasks of several rows, the prior cannot learn how tasks "
+            "differ: it learns the columns' shapes alone"
+        )
+        if "warp" in stages:
+            network = _extended(network, "warp", rng)
+            stage = _stage(CANDIDATES[1], steps // 10, everything, trainer, only="chart")
+            trainer.run(network, stage)
+    else:
+        held = set(usable[-min(max(round(len(usable) / 5), 1), 48) :])
+        training = Episodes([rows for i, rows in enumerate(tasks) if i not in held])
+        queries = _validation(Episodes([tasks[i] for i in sorted(held)]), rng)
+        best, score, repeat = network, torch.inf, (CANDIDATES[0], 0)
+        for candidate in (c for c in CANDIDATES if c.adds in (None, *stages)):
+            start = _extended(best, candidate.adds, rng)
+            trained = copy.deepcopy(start)
+            length = round(candidate.share * steps) if candidate.adds else frame_steps
+            outcome = trainer.run(trained, _stage(candidate, length, training, trainer, queries))
+            if outcome.score < score:
+                best, score, network = trained, outcome.score, start
+                repeat = candidate, _last_length(outcome, length, steps)
+        trainer.run(network, _stage(*repeat, everything, trainer))
+    network.memory = everything.remember(network.chart, 2**17)
+    return network.double().requires_grad_(False)
+
+
+def _extended(network: FewShotNetwork, name: str | None, rng: torch.Generator) -> FewShotNetwork:
+    network = copy.deepcopy(network)
+    if name is not None and name not in network.chart:
+        stage = Chart.shared([name], network.dim, rng)[name]
+        network.chart[name] = stage.to(network.frames.dials.device)
+    return network
+
+
+def _last_length(outcome: Outcome, length: int, steps: int) -> int:
+    """As long as the stage took to peak, or longer if it was still gaining at its end."""
+    if outcome.step < 0.8 * length:
+        return round(1.25 * outcome.step)
+    return round(min(2.5 * length, LAST_SHARE * steps))
+
+
+def _validation(episodes: Episodes, rng: torch.Generator) -> list[Batch]:
+    count = max(len(episodes.tasks), 12)
+    return [episodes.draw(count, 96, rng, min(n, episodes.largest)) for n in (5, 16, 40)]
+
+
+def _stage(
+    candidate: Candidate,
+    steps: int,
+    episodes: Episodes,
+    trainer: Trainer,
+    validation: Sequence[Batch] = (),
+    only: str = "",
+) -> Stage[FewShotNetwork]:
+    memories: list[Memory] = []
+
+    def optimiser(network: FewShotNetwork) -> torch.optim.Optimizer:
+        groups = [
+            {"params": [w for k, w in network.named_parameters() if k.startswith(part)], "lr": rate}
+            for part, rate in RATES.items()
+            if part.startswith(only)
+        ]
+        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
+
+    def losses(network: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
+        if step % REFRESH == 0 and (len(network.chart) or not memories):
+            memories[:] = [episodes.remember(network.chart, 2**13)]
+        (memory,) = memories
+        count, queries = (12, 96) if network.dim <= 6 else (8, 48)
+        rows, n, owners = episodes.draw(-(-count // trainer.size), queries, rng)
+        jitter = None
+        if candidate.jitter:
+            spread = candidate.jitter * memory.means.std(0).to(rows)
+            jitter = spread * normal((len(rows), 1, network.dim), rows, rng)
+        yield -network(rows, n, memory, episodes.visible(owners), jitter).mean()
+
+    def validate(network: FewShotNetwork) -> float:
+        memory = episodes.remember(network.chart, 2**13)
+        visible = torch.ones_like(memory.counts)[None]
+        scores = [
+            network(part, n, memory, visible.expand(len(part), -1)).mean(-1)
+            for rows, n, _ in validation
+            for part in rows.split(12)
+        ]
+        return -float(torch.cat(scores).mean())
+
+    name = candidate.name if validation else f"{candidate.name}, on all tasks"
+    return Stage(name, steps, optimiser, losses, validate if validation else None)

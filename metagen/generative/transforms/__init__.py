@@ -1,0 +1,1 @@
+"""Invertible maps from a table towards noise."""

@@ -1,0 +1,1 @@
+"""The path bank: one simulation, reweighted for many drifts."""

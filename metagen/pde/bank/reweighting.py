@@ -1,0 +1,231 @@
+"""Simulate once, then answer for many drifts by reweighting the same paths."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from metagen.errors import InputError, check_count, warn
+from metagen.pde.bank.paths import Base, Paths
+from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.equation import Equation, Payoff
+from metagen.pde.equations.family import DriftFamily, check_family, scenarios
+from metagen.pde.equations.inputs import as_points, as_tensor, call
+from metagen.pde.montecarlo.chunks import CHUNK
+from metagen.pde.montecarlo.weights import reliable
+from metagen.pde.solvers.solution import Solution
+from metagen.pde.solvers.solver import solve
+from metagen.stochastic.processes import Field
+from metagen.stochastic.seeding import generator
+
+MAX_NUMBERS = 2**30  # That a bank may hold: 4 GB in float32.
+PILOT_PATHS = 512
+MAX_LOST = 1e-3  # The share of a scenario's weight that may lie on exploded paths.
+MAX_GAP = 0.05  # Between the two time grids, as a share of what a path pays.
+MAIN, PILOT = 0, 1  # Random streams.
+
+
+@dataclass(frozen=True, eq=False)
+class BankSolution(Solution):
+    """A `Solution` of shape (scenarios, points). Where `sound` is False, `stderr` is infinite."""
+
+    sound: Tensor = field(kw_only=True)
+
+
+class PathBank:
+    """Paths from the points `x` at one time `t`, which serve every drift in `family`.
+
+    - `paths`: from each point.
+    - `steps`: 16 unless given, and more for stiff or time-dependent coefficients. The answer is
+      extrapolated from this grid and one of half the steps, so its bias is of second order.
+    - `base`: the coefficients of one drift to draw all paths from. Unless given, each path draws
+      its own from a Gaussian that is learned for the family.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        family: DriftFamily,
+        t: Any = None,
+        x: Any = None,
+        *,
+        paths: int = 4000,
+        steps: int | None = None,
+        base: Any = None,
+        seed: int = 0,
+    ) -> None:
+        check_family(equation, family)
+        if x is None or (t is None and equation.initial is not None):
+            raise InputError(f"a bank needs {'the points x=' if x is None else 'the time t='}")
+        time = as_tensor("t", 0.0 if t is None else t).detach()
+        if time.ndim:
+            raise InputError(f"t has shape {tuple(time.shape)}, but a bank serves one time")
+        points = as_points(x, equation.dim).detach().flatten(0, -2)
+        self._equation, self._family, self._seed = equation, family, seed
+        self._middle = ((family.low + family.high) / 2).to(points.device)
+        self._dynamics = Dynamics(family.member(equation, self._middle), time, points)
+        if equation.elliptic or not self._dynamics.linear:
+            raise InputError("a bank serves linear parabolic equations: use pde.solve for this one")
+        self.paths, self.steps = check_count("paths", paths, 100), self._steps(steps)
+        self._check_size()
+        law = self._base(base)
+        rng = generator(seed, MAIN)
+        self._paths = held = Paths(self._dynamics, family, law, paths, self.steps, rng)
+        log_base = law.condition(held.score, held.information)[0]
+        columns = [-log_base[..., None], held.score, -held.information.flatten(-2) / 2]
+        self._statistics = torch.cat(columns, -1).to(self._dynamics.x).mT.contiguous()
+        with torch.no_grad():
+            self._controlled = self._control(self._dynamics.payoff)
+
+    def solve(
+        self,
+        coefficients: Any = None,
+        *,
+        drift: Field | None = None,
+        payoff: Payoff | None = None,
+        fresh: bool = False,
+    ) -> BankSolution:
+        """Estimate u for each row of `coefficients`, or for any one `drift(t, x)`.
+
+        `payoff(x)` replaces the equation's initial or terminal condition. Autograd reaches the
+        coefficients, and the parameters of `drift` and `payoff`. A scenario that the paths cannot
+        serve gets a warning and an infinite `stderr`, or with `fresh` a simulation of its own.
+        """
+        if (coefficients is None) == (drift is None):
+            raise InputError("give either coefficients or drift=")
+        equation, controlled = self._equation, self._controlled
+        if payoff is not None:
+            name = "terminal" if equation.initial is None else "initial"
+            equation = replace(equation, **{name: payoff})  # type: ignore[arg-type]
+            position = self._dynamics.position
+            controlled = self._control(lambda y: call("payoff", payoff, y.shape[:-1], position(y)))
+        if drift is None:
+            rows = scenarios(self._family, coefficients)
+            answers = self._for_coefficients(rows, *controlled)
+        else:
+            answers = self._for_drift(drift, *controlled)
+        unsound = answers[1].isinf()
+        if fresh:
+            for row in unsound.any(1).nonzero()[:, 0].tolist():
+                member = (
+                    self._family.member(equation, rows[row])
+                    if drift is None
+                    else replace(equation, drift=drift)
+                )
+                answers[:, row, unsound[row]] = self._simulated(member, unsound[row]).to(answers)
+        elif unsound.any():
+            warn(
+                f"the bank cannot serve {int(unsound.any(1).sum()):,} of {len(unsound):,} "
+                "scenarios: they lie too far from its paths, explode, or need more steps. See "
+                ".sound, and pass fresh=True to simulate them"
+            )
+        value, (stderr, ess) = answers[0], answers[1:].detach()
+        return BankSolution(
+            value, stderr, None, ess, "bank", self.paths, self.steps, sound=stderr.isfinite()
+        )
+
+    def _for_coefficients(
+        self, rows: Tensor, lines: Tensor, slopes: Tensor, size: Tensor
+    ) -> Tensor:
+        """Both the log weight and the controlled payout are polynomials in the coefficients."""
+        offsets = (rows.to(self._middle) - self._middle).to(lines)
+        linear = torch.cat([torch.ones_like(offsets[:, :1]), offsets], 1)
+        quadratic = torch.cat([linear, (offsets[:, :, None] * offsets[:, None]).flatten(1)], 1)
+        count = max(1, CHUNK // self._paths.lost.numel())
+        pairs = zip(quadratic.split(count), linear.split(count), strict=True)
+        sums = [self._sums(powers @ self._statistics, line @ lines) for powers, line in pairs]
+        return self._judged(torch.cat(sums, -1), size)
+
+    def _for_drift(self, drift: Field, lines: Tensor, slopes: Tensor, size: Tensor) -> Tensor:
+        held = self._paths
+        parts = [
+            grid.reweigh(lambda t, x: call("drift", drift, x.shape, t, x)) for grid in held.grids
+        ]
+        log_weights, shift = (held.stack(iter(part)) for part in zip(*parts, strict=True))
+        samples = lines[:, :, :1] + (shift @ slopes).mT
+        return self._judged(
+            self._sums(log_weights[:, :, None] + self._statistics[:, :, :1], samples), size
+        )
+
+    def _control(self, payoff: Payoff) -> tuple[Tensor, Tensor, Tensor]:
+        """Regress the payouts on the martingales, whose mean under any drift is known.
+
+        Return the controlled payouts' intercept and slopes in δ (grids, points, 1 + terms, paths),
+        the regression's own slopes, and the typical size of a payout.
+        """
+        held = self._paths
+        payouts, shares = held.payouts(payoff), self._statistics[:, :, :1].double().softmax(-1)
+        controls, paid = held.martingales.double(), payouts.detach().double()[..., None]
+        size = (shares @ paid.square()).sqrt()[0, :, 0]
+        controls = controls[..., : max(held.terms, self.paths // 20)]  # More would fit the noise.
+        controls = controls - shares @ controls
+        weighted = controls.mT * shares
+        gram = weighted @ controls
+        ridge = torch.diag_embed(1e-6 * gram.diagonal(0, -2, -1) + 1e-200)
+        slopes = torch.linalg.solve(gram + ridge, weighted @ paid).to(payouts)
+        slopes = torch.nn.functional.pad(
+            slopes, (0, 0, 0, held.martingales.shape[-1] - len(gram[0, 0]))
+        )
+        intercept = payouts[..., None] - held.martingales @ slopes
+        lines = torch.cat([intercept, (held.response @ slopes[:, :, None])[..., 0]], -1)
+        return lines.mT.contiguous(), slopes, size
+
+    def _sums(self, log_weights: Tensor, samples: Tensor) -> Tensor:
+        """Reduce (grids, points, scenarios, paths) to the quantities that `_judged` unpacks."""
+        weights = (log_weights / math.log(2)).clamp_(-40, 40).exp2_()  # Thrice as fast as exp.
+        total = weights.sum(-1)
+        means = torch.linalg.vecdot(weights, samples) / total
+        with torch.no_grad():
+            fine, coarse = (samples - means[..., None]).mul_(weights)
+            share = (total[0] / (2 * total[1]))[..., None]
+            stderr = 2 * fine.addcmul_(coarse, share, value=-1).norm(dim=-1) / total[0]
+            ess = (total / weights.norm(dim=-1)).square()
+            lost = self._paths.lost[:, :, None]
+            lost = (weights * lost).sum(-1) / total if lost.any() else 0 * total
+        return torch.cat([means, total / self.paths, ess, lost, stderr[None]])
+
+    def _judged(self, sums: Tensor, size: Tensor) -> Tensor:
+        """The value, its standard error and the ESS, as (3, scenarios, points)."""
+        (fine, coarse), mass, ess, lost, (stderr,) = sums.split(2)
+        value = 2 * fine - coarse
+        resolved = (fine - coarse).abs() <= MAX_GAP * (size + value.abs()) + 3 * stderr
+        sound = resolved & (reliable(mass, ess, self.paths) & (lost <= MAX_LOST)).all(0)
+        return torch.stack([value, stderr.where(sound, math.inf), ess[0]]).mT
+
+    def _simulated(self, member: Equation, points: Tensor) -> Tensor:
+        dynamics = self._dynamics
+        found = solve(member, dynamics.t, dynamics.x[points], paths=self.paths, seed=self._seed)
+        return torch.stack([found.value, found.stderr, torch.full_like(found.stderr, found.paths)])
+
+    def _base(self, coefficients: Any) -> Base:
+        family, dynamics, middle = self._family, self._dynamics, self._middle
+        root = torch.diag(family.high - family.low).to(middle) / math.sqrt(12)
+        if coefficients is not None:
+            rows = scenarios(family, coefficients).detach().to(middle)
+            if len(rows) > 1:
+                raise InputError(f"base must be one row of coefficients, not {len(rows)}")
+            return Base(rows[0] - middle, 0 * root)
+        start, count = Base(0 * middle, root), max(PILOT_PATHS // len(dynamics.x), 8)
+        pilot = Paths(dynamics, family, start, count, self.steps, generator(self._seed, PILOT))
+        offsets = family.sample(256, self._seed).to(middle) - middle
+        return start.learned(
+            pilot.score[0].flatten(0, 1), pilot.information[0].flatten(0, 1), offsets
+        )
+
+    def _steps(self, steps: int | None) -> int:
+        dynamics = self._dynamics
+        if steps is None:
+            stiff = 8 * dynamics.stiffness * dynamics.duration.item()
+            steps = math.ceil(min(max(16 if dynamics.timeless else 56, stiff), 1024))
+        return check_count("steps", steps, 2) + steps % 2
+
+    def _check_size(self) -> None:
+        (points, dim), terms = self._dynamics.x.shape, len(self._family.basis)
+        numbers = points * self.paths * (3 * self.steps * dim + 8 * terms * (terms + dim))
+        if numbers > MAX_NUMBERS:
+            raise InputError(
+                f"this bank would hold {numbers:,} numbers, but the limit is {MAX_NUMBERS:,}: "
+                "give fewer points, paths or steps"
+            )

@@ -1,0 +1,1 @@
+"""Stochastic control: one policy for many scenarios."""

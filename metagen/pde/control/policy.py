@@ -1,0 +1,148 @@
+"""One policy for many market scenarios, trained on one set of reweighted paths a step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from metagen import storage
+from metagen.errors import InputError, check_choice, check_count, warn
+from metagen.files import PathLike
+from metagen.nn.layers import mlp
+from metagen.pde.control.controlled_sde import Control, Market, finite
+from metagen.pde.descent import descend
+from metagen.pde.equations.inputs import as_points, as_tensor
+from metagen.pde.montecarlo.chunks import CHUNK, average
+from metagen.pde.montecarlo.weights import normalised, weighted
+from metagen.pde.solvers.solution import Solution
+from metagen.stochastic.seeding import check_device, generator, uniform
+
+WIDTH = 32
+PAIRS = 512  # Of mirrored paths, in a step of training.
+START, TRAINING, PATHS = range(3)  # Random streams.
+
+
+class SharedPolicy:
+    """Once fitted, `policy(t, x)` is the action at the states `x`.
+
+    A scenario is a drift θ of the noise, dW = θ dt + dB: a number, a vector or `θ(t, x)`. So the
+    scenario that adds μ to the drift of X is σ⁻¹μ, the market price of risk.
+
+    - `objective`: the "mean" of the scenarios' expected utilities, or the "worst" of them.
+    - `steps`: how often the policy acts on the way to the horizon.
+    """
+
+    def __init__(
+        self,
+        objective: str = "mean",
+        *,
+        steps: int = 16,
+        iterations: int = 300,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
+        progress: bool = True,
+    ) -> None:
+        check_choice("objective", objective, ("mean", "worst"))
+        self.objective, self.device, self.progress = objective, check_device(device), progress
+        self.steps = check_count("steps", steps, high=1024)
+        self.iterations = check_count("iterations", iterations, low=0)
+        self.seed = check_count("seed", seed, low=0)
+        self._network: _Network | None = None
+
+    @torch.no_grad()
+    def fit(self, control: Control, scenarios: Sequence[Any]) -> "SharedPolicy":
+        """Ascend the objective itself. The paper's Jensen bound on it ignores the scenarios."""
+        market = Market(control, scenarios, self.steps, self.device)
+        rng = generator(self.seed, TRAINING)
+        network = _Network(len(market.start), control.actions, self.seed).to(self.device)
+        actions = uniform((2 * PAIRS, control.actions), market.start, rng)
+        ends = market.play(lambda t, x: actions, PAIRS, rng)[2]
+        reach = (ends - market.start).abs().nanmedian(0).values
+        network.centre[1:], network.scale[0] = market.start, control.horizon
+        network.scale[1:] = (2 * reach).where(reach > 0, 1)
+
+        def loss() -> Tensor:
+            gains, weights, _ = market.play(network, PAIRS, rng)
+            values = weights @ gains / weights.sum(-1)
+            return -(values.mean() if self.objective == "mean" else values.min())
+
+        finite(loss())
+        if skipped := descend(network, loss, 1e-2, self.iterations, self.progress):
+            warn(f"{skipped} of {self.iterations} steps met NaN or infinity: bound the actions")
+        self._network = network
+        return self
+
+    def __call__(self, t: Any, x: Any) -> Tensor:
+        """The actions (..., actions) at times `t` that broadcast against the states `x`."""
+        network = self._trained()
+        x = as_points(x, network.sizes["dim"]).to(network.scale)
+        t = as_tensor("t", t).to(x)
+        horizon = network.scale[0]
+        if (t < 0).any() or (t > horizon).any():
+            raise InputError(f"t is outside the policy's horizon, [0, {horizon:g}]")
+        try:
+            return network(t, x)
+        except RuntimeError as error:
+            raise InputError(f"t does not broadcast against the states: {error}") from error
+
+    @torch.no_grad()
+    def evaluate(
+        self, control: Control, scenarios: Sequence[Any], paths: int = 20_000, seed: int = 0
+    ) -> Solution:
+        """The policy's expected utility in each scenario, from one set of paths."""
+        market, network = Market(control, scenarios, self.steps, self.device), self._trained()
+        if network.sizes != {"dim": len(market.start), "actions": control.actions}:
+            raise InputError(f"this policy serves a control of other sizes: {network.sizes}")
+        pairs = check_count("paths", paths, 4 * len(scenarios)) // 2
+
+        def job(index: int, count: int) -> Tensor:
+            gains, weights, _ = market.play(network, count, generator(seed, PATHS, index))
+            return weighted(weights, finite(gains)).unflatten(-1, (2, -1)).mean(-2)
+
+        per_chunk = max(CHUNK // WIDTH, 4 * len(scenarios))
+        moments = average(job, pairs, per_chunk, (4, len(scenarios)), market.start)
+        value, stderr, _, ess = normalised(moments, 2 * pairs)
+        return Solution(value, stderr, None, ess, "policy", 2 * pairs, self.steps)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings and the sizes, as JSON values."""
+        return {"kind": "policy", **self._settings(), **self._trained().sizes}
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file, which `metagen.load` reads."""
+        network = self._trained()
+        settings = {"policy": self._settings(), "sizes": network.sizes}
+        storage.write(path, storage.Record("policy", settings, network.state_dict()))
+
+    @classmethod
+    def from_record(cls, record: storage.Record, device: torch.device) -> "SharedPolicy":
+        policy = cls(**record.settings["policy"], device=device)
+        network = record.restore(lambda: _Network(**record.settings["sizes"], seed=0))
+        policy._network = network.to(device).requires_grad_(False)
+        return policy
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("objective", "steps", "iterations", "seed")}
+
+    def _trained(self) -> "_Network":
+        if self._network is None:
+            raise InputError("this policy is not trained: call fit first")
+        return self._network
+
+
+class _Network(nn.Module):
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, dim: int, actions: int, seed: int) -> None:
+        super().__init__()
+        self.sizes = {"dim": dim, "actions": actions}
+        self.layers = mlp([1 + dim, WIDTH, WIDTH, actions], generator(seed, START))
+        self.register_buffer("centre", torch.zeros(1 + dim, dtype=torch.float32))
+        self.register_buffer("scale", torch.ones(1 + dim, dtype=torch.float32))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        t, x = torch.broadcast_tensors(t[..., None], x)
+        # Far from the paths of training, the action stays near its last sound value.
+        return self.layers(((torch.cat([t[..., :1], x], -1) - self.centre) / self.scale).asinh())

@@ -1,0 +1,1 @@
+"""What a user writes: equations, domains, volatilities and drift families."""

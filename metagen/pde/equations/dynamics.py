@@ -1,0 +1,272 @@
+"""An equation as its paths see it: in elapsed time, and in coordinates that steady the noise."""
+
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from metagen.errors import InputError
+from metagen.pde.equations.domains import Domain
+from metagen.pde.equations.equation import Equation, correlation_root
+from metagen.pde.equations.inputs import as_tensor, call
+from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
+from metagen.stochastic.processes import Field, Process
+from metagen.stochastic.seeding import generator, normal
+
+
+class Dynamics(Process):
+    """The process dY = drift(s, Y) ds + factor(s, Y) dW behind u(t, x), for points x (n, dim).
+
+        u(t, x) = E[ D(duration) payoff(Y) + ∫ D(s) source ds ],    D(s) = exp(−∫₀ˢ rate)
+
+    Paths leave `start` at s = 0. Coefficients are read at `clock(s)`: t + s in terminal-value
+    form, t − s in initial-value form. Y is X itself, or ψ(X) under a change of variable. For an
+    elliptic equation, `duration` is only the time scale on which paths begin to exit.
+    """
+
+    change: Lamperti | None
+    constant_factor: Factor | None
+
+    def __init__(self, equation: Equation, t: Any, x: Tensor) -> None:
+        self.equation = equation
+        self.drift = lambda s, y: self.ito(self._velocity, s, y)
+        try:
+            self._place(t, x)
+        except InputError as error:
+            if not isinstance(error.__cause__, RuntimeError):
+                raise
+            # A function that multiplies by a matrix of its own accepts one precision only.
+            try:
+                self._place(t, x.float() if x.dtype == torch.float64 else x.double())
+            except InputError:
+                raise error from error.__cause__
+
+    @property
+    def start(self) -> Tensor:
+        """The points in path coordinates."""
+        return self.x if self.change is None else self.change.forward(self.x)
+
+    def clock(self, s: Tensor) -> Tensor:
+        """The equation's own time after `s` has elapsed along a path."""
+        if self.equation.elliptic:
+            return torch.zeros_like(s)
+        return self.t + s if self.equation.initial is None else (self.t - s).clamp_min(0)
+
+    def position(self, y: Tensor) -> Tensor:
+        """The point x that the path coordinate `y` stands for."""
+        return y if self.change is None else self.change.inverse(y)
+
+    def push(self, y: Tensor, velocity: Tensor) -> Tensor:
+        """What adding `velocity` to the equation's drift adds to the drift of Y."""
+        return velocity if self.change is None else velocity / self.change.derivatives(y)[1]
+
+    def ito(self, velocity: Field, s: Tensor, y: Tensor) -> Tensor:
+        """The drift of Y when X has the drift `velocity(t, x)`, by Itô's lemma."""
+        if self.change is None:
+            return velocity(self.clock(s), y)
+        x, slope, bend = self.change.derivatives(y)
+        return (velocity(self.clock(s), x) - 0.5 * self.factor(s, y).variances() * bend) / slope
+
+    def factor(self, s: Tensor, y: Tensor) -> Factor:
+        """The volatility of Y."""
+        if self.constant_factor is not None:
+            return self.constant_factor
+        x = self.position(y)
+        factor = self._volatility(self.clock(s), x)
+        return factor if self.change is None else Factor(factor.scale / x, factor.matrix)
+
+    def rate(self, s: Tensor, y: Tensor) -> Tensor:
+        """r, with shape () or y.shape[:-1]."""
+        return self._scalar("rate", s, y)
+
+    def boundary(self, s: Tensor, y: Tensor) -> Tensor:
+        """u on the domain's surface, with shape () or y.shape[:-1]."""
+        return self._scalar("boundary", s, y)
+
+    def source(self, s: Tensor, y: Tensor, u: Tensor, z: Tensor) -> Tensor:
+        """f, with shape y.shape[:-1]. A change of variable leaves z = σᵀ∇u as it is."""
+        if self.equation.source is None:
+            return torch.zeros_like(u)
+        return call("source", self.equation.source, u.shape, self.clock(s), self.position(y), u, z)
+
+    def payoff(self, y: Tensor) -> Tensor:
+        """The initial or terminal condition, with shape y.shape[:-1]. Zero if there is none."""
+        if self.equation.elliptic:
+            return y.new_zeros(y.shape[:-1])
+        name = "terminal" if self.equation.initial is None else "initial"
+        return call(name, getattr(self.equation, name), y.shape[:-1], self.position(y))
+
+    def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
+        return torch.addcmul(y + self.factor(s, y).times(dw), self.drift(s, y), h[..., None])
+
+    def with_drift(self, drift: Field) -> "Dynamics":
+        """The process with the same noise and another drift of Y."""
+        other = copy(self)
+        other.drift = drift
+        return other
+
+    # The properties below come from trial calls. They pick a scheme and a first step count, and
+    # never stand in for a function: a wrong guess costs steps, which the bias check then adds.
+
+    @cached_property
+    def additive(self) -> bool:
+        """Whether the volatility of Y is the same at every state."""
+        if self.constant_factor is not None:
+            return True
+        y = self.trial_states()
+        return all(_level(self.factor(s, y).entries(y)) for s in self._instants)
+
+    @cached_property
+    def timeless(self) -> bool:
+        """Whether the coefficients are the same at every time."""
+        y, rows = self.trial_states()[::4], []
+        for s in self._instants:
+            parts = [self.drift(s, y), self.factor(s, y).entries(y), self.rate(s, y)]
+            parts += [self.source(s, y, y[:, 0], y), self.boundary(s, y)]
+            rows.append(torch.cat([part.flatten() for part in parts]))
+        return _level(torch.stack(rows).nan_to_num())
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the source ignores u and z, both in its graph and in its values."""
+        if self.equation.source is None:
+            return True
+        y = self.trial_states().detach()
+        with torch.enable_grad():
+            z = (4 * self._scatter).sinh().clamp(-1e9, 1e9).requires_grad_()
+            trials = [self.source(s, y, v[:, 0], v) for v in (z, -z, 0 * z) for s in self._instants]
+            values = torch.cat(trials).reshape(3, -1)
+            total = values.sum() + 0 * torch.ones((), requires_grad=True)
+            unused = torch.autograd.grad(total, z, allow_unused=True, retain_graph=True)[0] is None
+        return unused and _level(values.nan_to_num())
+
+    @cached_property
+    def stiffness(self) -> float:
+        """How fast the drift changes with the state, close to the first point."""
+        y, offsets, s = self.start[:1], self._scatter[:8], self._instants[0]
+        changes = (self.drift(s, y + offsets) - self.drift(s, y)).norm(dim=-1)
+        return (changes / offsets.norm(dim=-1)).nan_to_num(0, 0).median().item()
+
+    def trial_states(self) -> Tensor:
+        """States around the first point, out to several times the reach of its paths."""
+        y = self.start[:1].detach().expand_as(self._scatter)
+        return y + self.factor(self._instants[0], y).times(self.duration.sqrt() * self._scatter)
+
+    @cached_property
+    def _scatter(self) -> Tensor:
+        """Trial offsets (32, dim), from tiny to about ten."""
+        sizes = torch.logspace(-2, 0.7, 32).to(self.x)[:, None]
+        return sizes * normal((32, self.equation.dim), self.x, generator(0))
+
+    @property
+    def _instants(self) -> Tensor:
+        """Trial times that no period divides."""
+        return self.duration.detach() * self.x.new_tensor([0.0137, 0.3819, 0.7071, 0.9871])
+
+    def _place(self, t: Any, x: Tensor) -> None:
+        equation = self.equation
+        self.__dict__.pop("_scatter", None)
+        self.x, self.t = x, as_tensor("t", t).to(x)
+        self.duration = x.new_ones(()) if equation.elliptic else _duration(equation, self.t)
+        self._constants = {
+            name: as_tensor(name, 0.0 if value is None else value).to(x)
+            for name in ("drift", "rate", "boundary")
+            if not callable(value := getattr(equation, name))
+        }
+        self._place_noise()
+        self._try_functions()
+        if self.constant_factor is None and self._looks_geometric():
+            self.change = Geometric(1.0)
+        self.domain = equation.domain and equation.domain.placed(x, self.change)
+        if self.domain is not None:
+            self._place_in(self.domain)
+
+    def _place_noise(self) -> None:
+        volatility, correlation = self.equation.volatility, self.equation.correlation
+        self._root = None
+        if correlation is not None:
+            self._root = correlation_root(correlation, self.equation.dim).to(self.x)
+        self.change = volatility if isinstance(volatility, Lamperti) else None
+        self.constant_factor = None
+        if not (callable(volatility) or isinstance(volatility, MatrixVolatility)):
+            scale = self.change.scale if self.change else volatility
+            scale, one = as_tensor("volatility", scale).to(self.x), self.x.new_ones(())
+            full = scale.ndim == 2
+            self.constant_factor = Factor(one, scale) if full else Factor(scale, self._root)
+        undone = torch.allclose(self.position(self.start), self.x, 1e-3, 1e-5)
+        if not (undone and self.start.isfinite().all()):
+            raise InputError(
+                "the volatility's change of variable fails at x: Geometric needs positive "
+                "points, and Lamperti needs inverse(forward(x)) = x"
+            )
+
+    def _place_in(self, domain: Domain) -> None:
+        y = self.start.detach()
+        gaps = domain.gaps(y).detach()
+        outside = ~(gaps >= -1e-6 * (1 + y.abs().amax(-1, keepdim=True))).all(-1)
+        if outside.any():
+            raise InputError(
+                f"{int(outside.sum())} of the points lie outside the domain, such as "
+                f"{self.x[outside][0, :6].tolist()}; a Domain's distance is negative inside"
+            )
+        if self.equation.elliptic:
+            nudged = y + 1e-3 * self._scatter[:1]  # The centre of a ball has no normal.
+            variances = domain.variances(nudged, self.factor(self._instants[0], y)).detach()
+            reach = (gaps.square() / variances).nan_to_num(0, 0)
+            nearest = reach.where(reach > 0, torch.inf).amin(-1).nan_to_num(0, 0).max()
+            self.duration = nearest / self.equation.dim if nearest > 0 else self.duration
+
+    def _try_functions(self) -> None:
+        """Call each function once, on a batch whose length cannot be mistaken for `dim`."""
+        y = self.start[:1].detach().repeat(2 if self.equation.dim == 3 else 3, 1)
+        s = self._instants[0]
+        for function in (self.drift, self.factor, self.rate, self.boundary):
+            function(s, y)
+        self.source(s, y, self.payoff(y), torch.zeros_like(y))
+
+    def _looks_geometric(self) -> bool:
+        """Whether σ is proportional to x and the drift vanishes with x, so paths stay positive."""
+        if not (self.x > 0).all():
+            return False
+        x, small = self.x[:1].detach(), self._scatter <= 0
+        spread, near_zero = x * self._scatter.exp(), torch.where(small, 1e-12 * x, x)
+        for t in self.clock(self._instants):
+            factor = self._volatility(t, spread)
+            relative = Factor(factor.scale / spread, factor.matrix).entries(spread)
+            leak = self._velocity(t, near_zero).abs() * self.duration / x
+            if not (_level(relative) and relative.any() and (leak[small] < 1e-6).all()):
+                return False
+        return True
+
+    def _scalar(self, name: str, s: Tensor, y: Tensor) -> Tensor:
+        if name in self._constants:
+            return self._constants[name].reshape(())
+        function = getattr(self.equation, name)
+        return call(name, function, y.shape[:-1], self.clock(s), self.position(y))
+
+    def _velocity(self, t: Tensor, x: Tensor) -> Tensor:
+        if "drift" in self._constants:
+            return self._constants["drift"].expand_as(x)
+        return call("drift", self.equation.drift, x.shape, t, x)
+
+    def _volatility(self, t: Tensor, x: Tensor) -> Factor:
+        volatility = self.equation.volatility
+        if isinstance(volatility, MatrixVolatility):
+            matrix = call("volatility", volatility.function, (*x.shape, x.shape[-1]), t, x)
+            return Factor(x.new_ones(()), matrix)
+        return Factor(call("volatility", volatility, x.shape, t, x), self._root)
+
+
+def _duration(equation: Equation, t: Tensor) -> Tensor:
+    horizon = as_tensor("horizon", t if equation.horizon is None else equation.horizon).to(t)
+    if t < 0 or t > horizon * (1 + 1e-6):
+        end = "∞)" if equation.horizon is None else f"{horizon.item():g}]"
+        raise InputError(f"t = {t.item():g} is outside the equation's horizon, [0, {end}")
+    return t if equation.initial is not None else (horizon - t).clamp_min(0)
+
+
+def _level(rows: Tensor) -> bool:
+    """Whether all rows agree, up to rounding."""
+    return torch.allclose(rows, rows[:1], rtol=1e-5, atol=0)

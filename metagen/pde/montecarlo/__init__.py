@@ -1,0 +1,1 @@
+"""Paths: their noise, their schemes, the loop over time, and their averages."""

@@ -1,0 +1,1 @@
+"""The direct solvers, and the choice of their steps and paths."""
