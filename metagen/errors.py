@@ -1,5 +1,6 @@
 """The error and the warning that metagen raises, and the checks that every layer shares."""
 
+import secrets
 import warnings
 from collections.abc import Iterable
 from inspect import stack
@@ -29,6 +30,11 @@ def check_count(name: str, value: object, low: int = 1, high: int | None = None)
     if high is not None and int(value) > high:
         raise InputError(f"{name} is {int(value):,}, but the limit is {high:,}")
     return int(value)
+
+
+def check_seed(seed: object) -> int:
+    """Return `seed` as a whole number. For None, draw a fresh one from the operating system."""
+    return secrets.randbits(62) if seed is None else check_count("seed", seed, low=0)
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError, check_count
+from metagen.errors import InputError, check_seed
 
 
-def generator(seed: int, *stream: int) -> torch.Generator:
+def generator(seed: int | None, *stream: int) -> torch.Generator:
     """Return a CPU generator. Each `stream` (a step, a chunk, a rank) is independent of others."""
-    sequence = np.random.SeedSequence(check_count("seed", seed, low=0), spawn_key=stream)
+    sequence = np.random.SeedSequence(check_seed(seed), spawn_key=stream)
     return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
 
 
