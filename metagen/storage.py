@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from metagen.errors import InputError
 from metagen.files import PathLike, write_whole
 
-FORMAT = 1
+FORMAT = 2
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -27,6 +27,7 @@ class Record:
     kind: str
     settings: dict[str, Any]
     tensors: dict[str, Tensor]
+    format: int = FORMAT
 
     def restore(self, build: Callable[[], Module], prefix: str = "") -> Module:
         """Build a module without memory, then hand it the tensors whose names start with `prefix`.
@@ -70,7 +71,7 @@ def reading(path: PathLike) -> Iterator[Record]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if header["sha256"] != _digest(header["settings"], tensors):
             raise InputError(f"{path} is damaged: its contents do not match its checksum")
-        yield Record(header["kind"], header["settings"], tensors)
+        yield Record(header["kind"], header["settings"], tensors, header["format"])
     except InputError:
         raise
     except safetensors.SafetensorError as error:
