@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from importlib import import_module
 from pathlib import Path
 
@@ -36,3 +37,17 @@ def test_the_quick_size_runs(script, tmp_path):
     for figure in figures:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert any(axes.get_xlabel() or axes.get_ylabel() for axes in figure.axes)
+
+
+@pytest.mark.parametrize("flags", [[], ["--quick"]], ids=["full", "quick"])
+def test_warnings_are_recorded_and_only_a_full_run_is_kept(flags, tmp_path, monkeypatch):
+    def run(quick):
+        for _ in range(2):
+            harness.timed(warnings.warn, "few paths")
+        return {"error": 0.5}, None
+
+    monkeypatch.setattr(harness, "RESULTS", tmp_path / "kept")
+    harness.main("trial", run, [*flags, "--out", str(tmp_path)])
+    numbers = json.loads((tmp_path / "trial.json").read_text())
+    assert numbers == {"error": 0.5, "warnings": {"UserWarning: few paths": 2}}
+    assert (tmp_path / "kept/trial.json").exists() == (not flags)
