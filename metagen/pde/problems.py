@@ -12,7 +12,7 @@ from torch import Tensor
 from metagen.errors import InputError
 from metagen.pde.equations import closed_forms
 from metagen.pde.equations.domains import Ball
-from metagen.pde.equations.equation import Equation, Payoff, correlation_root
+from metagen.pde.equations.equation import Equation, Payoff, correlation_tril
 from metagen.pde.equations.inputs import as_points, as_tensor, call
 from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic import divergence
@@ -93,7 +93,7 @@ def black_scholes(
     def formula(s: Tensor, x: Tensor) -> Tensor:
         sigma = as_tensor("volatility", volatility).to(x)
         if sigma.ndim < 2:
-            root = correlation_root(0.0 if correlation is None else correlation, dim)
+            root = correlation_tril(0.0 if correlation is None else correlation, dim)
             sigma = sigma.reshape(-1, 1) * root.to(x)
         discount = torch.exp(-as_tensor("rate", rate).to(x) * s)
         return discount * closed_forms.geometric_call(strike, growth.to(x), sigma, s, x)

@@ -16,8 +16,8 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Payoff
 from metagen.pde.equations.family import DriftFamily, terms
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import OVERFLOW, Walker
-from metagen.pde.montecarlo.simulation import rounds, simulate
+from metagen.pde.montecarlo.schemes import OVERFLOW, EulerScheme
+from metagen.pde.montecarlo.simulation import simulate, time_grids
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import normal
@@ -69,7 +69,7 @@ class Base:
         return base
 
 
-class Recorder(Walker):
+class Recorder(EulerScheme):
     """Euler paths, each with its own row of `offsets`, that keep their steps and their sums.
 
     The sums are A and W (`martingales`), and how fast δ shifts their means (`response`): B and
@@ -150,7 +150,7 @@ class Paths:
         )
         self.grids = [Recorder(dynamics, family, origin, offsets) for _ in range(2)]
         draws = (draw.repeat(len(x), 1) for draw in Independent(count, x, rng).draws(1, steps))
-        outcome = simulate(self.grids, rounds(dynamics, steps), draws, rng)
+        outcome = simulate(self.grids, time_grids(dynamics, steps), draws, rng)
         self.lost = self.stack(grid.lost for grid in self.grids) | self.stack(iter(outcome.lost))
         self.martingales = self.stack(grid.martingales for grid in self.grids)
         self.response = self.stack(grid.response for grid in self.grids)

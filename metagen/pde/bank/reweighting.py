@@ -218,7 +218,7 @@ class PathBank:
         dynamics = self._dynamics
         if steps is None:
             stiff = 8 * dynamics.stiffness * dynamics.duration.item()
-            steps = math.ceil(min(max(16 if dynamics.timeless else 56, stiff), 1024))
+            steps = math.ceil(min(max(16 if dynamics.autonomous else 56, stiff), 1024))
         return check_count("steps", steps, 2) + steps % 2
 
     def _check_size(self) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations.domains import Domain
-from metagen.pde.equations.equation import Equation, correlation_root
+from metagen.pde.equations.equation import Equation, correlation_tril
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic.processes import Field, Process
@@ -66,8 +66,10 @@ class Dynamics(Process):
         """The drift of Y when X has the drift `velocity(t, x)`, by Itô's lemma."""
         if self.change is None:
             return velocity(self.clock(s), y)
-        x, slope, bend = self.change.derivatives(y)
-        return (velocity(self.clock(s), x) - 0.5 * self.factor(s, y).variances() * bend) / slope
+        x, slope, curvature = self.change.derivatives(y)
+        return (
+            velocity(self.clock(s), x) - 0.5 * self.factor(s, y).variances() * curvature
+        ) / slope
 
     def factor(self, s: Tensor, y: Tensor) -> Factor:
         """The volatility of Y."""
@@ -119,7 +121,7 @@ class Dynamics(Process):
         return all(_level(self.factor(s, y).entries(y)) for s in self._instants)
 
     @cached_property
-    def timeless(self) -> bool:
+    def autonomous(self) -> bool:
         """Whether the coefficients are the same at every time."""
         y, rows = self.trial_states()[::4], []
         for s in self._instants:
@@ -185,16 +187,18 @@ class Dynamics(Process):
 
     def _place_noise(self) -> None:
         volatility, correlation = self.equation.volatility, self.equation.correlation
-        self._root = None
+        self._correlation_tril = None
         if correlation is not None:
-            self._root = correlation_root(correlation, self.equation.dim).to(self.x)
+            self._correlation_tril = correlation_tril(correlation, self.equation.dim).to(self.x)
         self.change = volatility if isinstance(volatility, Lamperti) else None
         self.constant_factor = None
         if not (callable(volatility) or isinstance(volatility, MatrixVolatility)):
             scale = self.change.scale if self.change else volatility
             scale, one = as_tensor("volatility", scale).to(self.x), self.x.new_ones(())
             full = scale.ndim == 2
-            self.constant_factor = Factor(one, scale) if full else Factor(scale, self._root)
+            self.constant_factor = (
+                Factor(one, scale) if full else Factor(scale, self._correlation_tril)
+            )
         undone = torch.allclose(self.position(self.start), self.x, 1e-3, 1e-5)
         if not (undone and self.start.isfinite().all()):
             raise InputError(
@@ -256,7 +260,7 @@ class Dynamics(Process):
         if isinstance(volatility, MatrixVolatility):
             matrix = call("volatility", volatility.function, (*x.shape, x.shape[-1]), t, x)
             return Factor(x.new_ones(()), matrix)
-        return Factor(call("volatility", volatility, x.shape, t, x), self._root)
+        return Factor(call("volatility", volatility, x.shape, t, x), self._correlation_tril)
 
 
 def _duration(equation: Equation, t: Tensor) -> Tensor:

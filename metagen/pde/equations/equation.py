@@ -113,10 +113,10 @@ class Equation:
             full = not callable(volatility) and as_tensor("volatility", volatility).ndim == 2
             if full or isinstance(self.volatility, MatrixVolatility):
                 raise InputError("a matrix volatility holds its own correlation: give one of them")
-            correlation_root(self.correlation, self.dim)
+            correlation_tril(self.correlation, self.dim)
 
 
-def correlation_root(correlation: Any, dim: int) -> Tensor:
+def correlation_tril(correlation: Any, dim: int) -> Tensor:
     """The lower-triangular L with LLᵀ = correlation; a number stands for every pair."""
     matrix = as_tensor("correlation", correlation).double()
     identity = torch.eye(dim).to(matrix)

@@ -40,10 +40,10 @@ class Lamperti:
             at = y if y.requires_grad else y.detach().requires_grad_()
             x = self.inverse(at)
             slope = derivative(x, at, differentiable=True)
-            bend = derivative(slope, at, differentiable=True)
+            curvature = derivative(slope, at, differentiable=True)
         if self.inverse(y).requires_grad:
-            return x, slope, bend
-        return x.detach(), slope.detach(), bend.detach()
+            return x, slope, curvature
+        return x.detach(), slope.detach(), curvature.detach()
 
 
 class Geometric(Lamperti):

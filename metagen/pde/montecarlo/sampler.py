@@ -10,8 +10,9 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import Walker
-from metagen.pde.montecarlo.simulation import rounds, simulate
+from metagen.pde.montecarlo.schemes import EulerScheme
+from metagen.pde.montecarlo.simulation import simulate, time_grids
+from metagen.pde.montecarlo.weights import effective_sample_size
 from metagen.stochastic.seeding import generator
 
 
@@ -28,7 +29,7 @@ class Run:
     scale: Tensor  # The mean size of one path's value.
     lost: Tensor  # The share of paths that overflowed,
     stuck: Tensor  # that never left the domain,
-    astray: Tensor  # and that end far from their twin of half the steps.
+    diverged: Tensor  # and that end far from their twin of half the steps.
     ess: Tensor
 
 
@@ -41,7 +42,7 @@ class Sampler:
     """
 
     dynamics: Dynamics
-    walker: Callable[[Dynamics, Tensor], Walker]
+    scheme: Callable[[Dynamics, Tensor], EulerScheme]
     order: int
     extrapolated: bool
     sampling: type[Independent]
@@ -62,31 +63,31 @@ class Sampler:
             return sum(parts, next(parts))
 
         moments = average(job, groups, room // piece, (8, len(x)), x)
-        scale, lost, stuck, astray, weight, square = moments.mean[2:].detach()
-        ess = (groups * size * weight.square() / square).nan_to_num(0)
+        scale, lost, stuck, diverged, weight, square = moments.mean[2:].detach()
+        ess = groups * size * effective_sample_size(weight, square)
         estimates = (*_with_stderr(moments[0]), *_with_stderr(moments[1]))
-        return Run(groups * size, steps, *estimates, scale, lost, stuck, astray, ess)
+        return Run(groups * size, steps, *estimates, scale, lost, stuck, diverged, ess)
 
     def _samples(self, noise: Independent, size: int, steps: int, compare: bool) -> Tensor:
         """Each group's mean of the quantities in a `Run`: (8, points, groups)."""
         dynamics, points = self.dynamics, len(self.dynamics.x)
         origin = dynamics.start.repeat_interleave(size * noise.groups, 0)
-        walkers = [self.walker(dynamics, origin) for _ in range(1 + self.extrapolated + compare)]
+        schemes = [self.scheme(dynamics, origin) for _ in range(1 + self.extrapolated + compare)]
         # The points share their noise, so differences between them are smooth.
         draws = (
             draw.repeat(points, 1) if points > 1 else draw for draw in noise.draws(size, steps)
         )
-        outcome = simulate(walkers, rounds(dynamics, steps), draws, noise.rng)
+        outcome = simulate(schemes, time_grids(dynamics, steps), draws, noise.rng)
         values = outcome.value.double()
         values = 2 * values[:-1] - values[1:] if self.extrapolated else values
-        astray = torch.zeros_like(outcome.lost[0])
+        diverged = torch.zeros_like(outcome.lost[0])
         if compare and dynamics.domain is None:
-            fine, coarse = walkers[0].y, walkers[1].y
+            fine, coarse = schemes[0].y, schemes[1].y
             close = (fine - coarse).norm(dim=-1) <= (fine - origin).norm(dim=-1) / 2
-            astray = ~close & ~outcome.lost[0]
+            diverged = ~close & ~outcome.lost[0]
         ratio = outcome.log_ratio[0].double().exp().nan_to_num(0, 0)
         rows = [values[0], values[0] - values[-1], values[0].detach().abs()]
-        rows += [outcome.lost[0], outcome.stuck[0], astray, ratio, ratio.square()]
+        rows += [outcome.lost[0], outcome.stuck[0], diverged, ratio, ratio.square()]
         return torch.stack(rows).unflatten(1, (points, size, noise.groups)).mean(2)
 
 

@@ -11,7 +11,7 @@ from metagen.stochastic.processes import Process
 OVERFLOW = 1e12
 
 
-class Walker:
+class EulerScheme:
     """Euler-Maruyama paths from the states `y` (rows, dim); weak order 1.
 
     Each row has a `weight` (its discount, likelihood ratio and chance of not having left the
@@ -63,17 +63,17 @@ class Walker:
         factor = dynamics.factor(s, y)
         stay, fraction, face = crossing(domain, y, y_next, factor, h)
         if dynamics.equation.boundary is not None:
-            door = y
+            exit_point = y
             if callable(dynamics.equation.boundary):
                 spread = (h * factor.variances().expand_as(y).amax(-1)).sqrt()
                 reach = ((y_next - y).norm(dim=-1) + 2 * spread).detach()
-                door = domain.project(y.lerp(y_next, fraction[:, None]), face, reach[:, None])
-            paid = dynamics.boundary(s + h / 2, door) * torch.exp(-rate * h * fraction)
+                exit_point = domain.project(y.lerp(y_next, fraction[:, None]), face, reach[:, None])
+            paid = dynamics.boundary(s + h / 2, exit_point) * torch.exp(-rate * h * fraction)
             self.earned = self.earned + self.weight * (1 - stay) * paid.where(stay != 1, 0)
         return stay, h * (stay + (1 - stay) * fraction)
 
 
-class HeunWalker(Walker):
+class HeunScheme(EulerScheme):
     """The trapezoid rule for every coefficient; weak order 2 if the noise is additive."""
 
     _costs: tuple[Tensor, Tensor | None] | None = None
@@ -93,7 +93,7 @@ class HeunWalker(Walker):
         return y_next, (rate + rate_next) / 2, source
 
 
-class GirsanovWalker(Walker):
+class GirsanovScheme(EulerScheme):
     """Paths of a `base` process, weighted by dP/dQ up to their exit; weak order 1."""
 
     def __init__(self, dynamics: Dynamics, y: Tensor, base: Process) -> None:

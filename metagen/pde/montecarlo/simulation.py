@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import OVERFLOW, Walker
+from metagen.pde.montecarlo.schemes import OVERFLOW, EulerScheme
 
-MAX_ROUNDS = 512
+MAX_GRIDS = 512
 MAX_GROWTH = 40.0  # An elliptic path is given up after e⁴⁰ times the time scale of its start.
 NEGLIGIBLE = 1e-7
 
@@ -26,7 +27,7 @@ class Outcome:
     log_ratio: Tensor
 
 
-def rounds(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
+def time_grids(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
     """Yield time grids of `steps` steps. A parabolic equation needs one.
 
     An elliptic one goes on until its paths exit. Its steps grow with the time elapsed, so every
@@ -39,62 +40,47 @@ def rounds(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
     longest = 2 / dynamics.stiffness if dynamics.stiffness else math.inf
     scale = min(dynamics.duration.item(), longest)
     bend = math.log(longest / scale)
-    for count in range(MAX_ROUNDS if bend < MAX_GROWTH else int(MAX_GROWTH)):
+    for count in range(MAX_GRIDS if bend < MAX_GROWTH else int(MAX_GROWTH)):
         early = (count + unit).clamp_max(bend)
         yield (scale * (early.exp() * (1 + count + unit - early) - 1)).to(dynamics.x)
 
 
-def march(walkers: Sequence[Walker], times: Tensor, draws: Iterable[Tensor]) -> None:
-    """Step walker k along every 2ᵏ-th of `times`, all on one Brownian path."""
-    nodes, roots = times.unbind(), times.diff().sqrt().unbind()
-    waiting: list[Tensor | None] = [None] * len(walkers)
-    for end, (root, draw) in enumerate(zip(roots, draws, strict=True), 1):
-        dw = root * draw
-        for level, walker in enumerate(walkers):
-            start = nodes[end - 2**level]
-            walker.advance(start, nodes[end] - start, dw)
-            earlier = waiting[level]
-            waiting[level] = dw if earlier is None else None
-            if earlier is None or walker is walkers[-1]:
-                break
-            dw = earlier + dw
-
-
 def simulate(
-    walkers: Sequence[Walker],
+    schemes: Sequence[EulerScheme],
     grids: Iterator[Tensor],
     draws: Iterable[Tensor],
     rng: torch.Generator,
 ) -> Outcome:
     """Walk the first grid with `draws`; then the others, with the paths that are still inside."""
-    dynamics, origin = walkers[0].dynamics, walkers[0].y
-    march(walkers, next(grids), draws)
-    value = torch.stack([walker.earned for walker in walkers])
-    log_ratio = torch.stack([walker.log_ratio for walker in walkers])
+    dynamics, origin = schemes[0].dynamics, schemes[0].y
+    steps = [scheme.advance for scheme in schemes]
+    integrate(steps, next(grids), draws)
+    value = torch.stack([scheme.earned for scheme in schemes])
+    log_ratio = torch.stack([scheme.log_ratio for scheme in schemes])
     lost, stuck = torch.zeros((2, *value.shape), dtype=torch.bool, device=value.device)
     if dynamics.equation.elliptic:
         rows = torch.arange(len(origin), device=origin.device)
         for times in grids:
-            inside = _inside(walkers).any(0)
+            inside = _inside(schemes).any(0)
             if not inside.any():
                 break
             rows = rows[inside]
-            for walker in walkers:
-                walker.keep(inside)
-            march(walkers, times, Independent(len(rows), origin, rng).draws(1, len(times) - 1))
-            value = value.index_add(1, rows, torch.stack([each.earned for each in walkers]))
-            log_ratio[:, rows] += torch.stack([each.log_ratio for each in walkers]).detach()
-        stuck[:, rows] = _inside(walkers)
-        lost[:, rows] = ~torch.stack([walker.weight for walker in walkers]).isfinite()
+            for scheme in schemes:
+                scheme.keep(inside)
+            integrate(steps, times, Independent(len(rows), origin, rng).draws(1, len(times) - 1))
+            value = value.index_add(1, rows, torch.stack([each.earned for each in schemes]))
+            log_ratio[:, rows] += torch.stack([each.log_ratio for each in schemes]).detach()
+        stuck[:, rows] = _inside(schemes)
+        lost[:, rows] = ~torch.stack([scheme.weight for scheme in schemes]).isfinite()
     else:
-        value = value + torch.stack([each.weight * dynamics.payoff(each.y) for each in walkers])
-        lost = torch.stack([_exploded(walker.y.detach(), origin.detach()) for walker in walkers])
+        value = value + torch.stack([each.weight * dynamics.payoff(each.y) for each in schemes])
+        lost = torch.stack([_exploded(scheme.y.detach(), origin.detach()) for scheme in schemes])
     lost = lost | ~value.isfinite()
     return Outcome(value.masked_fill(lost, 0), lost, stuck, log_ratio.detach())
 
 
-def _inside(walkers: Sequence[Walker]) -> Tensor:
-    return torch.stack([walker.weight for walker in walkers]) > NEGLIGIBLE
+def _inside(schemes: Sequence[EulerScheme]) -> Tensor:
+    return torch.stack([scheme.weight for scheme in schemes]) > NEGLIGIBLE
 
 
 def _exploded(y: Tensor, origin: Tensor) -> Tensor:

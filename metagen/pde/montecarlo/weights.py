@@ -8,6 +8,11 @@ from metagen.pde.montecarlo.moments import Moments
 MIN_ESS = 100
 
 
+def effective_sample_size(total: Tensor, squares: Tensor) -> Tensor:
+    """Kish's (Σw)² / Σw², from the `total` of the weights and that of their `squares`."""
+    return (total.detach().square() / squares.detach()).nan_to_num(0)
+
+
 def weighted(weights: Tensor, payouts: Tensor) -> Tensor:
     """The four quantities, on a new first axis, whose moments `normalised` reads."""
     weights = weights.double()
@@ -22,7 +27,8 @@ def normalised(moments: Moments, paths: int) -> tuple[Tensor, Tensor, Tensor, Te
     paid_variance, mass_variance, joint, _ = moments.stderr.square()
     level, covariance = value.detach(), (joint - paid_variance - mass_variance) / 2
     variance = paid_variance - 2 * level * covariance + level**2 * mass_variance
-    return value, variance.clamp_min(0).sqrt() / mass, mass, paths * mass**2 / square.detach()
+    ess = effective_sample_size(paths * mass, paths * square)
+    return value, variance.clamp_min(0).sqrt() / mass, mass, ess
 
 
 def reliable(mass: Tensor, ess: Tensor, paths: int, slack: float = 0.005) -> Tensor:

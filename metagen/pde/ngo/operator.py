@@ -209,7 +209,7 @@ class NGO:
         equation = dynamics.equation
         if self.preset == "paper":
             return self.steps
-        if dynamics.linear and not dynamics.timeless:
+        if dynamics.linear and not dynamics.autonomous:
             return 8 * self.steps
         return self.steps * (2 if equation.source or callable(equation.rate) else 1)
 

@@ -19,7 +19,7 @@ MAIN, TRIAL = 0, 1  # Random streams.
 
 
 @dataclass(frozen=True)
-class Goal:
+class Target:
     """Either `paths`, with a bias below their noise, or 1.96·stderr + bias ≤ `tolerance`.
 
     With `paths`, a bias under `floor` times the size of a path's value is always accepted;
@@ -52,61 +52,61 @@ def step_bias(run: Run, order: int) -> Tensor:
     return run.gap.detach().abs() / order
 
 
-def refined(sampler: Sampler, goal: Goal) -> Run:
+def refined(sampler: Sampler, target: Target) -> Run:
     """Add steps on a small trial until its bias passes; then run in full, and check again."""
-    steps, order = first_steps(sampler, goal.paths, goal.least_steps), sampler.order
+    steps, order = first_steps(sampler, target.paths, target.least_steps), sampler.order
     while True:
-        run = _trial(sampler, max(TRIAL_PATHS, goal.paths // 16), steps)
-        last, excess = steps >= MAX_CHOSEN_STEPS, _excess(run, goal, order)
+        run = _trial(sampler, max(TRIAL_PATHS, target.paths // 16), steps)
+        last, excess = steps >= MAX_CHOSEN_STEPS, _excess(run, target, order)
         if _hopeless(run):
             return run
         if last or excess <= 1:
-            run = _in_full(sampler, goal, run)
-            excess = _excess(run, goal, order)
-            if last or (excess <= 1 and goal.met_by(run, order)):
+            run = _in_full(sampler, target, run)
+            excess = _excess(run, target, order)
+            if last or (excess <= 1 and target.met_by(run, order)):
                 return run
         growth = min(max(1.2 * excess ** (1 / order), 1.5), 4)
         steps = min(4 * math.ceil(steps * growth / 4), MAX_CHOSEN_STEPS)
 
 
-def _in_full(sampler: Sampler, goal: Goal, trial: Run) -> Run:
+def _in_full(sampler: Sampler, target: Target, trial: Run) -> Run:
     # A trial that resolves the bias spares the full run its coarse twin.
-    sharp = bool((trial.gap_stderr / sampler.order <= goal.allowed_bias(trial) / 2).all())
-    run, paths = trial, goal.paths
-    while run is trial or (goal.tolerance and run.stderr.max() > 1.05 * goal.tolerance / 3):
-        if goal.tolerance:
-            ratio = 3 * run.stderr.max().item() / goal.tolerance
+    sharp = bool((trial.gap_stderr / sampler.order <= target.allowed_bias(trial) / 2).all())
+    run, paths = trial, target.paths
+    while run is trial or (target.tolerance and run.stderr.max() > 1.05 * target.tolerance / 3):
+        if target.tolerance:
+            ratio = 3 * run.stderr.max().item() / target.tolerance
             paths = _affordable(max(run.paths * ratio**sampler.sampling.cost_exponent, trial.paths))
         run = sampler.run(paths, trial.steps, not sharp, MAIN)
     return replace(run, gap=trial.gap, gap_stderr=trial.gap_stderr) if sharp else run
 
 
-def multilevel(sampler: Sampler, goal: Goal) -> Run:
+def multilevel(sampler: Sampler, target: Target) -> Run:
     """Giles's sum: a coarse estimate, plus the gaps of ever finer grids on ever fewer paths."""
     paths, order = 4 * TRIAL_PATHS, sampler.order
-    trials = [_trial(sampler, paths, first_steps(sampler, 1, goal.least_steps))]
+    trials = [_trial(sampler, paths, first_steps(sampler, 1, target.least_steps))]
     while _unstable(trials[0]) and trials[0].steps < MAX_CHOSEN_STEPS:
         trials = [_trial(sampler, paths, 2 * trials[0].steps)]
     while not _hopeless(trials[-1]):
         trials.append(_trial(sampler, paths, 2 * trials[-1].steps))
         last = trials[-1].steps >= MAX_CHOSEN_STEPS
-        if last or _excess(trials[-1], goal, order) <= 1:
-            coarse, *finer = _levels(sampler, goal, trials)
+        if last or _excess(trials[-1], target, order) <= 1:
+            coarse, *finer = _levels(sampler, target, trials)
             value = sum((run.gap for run in finer), coarse.value)
             variance = sum((run.gap_stderr.square() for run in finer), coarse.stderr.square())
             total = replace(finer[-1], value=value, stderr=variance.sqrt(), paths=coarse.paths)
-            if last or (_excess(finer[-1], goal, order) <= 1 and goal.met_by(total, order)):
+            if last or (_excess(finer[-1], target, order) <= 1 and target.met_by(total, order)):
                 return total
     return trials[-1]
 
 
-def _levels(sampler: Sampler, goal: Goal, trials: list[Run]) -> Iterator[Run]:
+def _levels(sampler: Sampler, target: Target, trials: list[Run]) -> Iterator[Run]:
     """The cheapest split of a variance gives each level paths in proportion to √(var / cost)."""
     spreads = torch.stack([trials[0].stderr, *(trial.gap_stderr for trial in trials[1:])])
-    spreads = spreads / (2 * goal.allowed_bias(trials[0]))
+    spreads = spreads / (2 * target.allowed_bias(trials[0]))
     roots = spreads.new_tensor([trial.steps for trial in trials]).sqrt()[:, None]
     shares = (spreads / roots * (spreads * roots).sum(0)).amax(1).tolist()
-    most = math.inf if goal.tolerance else min(4 * goal.paths, MAX_PATHS)
+    most = math.inf if target.tolerance else min(4 * target.paths, MAX_PATHS)
     for share, trial in zip(shares, trials, strict=True):
         paths = _affordable(max(min(share * trial.paths, most), TRIAL_PATHS))
         yield sampler.run(paths, trial.steps, trial is not trials[0], MAIN)
@@ -139,16 +139,16 @@ def first_steps(sampler: Sampler, paths: int, least: int) -> int:
     if sampler.extrapolated:
         steps = max(steps, 8)
     # Two coarse grids can miss a seasonal coefficient alike, and so agree.
-    return max(steps if dynamics.timeless else 28, 4 * math.ceil(least / 4))
+    return max(steps if dynamics.autonomous else 28, 4 * math.ceil(least / 4))
 
 
 def _unstable(run: Run) -> bool:
     """Unstable grids can agree on a bounded payoff, but not on where the paths end."""
-    return bool(run.astray.max() > 0.25 or run.lost.max() > 0.5)
+    return bool(run.diverged.max() > 0.25 or run.lost.max() > 0.5)
 
 
-def _excess(run: Run, goal: Goal, order: int) -> float:
-    """The worst point's bias, less what chance explains, over what the goal allows."""
+def _excess(run: Run, target: Target, order: int) -> float:
+    """The worst point's bias, less what chance explains, over what the target allows."""
     chance = (1 + math.sqrt(2 * math.log(2 * len(run.gap)))) * run.gap_stderr / order
-    excess = ((step_bias(run, order) - chance).clamp_min(0) / goal.allowed_bias(run)).max().item()
+    excess = ((step_bias(run, order) - chance).clamp_min(0) / target.allowed_bias(run)).max().item()
     return max(excess, 2.0**order) if _unstable(run) else excess

@@ -12,9 +12,9 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.montecarlo.sampler import Run, Sampler
-from metagen.pde.montecarlo.schemes import GirsanovWalker, HeunWalker, Walker
+from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HeunScheme
 from metagen.pde.solvers import semilinear
-from metagen.pde.solvers.accuracy import MAX_CHOSEN_STEPS, Goal, multilevel, refined, step_bias
+from metagen.pde.solvers.accuracy import MAX_CHOSEN_STEPS, Target, multilevel, refined, step_bias
 from metagen.pde.solvers.solution import Solution
 from metagen.stochastic.processes import Process
 
@@ -23,7 +23,7 @@ LINEAR_FLOOR, SEMILINEAR_FLOOR = 1e-5, 5e-4
 
 
 @dataclass(frozen=True)
-class Simulation:
+class MonteCarlo:
     """One of the `METHODS`, with the settings of `solve`."""
 
     name: str
@@ -36,7 +36,7 @@ class Simulation:
         _check_payoff_gradient(dynamics)
         sampler = self._sampler(dynamics, seed)
         if dynamics.linear:
-            solution = self._solution(sampler, Goal(paths, self.tolerance, LINEAR_FLOOR))
+            solution = self._solution(sampler, Target(paths, self.tolerance, LINEAR_FLOOR))
         else:
             solution = self._semilinear(sampler, paths)
         if (
@@ -49,11 +49,11 @@ class Simulation:
     def _sampler(self, dynamics: Dynamics, seed: int) -> Sampler:
         plain = self.name in ("euler", "girsanov")
         sampling = SAMPLINGS[self.sampling or ("random" if plain else "antithetic")]
-        euler = Sampler(dynamics, Walker, 1, False, sampling, seed)
+        euler = Sampler(dynamics, EulerScheme, 1, False, sampling, seed)
         if self.name == "girsanov":
-            return replace(euler, walker=partial(GirsanovWalker, base=self._base(dynamics)))
+            return replace(euler, scheme=partial(GirsanovScheme, base=self._base(dynamics)))
         if not plain and dynamics.additive and dynamics.linear and dynamics.domain is None:
-            return replace(euler, walker=HeunWalker, order=2)
+            return replace(euler, scheme=HeunScheme, order=2)
         return replace(euler, order=2, extrapolated=True) if self.name == "second-order" else euler
 
     def _base(self, dynamics: Dynamics) -> Process:
@@ -66,13 +66,13 @@ class Simulation:
             partial(dynamics.ito, lambda t, x: call("base", drift, x.shape, t, x))
         )
 
-    def _solution(self, sampler: Sampler, goal: Goal) -> Solution:
+    def _solution(self, sampler: Sampler, target: Target) -> Solution:
         x = sampler.dynamics.x
         if self.steps is not None:
             steps = self.steps + (self.steps % 2 if sampler.extrapolated else 0)
-            run = sampler.run(goal.paths, steps)
+            run = sampler.run(target.paths, steps)
         else:
-            run = (multilevel if self.name == "multilevel" else refined)(sampler, goal)
+            run = (multilevel if self.name == "multilevel" else refined)(sampler, target)
         _check_paths(run)
         if self.name == "girsanov" and run.ess.min() < min(100, run.paths / 10):
             warn(
@@ -114,11 +114,11 @@ class Simulation:
         """Solve around a surrogate, and add the remainder. A tolerance may need a better one."""
         while True:
             surrogate, activity = semilinear.fit(sampler.dynamics, paths, sampler.seed)
-            walker = partial(semilinear.NewtonWalker, surrogate=surrogate)
+            scheme = partial(semilinear.NewtonScheme, surrogate=surrogate)
             # The control variates leave a noise in proportion to the step, so steps pay twice.
             steps = min(int(16 * activity), semilinear.MAX_SLICES)
-            goal = Goal(paths, self.tolerance and 0.7 * self.tolerance, SEMILINEAR_FLOOR, steps)
-            main = self._solution(replace(sampler, walker=walker, width=32), goal)
+            target = Target(paths, self.tolerance and 0.7 * self.tolerance, SEMILINEAR_FLOOR, steps)
+            main = self._solution(replace(sampler, scheme=scheme, width=32), target)
             rest = semilinear.remainder(surrogate, paths, main.steps, sampler.seed)
             correction, noise = rest.mean.to(main.stderr), rest.stderr.to(main.stderr)
             # What the correction leaves is of higher order; half its size is a cautious figure.

@@ -9,19 +9,20 @@ R is of second order in the surrogate's error, and nested paths estimate it.
 """
 
 import math
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
-from metagen.pde.equations.volatility import derivative
+from metagen.pde.equations.linearisation import linearise
 from metagen.pde.montecarlo.chunks import CHUNK, average
+from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import Walker
-from metagen.pde.montecarlo.simulation import march, rounds, simulate
+from metagen.pde.montecarlo.schemes import EulerScheme
+from metagen.pde.montecarlo.simulation import simulate, time_grids
 from metagen.pde.solvers.surrogate import Basis, Surrogate
 from metagen.stochastic.seeding import generator, normal, uniform
 
@@ -35,24 +36,11 @@ BRANCHES = 8
 FIT, REMAINDER = 2, 3  # Random streams.
 
 
-def expansion(dynamics: Dynamics, s: Tensor, y: Tensor, u: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-    """Return u, z, and f, ∂f/∂u and ∂f/∂z there. None carries a graph."""
-    y = y.detach()
-    with torch.enable_grad():
-        f = dynamics.source(s, y, u.requires_grad_(), z.requires_grad_())
-        if f.isnan().any():  # û has left the range where f is defined, as in √u.
-            u = torch.where(f.isnan(), dynamics.payoff(y), u).detach().requires_grad_()
-            f = dynamics.source(s, y, u, z)
-        a, b = (derivative(f, at).nan_to_num(0, 0, 0) for at in (u, z))
-    return u.detach(), z.detach(), f.detach(), a, b
-
-
-class NewtonWalker(Walker):
+class NewtonScheme(EulerScheme):
     """Euler paths of the linearised equation, with û's Taylor terms as control variates.
 
     They are ẑ·dW and ½(dWᵀH dW − εᵀHε) for H = σᵀ∇²û σ. With ε = √h sign(dW), the second has mean
     zero, and takes one Hessian-vector product where tr H would take `dim` of them.
-    By the envelope theorem, first derivatives need no graph through û, ẑ, a or b.
     """
 
     def __init__(self, dynamics: Dynamics, y: Tensor, surrogate: Surrogate) -> None:
@@ -63,18 +51,16 @@ class NewtonWalker(Walker):
     def move(self, s: Tensor, h: Tensor, dw: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         dynamics, y = self.dynamics, self.y
         signs = h.sqrt() * dw.sign()
-        u, z, turn = self.surrogate(s, y, dw + signs)
-        u, z, f, a, b = expansion(dynamics, s, y, u, z)
-        if torch.is_grad_enabled():
-            f = dynamics.source(s, y, u, z)
+        u, z, curvature = self.surrogate(s, y, dw + signs)
+        line = linearise(dynamics, s, y, u, z)
         # These limits keep a wild corner of û from throwing a path; they vanish as h does.
         limit = 4 / h.item() ** 0.5
-        a, b = a.clamp_max(1 / h.item()), b.clamp(-limit, limit)
+        a, b = line.df_du.clamp_max(1 / h.item()), line.df_dz.clamp(-limit, limit)
         rate = dynamics.rate(s, y) - a
-        control = torch.linalg.vecdot(z, dw) + torch.linalg.vecdot(turn, dw - signs) / 2
+        control = torch.linalg.vecdot(z, dw) + torch.linalg.vecdot(curvature, dw - signs) / 2
         self.earned = self.earned - self.weight * torch.exp(-rate * h) * control
         self.activity = self.activity + h.detach() * (a.abs() + torch.linalg.vecdot(b, b))
-        return dynamics.step(s, h, y, dw + b * h), rate, f - a * u - torch.linalg.vecdot(b, z)
+        return dynamics.step(s, h, y, dw + b * h), rate, line._replace(df_du=a, df_dz=b).intercept
 
     def keep(self, rows: Tensor) -> None:
         super().keep(rows)
@@ -94,7 +80,7 @@ def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:
     rng, effort = generator(seed, FIT), max(paths / PATHS, 0.1) ** (1 / 6)
     rows, width = int((8192 if dim <= 8 else 4096) * effort), int(80 * effort)
     slices = min(int(max(16 * effort, 3 * dynamics.stiffness * duration)), MAX_SLICES)
-    states = led = _visited(Walker(dynamics, _scattered(dynamics, rows, rng)), slices, rng)
+    states = led = _visited(EulerScheme(dynamics, _scattered(dynamics, rows, rng)), slices, rng)
     for sweep in range(MAX_SWEEPS):
         sample = states[torch.arange(rows) % len(states), torch.arange(rows)]
         sample = sample[sample.isfinite().all(-1)]
@@ -102,15 +88,15 @@ def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:
         if dynamics.equation.elliptic:
             return _iterate(Surrogate(basis, sample, 0), sample, rng), 0.0
         surrogate = _sweep(Surrogate(basis, sample, slices), states, rng)
-        scout = NewtonWalker(dynamics, _scattered(dynamics, 512, rng), surrogate)
-        shift = _separation(_visited(scout, slices, rng)[-1], led[-1])
-        activity = scout.activity.nan_to_num(0, 0).quantile(0.75).item()
+        pilot = NewtonScheme(dynamics, _scattered(dynamics, 512, rng), surrogate)
+        shift = _separation(_visited(pilot, slices, rng)[-1], led[-1])
+        activity = pilot.activity.nan_to_num(0, 0).quantile(0.75).item()
         needed = min(int(4 * activity), MAX_SLICES)
         if sweep == MAX_SWEEPS - 1 or (shift < 1.5 and needed <= 1.5 * slices):
             break
         slices, (free, guided) = max(slices, needed), _scattered(dynamics, rows, rng).chunk(2)
-        led = _visited(NewtonWalker(dynamics, guided, surrogate), slices, rng)
-        states = torch.cat([_visited(Walker(dynamics, free), slices, rng), led], 1)
+        led = _visited(NewtonScheme(dynamics, guided, surrogate), slices, rng)
+        states = torch.cat([_visited(EulerScheme(dynamics, free), slices, rng), led], 1)
     return surrogate, activity
 
 
@@ -128,13 +114,16 @@ def _scattered(dynamics: Dynamics, rows: int, rng: torch.Generator) -> Tensor:
     return moved.where(dynamics.domain.gaps(moved).amin(-1, keepdim=True) > 0, y)
 
 
-def _visited(walker: Walker, slices: int, rng: torch.Generator) -> Tensor:
+def _visited(scheme: EulerScheme, slices: int, rng: torch.Generator) -> Tensor:
     """The states at the start of each step, (steps, rows, dim)."""
-    states = []
-    for times in islice(rounds(walker.dynamics, slices), 3):
-        for s, end in pairwise(times):
-            states.append(walker.y)
-            walker.advance(s, end - s, (end - s).sqrt() * normal(walker.y.shape, walker.y, rng))
+    states, draws = [], Independent(len(scheme.y), scheme.y, rng).draws
+
+    def step(s: Tensor, h: Tensor, dw: Tensor) -> None:
+        states.append(scheme.y)
+        scheme.advance(s, h, dw)
+
+    for times in islice(time_grids(scheme.dynamics, slices), 3):
+        integrate([step], times, draws(1, slices))
     return torch.stack(states)
 
 
@@ -157,10 +146,12 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
         # Paths read a slice from one step before its time, so a quarter of its data lie there.
         early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
         y = states[max(index - 1, 0)].where(early, states[index])
-        walkers = [NewtonWalker(dynamics, y, surrogate) for _ in range(2)]
+        schemes = [NewtonScheme(dynamics, y, surrogate) for _ in range(2)]
         times = h * y.new_tensor([index, index + 0.5, index + 1])
-        march(walkers, times, Independent(len(y), y, rng).draws(1, 2))
-        fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in walkers)
+        integrate(
+            [each.advance for each in schemes], times, Independent(len(y), y, rng).draws(1, 2)
+        )
+        fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in schemes)
         surrogate.fit(index, y, 2 * fine - coarse)
     return surrogate
 
@@ -168,9 +159,9 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
 def _iterate(surrogate: Surrogate, y: Tensor, rng: torch.Generator) -> Surrogate:
     """Newton's method for an elliptic equation: refit to whole paths of the linearised one."""
     for _ in range(NEWTON_STEPS):
-        walker = NewtonWalker(surrogate.dynamics, y, surrogate)
+        scheme = NewtonScheme(surrogate.dynamics, y, surrogate)
         draws = Independent(len(y), y, rng).draws(1, 16)
-        outcome = simulate([walker], rounds(surrogate.dynamics, 16), draws, rng)
+        outcome = simulate([scheme], time_grids(surrogate.dynamics, 16), draws, rng)
         surrogate.fit(0, y, outcome.value[0].masked_fill(outcome.lost[0], torch.nan))
     return surrogate
 
@@ -183,19 +174,23 @@ def remainder(surrogate: Surrogate, paths: int, steps: int, seed: int) -> Moment
 
     def job(index: int, count: int) -> Tensor:
         rng = generator(seed, REMAINDER, index)
-        walker = NewtonWalker(dynamics, dynamics.start.repeat_interleave(count, 0), surrogate)
-        total = torch.zeros_like(walker.weight)
+        scheme = NewtonScheme(dynamics, dynamics.start.repeat_interleave(count, 0), surrogate)
+        total = torch.zeros_like(scheme.weight)
         turns = torch.randint(NODES, total.shape, generator=rng).to(total.device)
-        grids = islice(rounds(dynamics, NODES * stride), 8)
-        for k, (s, end) in enumerate(chain.from_iterable(map(pairwise, grids))):
-            inside, h = walker.weight > 1e-4, end - s
-            rows = inside & (turns == k // stride % NODES)
-            if not inside.any():
+        draws, half = Independent(len(total), scheme.y, rng).draws, stride // 2
+        for times in islice(time_grids(dynamics, NODES * stride), 8):
+            for turn, leg in enumerate(times.unfold(0, stride + 1, stride)):
+                integrate([scheme.advance], leg[: half + 1], draws(1, half))
+                rows, span = (
+                    (scheme.weight > 1e-4) & (turns == turn),
+                    NODES * stride * leg.diff()[half],
+                )
+                if rows.any():
+                    rest = _nested(surrogate, leg[half], scheme.y[rows], 2 * NODES * stride, rng)
+                    total[rows] += (scheme.weight[rows] * rest * span).nan_to_num(0, 0, 0)
+                integrate([scheme.advance], leg[half:], draws(1, half))
+            if not (scheme.weight > 1e-4).any():
                 break
-            if k % stride == stride // 2 and rows.any():
-                rest = _nested(surrogate, s, walker.y[rows], 2 * NODES * stride, rng)
-                total[rows] += (walker.weight[rows] * rest * NODES * stride * h).nan_to_num(0, 0, 0)
-            walker.advance(s, h, h.sqrt() * normal(walker.y.shape, walker.y, rng))
         return total.reshape(points, count)
 
     per_chunk = max(1, CHUNK // (points * max(dynamics.equation.dim, 16)))
@@ -209,17 +204,17 @@ def _nested(surrogate: Surrogate, s: Tensor, y: Tensor, steps: int, rng: torch.G
     jackknife takes off what the two halves of the sample show of that.
     """
     dynamics = surrogate.dynamics
-    grids = rounds(dynamics, steps)
+    grids = time_grids(dynamics, steps)
     times = next(grids)
     if not dynamics.equation.elliptic:
         times = times[round((steps * s / dynamics.duration).item()) :]
     draws = Independent(BRANCHES * len(y), y, rng).draws(1, len(times) - 1)
     first = next(draws)
     paired = chain([torch.cat([first, -first])], (draw.repeat(2, 1) for draw in draws))
-    walker = NewtonWalker(dynamics, y.repeat(2 * BRANCHES, 1), surrogate)
-    outcome = simulate([walker], chain([times], grids), paired, rng)
+    scheme = NewtonScheme(dynamics, y.repeat(2 * BRANCHES, 1), surrogate)
+    outcome = simulate([scheme], chain([times], grids), paired, rng)
     up, down = outcome.value.masked_fill(outcome.lost, torch.nan).reshape(2, 2, -1, len(y))
-    u, z, f, a, b = expansion(dynamics, s, y, *surrogate(s, y)[:2])
+    u, z, f, a, b = linearise(dynamics, s, y, *surrogate(s, y)[:2])
     u_errors = ((up + down) / 2).mean(1) - u
     slopes = (up - down) / (2 * (times[1] - times[0]).sqrt())
     z_errors = (slopes[..., None] * first.reshape(*slopes.shape, -1)).mean(1)

@@ -16,7 +16,7 @@ from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.solvers import semilinear
 from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS
-from metagen.pde.solvers.methods import METHODS, Simulation
+from metagen.pde.solvers.methods import METHODS, MonteCarlo
 from metagen.pde.solvers.solution import Solution
 
 PATHS = 100_000
@@ -102,7 +102,7 @@ def _method(
             raise InputError("tolerance= chooses the paths and the steps: leave those out")
     if base is not None and method != "girsanov":
         raise InputError("base= is the drift that method='girsanov' reweights: add that method")
-    return Simulation(method, steps, tolerance, sampling, base)
+    return MonteCarlo(method, steps, tolerance, sampling, base)
 
 
 def _common_shape(times: Tensor, points: Tensor) -> tuple[int, ...]:

@@ -128,10 +128,12 @@ class Surrogate:
             at = y.detach().requires_grad_()
             u = self.value(s, at)
             slope = derivative(u, at, differentiable=direction is not None)
-            bend = 0 * slope if direction is None else derivative(slope * direction, at)
+            curvature = 0 * slope if direction is None else derivative(slope * direction, at)
         with torch.no_grad():
-            z, turn = (factor.transposed_times(w.nan_to_num(0, 0, 0)) for w in (slope, bend))
-            return u.clamp(self.low, self.high), z, turn
+            z, curvature = (
+                factor.transposed_times(w.nan_to_num(0, 0, 0)) for w in (slope, curvature)
+            )
+            return u.clamp(self.low, self.high), z, curvature
 
     def fit(self, index: int, y: Tensor, targets: Tensor) -> None:
         """Least squares for slice `index` and, as their start, those before it.
@@ -158,8 +160,8 @@ def _ridge(design: Tensor, targets: Tensor, strengths: list[float]) -> Tensor:
     ridges = rows * design.new_tensor(strengths)[:, None] + 1e-14 * powers[-1]
     steps = loads / (powers + ridges)
     squares = targets.square().sum() - (steps * (2 * loads - powers * steps)).sum(-1)
-    freedom = (powers / (powers + ridges)).sum(-1)
-    criteria = rows * squares.clamp_min(1e-300).log() + math.log(rows) * freedom
+    dof = (powers / (powers + ridges)).sum(-1)
+    criteria = rows * squares.clamp_min(1e-300).log() + math.log(rows) * dof
     return axes @ steps[criteria.argmin()]
 
 
