@@ -7,30 +7,51 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from metagen.datasets.reading.table import Table, as_rows
-from metagen.errors import InputError, check_choice, check_count
+from metagen.errors import InputError, check_choice, check_seed
 from metagen.generative.transforms.encoder import Array
 
 EXACT_PAIRS = 2_000**2  # about a second
 MAX_EXACT_PAIRS = 10_000**2  # about 4 GB
 DIRECTIONS = 128
 MAX_PIVOTS = 10**9
+LARGEST = 1e140
 
 
-def wasserstein2(a: Any, b: Any, method: str = "auto", seed: int = 0) -> float:
-    """The 2-Wasserstein distance between the rows of `a` and of `b`, in their own units.
+def wasserstein2(a: Any, b: Any, method: str = "auto", seed: int | None = 0) -> float:
+    """The 2-Wasserstein distance between two sets of numeric rows, in their own units.
 
-    "exact" solves the transport problem. "sliced" is √(d · E_θ W2²(θ·a, θ·b)) over random
-    directions θ: at most the exact distance, and equal to it for a shift or at d = 1.
-    "auto" is exact up to 2,000 by 2,000 rows, and sliced beyond.
+    Between finite samples it is biased upwards, so read it beside the distance between two sets
+    of real rows, as `evaluate` does.
+
+    Args:
+        a: Rows of shape (n, d).
+        b: Rows of shape (m, d). Named columns are matched to those of `a` by name.
+        method: "exact" solves the transport problem. "sliced" is √(d · E_θ W2²(θ·a, θ·b)) over
+            random directions θ (Rabin et al., 2011): at most the exact distance, and equal to it
+            for a shift or at d = 1. "auto" is exact up to 2,000 by 2,000 rows, and sliced beyond.
+        seed: Chooses the directions. None gives fresh ones.
+
+    Returns:
+        The distance.
+
+    Raises:
+        InputError: If the columns differ or are not numbers, or the rows are too many for "exact".
+
+    Example:
+        >>> wasserstein2([[0, 0], [1, 0]], [[4, 4], [3, 4]])
+        5.0
     """
     check_choice("method", method, ("auto", "exact", "sliced"))
-    rng = np.random.default_rng(check_count("seed", seed, low=0))
+    rng = np.random.default_rng(check_seed(seed))
     first = Table.of(a, "the first sample")
     names = [str(label) for label in first.labels] if first.named else None
     a, b = (as_rows(rows, names, len(first.labels)) for rows in (first, b))
+    if max(np.abs(a).max(), np.abs(b).max()) > LARGEST:
+        raise InputError(f"a cell beyond ±{LARGEST:g} cannot be squared: rescale or remove it")
     pairs = len(a) * len(b)
     if method == "sliced" or (method == "auto" and pairs > EXACT_PAIRS):
-        return math.sqrt(_sliced_cost(a - a[0], b - a[0], rng))
+        centre = np.median(a, axis=0)
+        return math.sqrt(_sliced_cost(a - centre, b - centre, rng))
     if pairs > MAX_EXACT_PAIRS:
         raise InputError(
             f"the exact distance takes at most {MAX_EXACT_PAIRS:,} pairs of rows, not {pairs:,}: "
@@ -44,26 +65,47 @@ def _exact_cost(a: Array, b: Array) -> float:
 
     # Unlike ot.dist, cdist subtracts before it squares, so a large offset costs no precision.
     cost = cdist(a, b, "sqeuclidean")
-    unit = float(cost.max()) or 1.0  # The solver's tolerances are absolute.
-    value, log = ot.emd2([], [], cost / unit, numItermax=MAX_PIVOTS, log=True)
-    if log["warning"]:
-        raise InputError(f'the exact distance failed ({log["warning"]}): use method="sliced"')
-    return unit * float(value)
+    # Whole masses leave no rounding crumbs of flow for a huge cost to magnify.
+    total = math.lcm(len(a), len(b))
+    masses = [np.full(len(rows), total / len(rows)) for rows in (a, b)]
+    while unit := float(cost.max()):
+        value, log = ot.emd2(*masses, cost / unit, numItermax=MAX_PIVOTS, log=True)
+        if log["warning"]:
+            raise InputError(f'the exact distance failed ({log["warning"]}): use method="sliced"')
+        # The solver's tolerance is a share of the largest cost, which an outlier makes too coarse.
+        # No best plan moves a unit of mass at more than this plan's whole cost, so higher costs
+        # can be capped without changing the answer.
+        spent = unit * float(value)
+        if 2 * spent > unit / 10:
+            return spent / total
+        np.minimum(cost, 2 * spent, out=cost)
+    return 0.0
 
 
 def _sliced_cost(a: Array, b: Array, rng: np.random.Generator) -> float:
-    import ot
-
+    # Both quantile functions are constant between these levels, in units of 1 / (n m).
+    n, m = len(a), len(b)
+    levels = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
+    starts, widths = levels[:-1], np.diff(levels) / (n * m)
     # Whole orthonormal bases, not separate directions: a shift then has no Monte Carlo error.
     dim, costs = a.shape[1], []
     for _ in range(math.ceil(DIRECTIONS / dim) if dim > 1 else 1):
         basis, _ = np.linalg.qr(rng.standard_normal((dim, dim)))
-        costs.append(ot.wasserstein_1d(a @ basis, b @ basis, p=2).sum())
+        gaps = np.sort(a @ basis, axis=0)[starts // m] - np.sort(b @ basis, axis=0)[starts // n]
+        costs.append(widths @ np.square(gaps).sum(1))
     return float(np.mean(costs))
 
 
 def nearest(rows: Array, others: Array) -> Array:
-    """The Euclidean distance from each of `rows` to the nearest of `others`."""
+    """The Euclidean distance from each of `rows` to the nearest of `others`.
+
+    Args:
+        rows: Shape (n, d).
+        others: Shape (m, d), with m at least 1.
+
+    Returns:
+        Shape (n,).
+    """
     chunks = np.array_split(others, math.ceil(len(others) / 1_000))
     return np.min([cdist(rows, chunk).min(1) for chunk in chunks], axis=0)
 
@@ -73,9 +115,18 @@ def coverage(samples: Array, rows: Array, level: float = 0.9) -> Array:
 
     A value x holds the ranks from F(x−) to F(x) among the samples, and counts by the part of them
     that is central. So samples of the right distribution score `level` however many values tie.
+
+    Args:
+        samples: Shape (n, d), with no empty cell.
+        rows: Shape (m, d). NaN marks an empty cell, and each column has a known one.
+        level: The share of the samples that the range holds.
+
+    Returns:
+        Shape (d,).
     """
     tail, shares = (1 - level) / 2, []
     for drawn, x in zip(np.sort(samples, axis=0).T, rows.T, strict=True):
+        x = x[~np.isnan(x)]
         below = np.searchsorted(drawn, x, "left") / (len(drawn) + 1)
         above = (np.searchsorted(drawn, x, "right") + 1) / (len(drawn) + 1)
         central = np.clip(above, tail, 1 - tail) - np.clip(below, tail, 1 - tail)

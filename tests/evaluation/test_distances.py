@@ -53,6 +53,22 @@ def test_a_shift_costs_its_length_in_any_units(method, offset, unit):
     assert distance / unit == pytest.approx(3, rel=1e-6)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("far", [1e4, 99_999_999, 1e30])
+@pytest.mark.parametrize("copies", [1, 3])
+def test_an_outlier_that_both_sets_share_costs_nothing(method, far, copies):
+    a, b = normal(200, 2), normal(200, 2, seed=1).repeat(copies, 0)
+    wild = np.vstack([[far, 0], a]), np.vstack([b, *[[far, 0]] * copies])
+    truth = wasserstein2(a, b, method) * np.sqrt(200 / 201)
+    assert wasserstein2(*wild, method) == pytest.approx(truth, rel=1e-6)
+
+
+def test_an_outlier_in_one_set_costs_its_share():
+    a = normal(100, 2)
+    assert wasserstein2(a, np.vstack([a[1:], [1e8, 0]])) == pytest.approx(1e7, rel=1e-6)
+    assert wasserstein2(a, a[::-1]) == 0
+
+
 def test_named_columns_are_matched_by_name():
     a = pd.DataFrame(normal(20, 2), columns=["x", "y"])
     assert wasserstein2(a, a[["y", "x"]]) == 0
@@ -63,6 +79,7 @@ def test_named_columns_are_matched_by_name():
     [
         (np.ones((5, 3)), {}, "3 columns"),
         (np.full((5, 2), np.inf), {}, "infinit"),
+        (np.full((5, 2), 1e200), {}, "cannot be squared"),
         (np.ones((0, 2)), {}, "no rows"),
         (np.ones((5, 2)), {"method": "sinkhorn"}, "unknown method"),
         (np.ones((5, 2)), {"seed": -1}, "seed"),
