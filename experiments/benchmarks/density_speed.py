@@ -19,9 +19,9 @@ TIMED, TRUSTED = 1e-5, 1e-7  # dopri5's tolerances: for its time, and for its va
 @torch.no_grad()
 def by_autograd(model: metagen.TaskModel, rows: np.ndarray, tolerance: float) -> np.ndarray:
     """The same density, from the whole velocity and its Jacobian. Fresh networks add nothing."""
-    x, log_det = model.coding.encode(rows)
+    x, log_det = model.encoder.encode(rows)
     density = model.density
-    u, chart_log_det = density.chart(torch.from_numpy(x))
+    u, shared_log_det = density.transform(torch.from_numpy(x))
     networks = density.networks or TaskNetworks(u.shape[1], generator(0)).double()
     diffusion = networks(density.start)
     horizon = u.new_tensor(diffusion.base.schedule.horizon)
@@ -33,7 +33,7 @@ def by_autograd(model: metagen.TaskModel, rows: np.ndarray, tolerance: float) ->
     start, times = torch.nn.functional.pad(u, (0, 1)), torch.stack([0 * horizon, horizon])
     end = odeint(field, start, times, rtol=tolerance, atol=tolerance)[-1]
     at_end = diffusion.marginal(horizon).log_prob(end[:, :-1])
-    return (at_end + end[:, -1] + chart_log_det).numpy() + log_det
+    return (at_end + end[:, -1] + shared_log_det).numpy() + log_det
 
 
 def run(quick: bool) -> harness.Outcome:

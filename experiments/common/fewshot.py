@@ -18,7 +18,7 @@ def fitted(family: Any, steps: int | None = None, preset: Any = "default") -> me
 
 def nats(model: Any, rows: np.ndarray) -> float:
     """The negative log-likelihood of a row. Integers are spread over their cells first."""
-    return -float(model.log_prob(model.coding.dequantise(rows, np.random.default_rng(0))).mean())
+    return -float(model.log_prob(model.encoder.dequantise(rows, np.random.default_rng(0))).mean())
 
 
 def moons(n: int, seed: int) -> np.ndarray:

@@ -30,7 +30,9 @@ PRESETS = {
 def start(prior: metagen.MetaPrior, n: int) -> np.ndarray:
     """Samples of p₀, before any drift moves them."""
     draws = prior.density.start.sample(n, generator(0))
-    return prior.coding.decode(prior.density.chart.inverse(draws).numpy(), np.random.default_rng(0))
+    return prior.encoder.decode(
+        prior.density.transform.inverse(draws).numpy(), np.random.default_rng(0)
+    )
 
 
 def on_target(prior: metagen.MetaPrior, mean: float, steps: int | None, n: int) -> dict[str, float]:

@@ -19,7 +19,7 @@ from metagen.datasets import as_family, as_rows
 from metagen.errors import InputError, check_count
 from metagen.evaluation.densities import Kernels, PooledFlow, Predictive, WarpedPredictive
 from metagen.evaluation.tuning import Episode, Episodes, loss, training
-from metagen.generative.transforms.encoder import Array, Bounds, Columns
+from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
 from metagen.stochastic.seeding import generator
 
 __all__ = ["BASELINES"]
@@ -35,17 +35,17 @@ Rates = tuple[float, float]  # of a flow's couplings, and of its shift and scale
 class Adapted:
     """A baseline's density for one task."""
 
-    coding: Columns
+    encoder: TableEncoder
     density: nn.Module
     support: Tensor
 
     @torch.no_grad()
     def log_prob(self, x: Any) -> Array:
         """The log density of each row, in the data's own units: NaN and −inf as for a model."""
-        rows = as_rows(x, self.coding.names, self.coding.dim, keep_incomplete=True)
+        rows = as_rows(x, self.encoder.names, self.encoder.dim, keep_incomplete=True)
         incomplete = np.isnan(rows).any(1)
-        possible = ~incomplete & ~self.coding.impossible(rows).any(1)
-        z, log_det = self.coding.encode(rows[possible])
+        possible = ~incomplete & ~self.encoder.impossible(rows).any(1)
+        z, log_det = self.encoder.encode(rows[possible])
         chunks = torch.from_numpy(z).split(max(CHUNK_CELLS // max(*self.support.shape, 64), 1))
         parts = [self.density(self.support, chunk).numpy() for chunk in chunks if len(chunk)]
         result = np.where(incomplete, np.nan, -np.inf)
@@ -58,7 +58,7 @@ class Baseline(ABC):
 
     rate = 0.05
     steps = 400
-    coding: Columns
+    encoder: TableEncoder
     density: nn.Module
 
     def __init__(
@@ -79,8 +79,8 @@ class Baseline(ABC):
         tasks = [rows for rows in family.values() if len(rows) > 1]
         if not tasks:
             raise InputError("a baseline needs a training task with at least 2 rows")
-        self.coding = Columns.fit(family, self.bounds)
-        episodes = Episodes(tasks, self.coding, np.random.default_rng(self.seed))
+        self.encoder = TableEncoder.fit(family, self.bounds)
+        episodes = Episodes(tasks, self.encoder, np.random.default_rng(self.seed))
         most, held_out = episodes.split()
         checks = [held_out.draw(n, queries=128) for n in self.shots]
         lengths = {self.steps >> halvings for halvings in range(5)}
@@ -98,10 +98,10 @@ class Baseline(ABC):
         """Return the density of the task that `rows` come from."""
         if not hasattr(self, "density"):
             raise InputError("this baseline is not fitted: call fit(family) first")
-        rows = as_rows(rows, self.coding.names, self.coding.dim)
-        coding = self.coding.for_task(rows)
-        z, _ = coding.encode(coding.dequantise(rows, np.random.default_rng(self.seed)))
-        return Adapted(coding, self.density, torch.from_numpy(z))
+        rows = as_rows(rows, self.encoder.names, self.encoder.dim)
+        encoder = self.encoder.for_task(rows)
+        z, _ = encoder.encode(encoder.dequantise(rows, np.random.default_rng(self.seed)))
+        return Adapted(encoder, self.density, torch.from_numpy(z))
 
     def _training(self, source: Episodes) -> Iterator[nn.Module]:
         shuffled = [source.rng.permutation(rows)[:START_ROWS] for rows in source.tasks]
@@ -160,7 +160,7 @@ class FineTunedFlow(Baseline):
         rates, tuned = self.schedule[nearest]
         steps = tuned if steps is None else check_count("steps", steps, low=0)
         density = next(islice(_fine_tuning(self.density, start.support, rates), steps, None))
-        return Adapted(start.coding, density, start.support)
+        return Adapted(start.encoder, density, start.support)
 
     def _build(self, tasks: list[Tensor]) -> nn.Module:
         return PooledFlow(tasks[0].shape[1], generator(self.seed))

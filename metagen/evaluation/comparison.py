@@ -16,7 +16,7 @@ from metagen.errors import InputError, warn
 from metagen.evaluation.baselines import BASELINES, SHOTS, shot_counts
 from metagen.evaluation.figures import plot_scores
 from metagen.evaluation.scores import mean_and_stderr, strict_json, with_error
-from metagen.generative.transforms.encoder import Array, Bounds, Columns
+from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
 
 MODEL, PRIOR = "metagen", "unadapted prior"
 MIN_QUERIES, MAX_QUERIES = 5, 200
@@ -122,13 +122,15 @@ def compare(
     """
     prior = metagen.MetaPrior(seed=seed, steps=steps, bounds=bounds, progress=progress)
     family = as_family(family, task)
-    Columns.fit(family, bounds)  # A held-out row that breaks a bound is refused before training.
+    TableEncoder.fit(
+        family, bounds
+    )  # A held-out row that breaks a bound is refused before training.
     rng = np.random.default_rng(seed)
     counts = _spared(shots, family)
     names = _hold_out(family, counts[-1] + MIN_QUERIES, rng)
     train = TaskFamily({k: rows for k, rows in family.items() if k not in names}, family.columns)
-    coding = Columns.fit(train, bounds)
-    held_out = _hold_constants([family[name] for name in names], coding)
+    encoder = TableEncoder.fit(train, bounds)
+    held_out = _hold_constants([family[name] for name in names], encoder)
 
     methods: dict[str, Any] = {}
     for name in tqdm(BASELINES, "baselines", disable=not progress, leave=False):
@@ -139,11 +141,11 @@ def compare(
     nats = {name: np.zeros((len(names), len(counts))) for name in (MODEL, PRIOR, *BASELINES)}
     for index in tqdm([*range(len(names))] * draws, "scoring", disable=not progress, leave=False):
         rows = rng.permutation(held_out[index])[: counts[-1] + MAX_QUERIES]
-        queries = coding.dequantise(rows[counts[-1] :], rng)
-        nats[PRIOR][index] -= prior.log_prob(_with_levels(queries, coding)).mean()
+        queries = encoder.dequantise(rows[counts[-1] :], rng)
+        nats[PRIOR][index] -= prior.log_prob(_with_levels(queries, encoder)).mean()
         for name, method in methods.items():
             nats[name][index] -= [method.adapt(rows[:n]).log_prob(queries).mean() for n in counts]
-    unit = draws * math.log(2) * len(coding.varying)
+    unit = draws * math.log(2) * len(encoder.varying)
     return Comparison(counts, names, {name: total / unit for name, total in nats.items()})
 
 
@@ -170,17 +172,17 @@ def _hold_out(family: TaskFamily, rows: int, rng: np.random.Generator) -> tuple[
     return tuple(sorted(large[index] for index in rng.permutation(len(large))[:count]))
 
 
-def _hold_constants(tasks: list[Array], coding: Columns) -> list[Array]:
+def _hold_constants(tasks: list[Array], encoder: TableEncoder) -> list[Array]:
     """Keep constant the columns that were so in training: no method has a density for them."""
-    lost = [j for j in coding.constant if any(np.ptp(rows[:, j]) for rows in tasks)]
+    lost = [j for j in encoder.constant if any(np.ptp(rows[:, j]) for rows in tasks)]
     if lost:
-        labels = ", ".join(map(coding.label, lost))
+        labels = ", ".join(map(encoder.label, lost))
         warn(f"the scores leave out what varies only in held-out tasks: {labels}")
-    return [np.where(np.isin(range(coding.dim), lost), rows[0], rows) for rows in tasks]
+    return [np.where(np.isin(range(encoder.dim), lost), rows[0], rows) for rows in tasks]
 
 
-def _with_levels(rows: Array, coding: Columns) -> Array:
+def _with_levels(rows: Array, encoder: TableEncoder) -> Array:
     """Give constant columns values that the prior knows, so that it is scored on the rest alone."""
     rows = rows.copy()
-    rows[:, list(coding.constant)] = coding.levels[0]
+    rows[:, list(encoder.constant)] = encoder.levels[0]
     return rows

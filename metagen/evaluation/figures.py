@@ -29,15 +29,15 @@ def plot_samples(model: Any, held_out: Any, seed: int = 0) -> Figure:
     """
     rng = np.random.default_rng(check_count("seed", seed, low=0))
     real, drawn, seen = (
-        model.coding.dequantise(rng.permutation(rows)[: 4 * POINTS], rng)
+        model.encoder.dequantise(rng.permutation(rows)[: 4 * POINTS], rng)
         for rows in (
             held_out_rows(model, held_out),
             np.asarray(model.sample(4 * POINTS, seed=seed), dtype=float),
             model.rows,
         )
     )
-    shown = [column.index for column in model.coding.varying][:MAX_COLUMNS]
-    names = model.coding.names or [f"column {j}" for j in range(model.coding.dim)]
+    shown = [column.index for column in model.encoder.varying][:MAX_COLUMNS]
+    names = model.encoder.names or [f"column {j}" for j in range(model.encoder.dim)]
     limits = {j: _limits(real[:, j], drawn[:, j], seen[:, j]) for j in shown}
     side = max(4.8, 2.2 * len(shown))
     figure = Figure(figsize=(side + 0.6, side), layout="constrained")
@@ -53,8 +53,8 @@ def plot_samples(model: Any, held_out: Any, seed: int = 0) -> Figure:
             axes.set_xlabel(names[j], parse_math=False)
             axes.set_ylabel("density" if i == j else names[i], parse_math=False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    if len(shown) < len(model.coding.varying):
-        figure.supxlabel(f"{len(shown)} of {model.coding.dim} columns", fontsize="medium")
+    if len(shown) < len(model.encoder.varying):
+        figure.supxlabel(f"{len(shown)} of {model.encoder.dim} columns", fontsize="medium")
     return figure
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from metagen.datasets import as_rows
 from metagen.errors import InputError, check_count, warn
 from metagen.evaluation.distances import EXACT_PAIRS, coverage, nearest, wasserstein2
-from metagen.generative.transforms.encoder import Array, Columns
+from metagen.generative.transforms.encoder import Array, TableEncoder
 
 MAX_COMPARED = 20_000  # rows set against samples; the density scores every row
 NEIGHBOURS = 2_000  # the fewest samples drawn, and the most whose nearest row is sought
@@ -71,7 +71,7 @@ def evaluate(model: Any, rows: Any, seed: int = 0) -> Evaluation:
     bits, stderr = bits_per_dim(model, rows, seed)
     real = np.random.default_rng(seed).permutation(rows)[:MAX_COMPARED]
     drawn = np.asarray(model.sample(max(len(real), NEIGHBOURS), seed=seed), dtype=float)
-    real, drawn, seen = _standardised(model.coding, real, drawn, model.rows)
+    real, drawn, seen = _standardised(model.encoder, real, drawn, model.rows)
 
     # W2 between finite samples is biased by their size, so every sample has the size of a half.
     size = len(real) // 2
@@ -94,7 +94,7 @@ def held_out_rows(model: Any, rows: Any) -> Array:
     """Return `rows` in the order of the model's columns, once `model` proves to be one."""
     if not (hasattr(model, "sample") and hasattr(model, "log_prob")):
         raise InputError(f"expected a MetaPrior or a TaskModel, not a {type(model).__name__}")
-    return as_rows(rows, model.coding.names, model.coding.dim)
+    return as_rows(rows, model.encoder.names, model.encoder.dim)
 
 
 def bits_per_dim(model: Any, rows: Any, seed: int = 0) -> tuple[float, float]:
@@ -103,18 +103,18 @@ def bits_per_dim(model: Any, rows: Any, seed: int = 0) -> tuple[float, float]:
     u is uniform on ±½ in integer columns. By Jensen's inequality the mean then bounds the code
     length of the integers from above, which the density at the integers themselves does not.
     """
-    coding: Columns = model.coding
+    encoder: TableEncoder = model.encoder
     rng = np.random.default_rng(check_count("seed", seed, low=0))
-    rows = coding.dequantise(as_rows(rows, coding.names, coding.dim), rng)
-    return mean_and_stderr(-model.log_prob(rows) / (math.log(2) * len(coding.varying)))
+    rows = encoder.dequantise(as_rows(rows, encoder.names, encoder.dim), rng)
+    return mean_and_stderr(-model.log_prob(rows) / (math.log(2) * len(encoder.varying)))
 
 
-def _standardised(coding: Columns, real: Array, *others: Array) -> list[Array]:
+def _standardised(encoder: TableEncoder, real: Array, *others: Array) -> list[Array]:
     """The varying columns of each array, in units of the standard deviations of `real`."""
-    kept = [column.index for column in coding.varying]
+    kept = [column.index for column in encoder.varying]
     shifted = [(rows - real[0])[:, kept] for rows in (real, *others)]
     spread = shifted[0].std(0)
-    spread = np.where(spread > 0, spread, [column.spread for column in coding.varying])
+    spread = np.where(spread > 0, spread, [column.spread for column in encoder.varying])
     return [rows / spread for rows in shifted]
 
 

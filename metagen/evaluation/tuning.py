@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.transforms.encoder import Array, Columns
+from metagen.generative.transforms.encoder import Array, TableEncoder
 
 MAX_SUPPORT = 500
 QUERIES = 32
@@ -24,13 +24,13 @@ class Episodes:
     """Draws support and query rows from `tasks`, each of two rows or more, as coordinates."""
 
     tasks: list[Array]
-    coding: Columns
+    encoder: TableEncoder
     rng: np.random.Generator
 
     def encode(self, rows: Array) -> Tensor:
         """Rows (..., dim) as coordinates (..., d), with fresh noise on the integers."""
-        z, _ = self.coding.encode(
-            self.coding.dequantise(rows.reshape(-1, rows.shape[-1]), self.rng)
+        z, _ = self.encoder.encode(
+            self.encoder.dequantise(rows.reshape(-1, rows.shape[-1]), self.rng)
         )
         return torch.from_numpy(z).view(*rows.shape[:-1], -1)
 
@@ -41,7 +41,7 @@ class Episodes:
         """
         sizes = np.array([len(rows) for rows in self.tasks])
         shots = min(shots, MAX_SUPPORT, sizes.max() - 1)
-        count = count or min(max(128 // len(self.coding.varying), 2), 16)
+        count = count or min(max(128 // len(self.encoder.varying), 2), 16)
         batch = []
         for index in np.resize(self.rng.permutation(np.flatnonzero(sizes > shots)), count):
             order = self.rng.choice(sizes[index], min(sizes[index], shots + queries), replace=False)

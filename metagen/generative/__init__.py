@@ -2,7 +2,7 @@
 
 from metagen.generative.diffusion import Diffusion
 from metagen.generative.model import MAX_SAMPLES, Bound, TaskModel
-from metagen.generative.presets.base import Default
+from metagen.generative.presets.default.preset import Default
 from metagen.generative.presets.paper import Paper
 from metagen.generative.prior import MetaPrior
 

@@ -1,10 +1,10 @@
-"""A density on the columns' coordinates: a chart, a start density and perhaps a diffusion."""
+"""A density on the columns' coordinates: a transform, a start density and perhaps a diffusion."""
 
 import torch
 from torch import Tensor, nn
 
 from metagen.generative.mixture import Mixture
-from metagen.generative.transforms.composed import Chart
+from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
 
 CHUNK = 2**20  # numbers in the widest tensor of one chunk
@@ -17,17 +17,20 @@ class Density(nn.Module):
     """
 
     def __init__(
-        self, chart: Chart, start: Mixture | RealNVP, networks: nn.Module | None = None
+        self,
+        transform: ComposedTransform,
+        start: Mixture | RealNVP,
+        networks: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.chart, self.start, self.networks = chart, start, networks
+        self.transform, self.start, self.networks = transform, start, networks
 
     @torch.no_grad()
     def log_prob(self, x: Tensor) -> Tensor:
         law = self.start if self.networks is None else self.networks(self.start)
         result = x.new_empty(len(x))
         for part, out in zip(x.split(self._chunk), result.split(self._chunk), strict=True):
-            u, log_det = self.chart(part)
+            u, log_det = self.transform(part)
             out.copy_(law.log_prob(u) + log_det)
         return result
 
@@ -39,7 +42,7 @@ class Density(nn.Module):
         diffusion, result = self.networks(self.start), x.new_empty(2, len(x))
         size = max(self._chunk // 16, 1)
         for part, out in zip(x.split(size), result.split(size, 1), strict=True):
-            u, log_det = self.chart(part)
+            u, log_det = self.transform(part)
             # Each group of paths is stratified in time, so the groups are the independent draws.
             draws = torch.stack([diffusion.elbo(u, 16, rng).mean(0) for _ in range(0, paths, 16)])
             out.copy_(torch.stack([draws.mean(0) + log_det, draws.std(0) / len(draws) ** 0.5]))
@@ -53,7 +56,7 @@ class Density(nn.Module):
         else:
             diffusion, size = self.networks(self.start), self._chunk
             parts = [diffusion.sample(min(size, n - i), rng, method) for i in range(0, n, size)]
-        return self.chart.inverse(torch.cat(parts))
+        return self.transform.inverse(torch.cat(parts))
 
     @property
     def _dim(self) -> int:

@@ -5,7 +5,6 @@ Time `s` runs from the data, at 0, to the start density, at the horizon.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Protocol
 
 import torch
@@ -15,7 +14,7 @@ from torchdiffeq import odeint
 from metagen.generative.mixture import Mixture
 from metagen.stochastic import girsanov
 from metagen.stochastic.divergence import Divergence, exact, hutchinson
-from metagen.stochastic.processes import Field, GaussianProcess, Process
+from metagen.stochastic.processes import Field, GaussianProcess, HeunProcess, Process, Schedule
 from metagen.stochastic.seeding import normal, uniform
 
 
@@ -93,11 +92,15 @@ class Diffusion:
         x = self._draw(n, rng)
         if method == "ode":
             return self._integrate(self.velocity, x, backwards=True)
-        clock = self.base.schedule.clock
-        for s, end in pairwise(self._times(self._grid(self.sde_steps, x)).flip(0)):
-            noise = (clock(s) - clock(end)).sqrt() * normal(x.shape, x, rng)
-            first = (s - end) * self.full_drift(s, x)
-            x = x + (first + (s - end) * self.full_drift(end, x + first + noise)) / 2 + noise
+        rates, horizon = self.base.schedule.rates, self.base.schedule.horizon
+        model = HeunProcess(
+            lambda t, y: self.full_drift((horizon - t).clamp_min(0), y),
+            Schedule(rates.flip(0), horizon),
+        )
+        for step in model.walk(
+            x, horizon - self._times(self._grid(self.sde_steps, x)).flip(0), rng
+        ):
+            x = step.y_next
         return x
 
     def full_drift(self, s: Tensor, y: Tensor) -> Tensor:

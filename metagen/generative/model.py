@@ -13,14 +13,16 @@ from metagen.datasets import as_rows
 from metagen.errors import InputError, check_choice, check_count, warn
 from metagen.files import PathLike
 from metagen.generative.density import Density
-from metagen.generative.presets.base import Default, Recipe
+from metagen.generative.migration import upgraded
+from metagen.generative.presets.base import Preset
+from metagen.generative.presets.default.preset import Default
 from metagen.generative.presets.paper import Paper
-from metagen.generative.transforms.encoder import Array, Columns
+from metagen.generative.transforms.encoder import Array, TableEncoder
 from metagen.stochastic.seeding import generator
 
 MAX_SAMPLES = 10_000_000
 MAX_CELLS = 500_000_000
-PRESETS: dict[str, Any] = {recipe.name: recipe for recipe in (Default, Paper)}
+PRESETS: dict[str, Any] = {preset.name: preset for preset in (Default, Paper)}
 
 
 class Bound(NamedTuple):
@@ -31,24 +33,24 @@ class Bound(NamedTuple):
 
 
 class TableDensity:
-    """Samples and scores rows. `coding` maps them to the coordinates on which `density` lives."""
+    """Samples and scores rows. `encoder` maps them to the coordinates on which `density` lives."""
 
     kind: ClassVar[str]
-    coding: Columns
+    encoder: TableEncoder
     density: Density
-    preset: Recipe
+    preset: Preset
     device: torch.device
     rows: Array
 
     @property
     def columns(self) -> tuple[str, ...] | None:
         """The column names, if the family had any."""
-        return self.coding.names
+        return self.encoder.names
 
     @property
     def dim(self) -> int:
         """The number of columns."""
-        return self.coding.dim
+        return self.encoder.dim
 
     def sample(self, n: int, seed: int = 0, method: str = "ode") -> Any:
         """Draw `n` rows: a DataFrame if the columns have names, else an array."""
@@ -60,8 +62,8 @@ class TableDensity:
             z = self.density.sample(len(part), rng, method)
             if not z.isfinite().all():
                 raise InputError("the model's paths overflowed: adapt it with fewer steps")
-            part[:] = self.coding.decode(z.cpu().numpy(), picker)
-        integers = self.coding.integers
+            part[:] = self.encoder.decode(z.cpu().numpy(), picker)
+        integers = self.encoder.integers
         if self.columns is None:
             return rows.astype(np.int64) if len(integers) == self.dim else rows
         return pd.DataFrame(
@@ -90,7 +92,7 @@ class TableDensity:
             "preset": self.preset.name,
             "options": asdict(self.preset),
             "layout": self.preset.layout(module),
-            "columns": self.coding.to_dict(),
+            "columns": self.encoder.to_dict(),
         }
         tensors |= {f"weights.{name}": value for name, value in module.state_dict().items()}
         storage.write(path, storage.Record(self.kind, settings, tensors))
@@ -103,11 +105,11 @@ class TableDensity:
             "kind": self.kind,
             "preset": self.preset.name,
             "columns": list(names),
-            "integers": [names[j] for j in self.coding.integers],
-            "constants": [names[j] for j in self.coding.constant],
+            "integers": [names[j] for j in self.encoder.integers],
+            "constants": [names[j] for j in self.encoder.constant],
             "bounds": {
                 str(names[column.index]): [column.low, column.high]
-                for column in self.coding.varying
+                for column in self.encoder.varying
                 if column.bounded
             },
             **settings,
@@ -121,12 +123,12 @@ class TableDensity:
     def _score(self, rows: Any, score: Any, outputs: int) -> Array:
         """Apply `score` to the rows that have a density. Its first output is a log density."""
         values = as_rows(rows, self.columns, self.dim, keep_incomplete=True)
-        incomplete, outside = np.isnan(values).any(1), self.coding.impossible(values)
+        incomplete, outside = np.isnan(values).any(1), self.encoder.impossible(values)
         ruled_out = outside.any(1) & ~incomplete
         result = np.zeros((outputs, len(values)))
         result[:, incomplete], result[0, ruled_out] = np.nan, -np.inf
         for part in _chunks(np.flatnonzero(~incomplete & ~ruled_out)):
-            x, log_det = self.coding.encode(values[part])
+            x, log_det = self.encoder.encode(values[part])
             points = torch.as_tensor(x.clip(-1e100, 1e100), device=self.device)
             result[:, part] = torch.stack(score(points)).cpu().numpy()
             result[0, part] += log_det
@@ -134,7 +136,7 @@ class TableDensity:
             warn(f"{incomplete.sum():,} of {len(values):,} rows have an empty cell, and score NaN")
         if ruled_out.any():
             broken = np.flatnonzero(outside[ruled_out].any(0)).tolist()
-            labels = ", ".join(map(self.coding.label, broken))
+            labels = ", ".join(map(self.encoder.label, broken))
             warn(
                 f"{ruled_out.sum():,} of {len(values):,} rows score -inf: they break the bounds "
                 f"or the constant value of {labels}"
@@ -150,9 +152,14 @@ class TaskModel(TableDensity):
     kind = "model"
 
     def __init__(
-        self, coding: Columns, density: Density, rows: Array, preset: Recipe, device: torch.device
+        self,
+        encoder: TableEncoder,
+        density: Density,
+        rows: Array,
+        preset: Preset,
+        device: torch.device,
     ) -> None:
-        self.coding, self.density, self.rows = coding, density, rows
+        self.encoder, self.density, self.rows = encoder, density, rows
         self.preset, self.device = preset, device
 
     def __repr__(self) -> str:
@@ -160,21 +167,21 @@ class TaskModel(TableDensity):
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "TaskModel":
-        preset, coding = saved_parts(record)
-        dim, layout = len(coding.varying), record.settings["layout"]
-        density = record.restore(lambda: preset.blank_density(dim, layout), "weights.")
-        rows = record.tensors["rows"].view(-1, coding.dim).numpy()
-        return cls(coding, density.to(device).requires_grad_(False), rows, preset, device)
+        preset, encoder = saved_parts(record)
+        dim, layout = len(encoder.varying), record.settings["layout"]
+        density = upgraded(record).restore(lambda: preset.blank_density(dim, layout), "weights.")
+        rows = record.tensors["rows"].view(-1, encoder.dim).numpy()
+        return cls(encoder, density.to(device).requires_grad_(False), rows, preset, device)
 
     def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
         return self.density, {"rows": len(self.rows)}, {"rows": torch.tensor(self.rows)}
 
 
-def saved_parts(record: storage.Record) -> tuple[Recipe, Columns]:
+def saved_parts(record: storage.Record) -> tuple[Preset, TableEncoder]:
     """The preset and the columns that a file names."""
     settings = record.settings
     preset = PRESETS[settings["preset"]](**settings["options"])
-    return preset, Columns.from_dict(settings["columns"])
+    return preset, TableEncoder.from_dict(settings["columns"])
 
 
 def _chunks(values: np.ndarray) -> list[np.ndarray]:

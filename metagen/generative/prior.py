@@ -13,9 +13,10 @@ from metagen import distributed, storage
 from metagen.datasets import as_family, as_rows
 from metagen.errors import InputError, check_choice, check_count, warn
 from metagen.files import PathLike
+from metagen.generative.migration import upgraded
 from metagen.generative.model import PRESETS, TableDensity, TaskModel, saved_parts
-from metagen.generative.presets.base import Recipe
-from metagen.generative.transforms.encoder import Array, Bounds, Columns
+from metagen.generative.presets.base import Preset
+from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
 from metagen.nn.checkpoint import Checkpoint
 from metagen.nn.trainer import Trainer
 from metagen.stochastic.seeding import check_device
@@ -41,7 +42,7 @@ class MetaPrior(TableDensity):
         seed: int = 0,
         steps: int | None = None,
         device: str | torch.device = "cpu",
-        preset: str | Recipe = "default",
+        preset: str | Preset = "default",
         bounds: Bounds | None = None,
         progress: bool = True,
     ) -> None:
@@ -52,7 +53,7 @@ class MetaPrior(TableDensity):
         self.device, self.bounds, self.progress = check_device(device), bounds, progress
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("coding", "columns", "density", "dim", "network", "rows"):
+        if name in ("encoder", "columns", "density", "dim", "network", "rows"):
             raise NotFittedError("this prior is not fitted: call fit first")
         raise AttributeError(f"'MetaPrior' object has no attribute {name!r}")
 
@@ -76,10 +77,10 @@ class MetaPrior(TableDensity):
         Inside a torch.distributed group, the processes share the work.
         """
         family = as_family(data, task)
-        coding = Columns.fit(family, self.bounds if bounds is None else bounds)
+        encoder = TableEncoder.fit(family, self.bounds if bounds is None else bounds)
         rng, names = np.random.default_rng(self.seed), sorted(family)
         parts = [rng.permutation(family[names[i]]) for i in rng.permutation(len(names))]
-        x = _encode(coding, np.concatenate(parts), rng)
+        x = _encode(encoder, np.concatenate(parts), rng)
         identity = {
             "data": hashlib.sha256(x.tobytes() + str(list(map(len, parts))).encode()).hexdigest(),
             "seed": self.seed,
@@ -87,10 +88,11 @@ class MetaPrior(TableDensity):
             "preset": json.dumps([self.preset.name, asdict(self.preset)]),
             "processes": distributed.size(),
         }
-        trainer = Trainer(self.seed, self.progress, Checkpoint(checkpoint, identity, resume), True)
+        saved = Checkpoint(checkpoint, identity, resume, upgraded)
+        trainer = Trainer(self.seed, self.progress, saved, shared=True)
         tasks = torch.as_tensor(x, dtype=torch.float32, device=self.device)
         network = self.preset.fit(tasks.split(list(map(len, parts))), self.steps, trainer)
-        return self._hold(coding, network, len(parts), np.quantile(x, [0.001, 0.999], axis=0))
+        return self._hold(encoder, network, len(parts), np.quantile(x, [0.001, 0.999], axis=0))
 
     def adapt(self, rows: Any, steps: int | None = None, seed: int = 0) -> TaskModel:
         """Return the model of the task that `rows` come from. The prior is unchanged.
@@ -102,31 +104,35 @@ class MetaPrior(TableDensity):
         values = as_rows(rows, self.columns, self.dim)
         if not len(values):
             raise InputError("adapting needs at least one complete row")
-        coding = self.coding.for_task(values)
-        x = _encode(coding, values, np.random.default_rng(seed))
+        encoder = self.encoder.for_task(values)
+        x = _encode(encoder, values, np.random.default_rng(seed))
         self._warn_if_foreign(x)
         self._warn_if_fractional(values)
         tensor = torch.as_tensor(x, device=self.device)
         density = self.preset.adapt(self.network, tensor, steps, seed)
         if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
             raise InputError("these rows lie too far from the family to give a finite model")
-        return TaskModel(coding, density, values, self.preset, self.device)
+        return TaskModel(encoder, density, values, self.preset, self.device)
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "MetaPrior":
-        (preset, coding), settings = saved_parts(record), record.settings
-        dim = len(coding.varying)
-        network = record.restore(lambda: preset.blank_network(dim, settings["layout"]), "weights.")
-        bounds = {column.index: (column.low, column.high) for column in coding.varying}
+        (preset, encoder), settings = saved_parts(record), record.settings
+        dim = len(encoder.varying)
+        network = upgraded(record).restore(
+            lambda: preset.blank_network(dim, settings["layout"]), "weights."
+        )
+        bounds = {column.index: (column.low, column.high) for column in encoder.varying}
         prior = cls(settings["seed"], settings["steps"], device, preset, bounds)
         span = record.tensors["span"].view(2, dim).numpy()
         return prior._hold(
-            coding, network.to(device).requires_grad_(False), settings["tasks"], span
+            encoder, network.to(device).requires_grad_(False), settings["tasks"], span
         )
 
-    def _hold(self, coding: Columns, network: nn.Module, tasks: int, span: Array) -> "MetaPrior":
-        self.coding, self.network, self.tasks, self.span = coding, network, tasks, span
-        self.density, self.rows = self.preset.unadapted(network), np.empty((0, coding.dim))
+    def _hold(
+        self, encoder: TableEncoder, network: nn.Module, tasks: int, span: Array
+    ) -> "MetaPrior":
+        self.encoder, self.network, self.tasks, self.span = encoder, network, tasks, span
+        self.density, self.rows = self.preset.unadapted(network), np.empty((0, encoder.dim))
         return self
 
     def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
@@ -138,7 +144,7 @@ class MetaPrior(TableDensity):
         low, high = self.span
         beyond = np.maximum(low - x, x - high) > (high - low) / 2
         if len(foreign := np.flatnonzero(beyond.mean(0) > 0.5)):
-            labels = [self.coding.label(self.coding.varying[j].index) for j in foreign[:5]]
+            labels = [self.encoder.label(self.encoder.varying[j].index) for j in foreign[:5]]
             warn(
                 f"this task lies far outside the family in {', '.join(labels)}: check the units, "
                 "and trust the model only as far as held-out rows bear it out"
@@ -146,8 +152,8 @@ class MetaPrior(TableDensity):
 
     def _warn_if_fractional(self, rows: Array) -> None:
         fractional = (rows != rows.round()).any(0)
-        if split := [c.index for c in self.coding.varying if c.integer and fractional[c.index]]:
-            labels = ", ".join(map(self.coding.label, split[:5]))
+        if split := [c.index for c in self.encoder.varying if c.integer and fractional[c.index]]:
+            labels = ", ".join(map(self.encoder.label, split[:5]))
             warn(f"{labels} held whole numbers at fitting, so its samples are rounded")
 
 
@@ -159,5 +165,5 @@ def _check_steps(steps: int | None) -> int | None:
     return None if steps is None else check_count("steps", steps, low=0, high=MAX_STEPS)
 
 
-def _encode(coding: Columns, rows: Array, rng: np.random.Generator) -> Array:
-    return coding.encode(coding.dequantise(rows, rng))[0].clip(-FARTHEST, FARTHEST)
+def _encode(encoder: TableEncoder, rows: Array, rng: np.random.Generator) -> Array:
+    return encoder.encode(encoder.dequantise(rows, rng))[0].clip(-FARTHEST, FARTHEST)

@@ -1,6 +1,6 @@
 """The state of a fit between two rounds, in a file that a kill cannot damage."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,16 @@ from metagen.files import PathLike, check_writable
 
 
 class Checkpoint:
-    """Each stage's counters, modules and optimiser. Without a `path`, nothing is kept.
+    """Each stage's counters, modules and optimiser.
 
-    `identity` holds the settings and a digest of the data: a fit resumes only its own file.
+    Args:
+        path: The file. With None, nothing is kept.
+        identity: The settings and a digest of the data, as a fit resumes only its own file.
+        resume: Whether to read the file first.
+        upgrade: Brings a record of an earlier format up to date.
+
+    Raises:
+        InputError: If the file cannot be written, or comes from another fit.
     """
 
     def __init__(
@@ -23,6 +30,7 @@ class Checkpoint:
         path: PathLike | None = None,
         identity: Mapping[str, Any] | None = None,
         resume: bool = False,
+        upgrade: Callable[[storage.Record], storage.Record] = lambda record: record,
     ) -> None:
         self.path, self.identity = path, dict(identity or {})
         self.counters: dict[str, dict[str, Any]] = {}
@@ -33,7 +41,7 @@ class Checkpoint:
             return
         check_writable(path)
         if resume and Path(path).exists():
-            self._read(path)
+            self._read(path, upgrade)
         elif resume:
             warn(f"there is no checkpoint {path}, so the fit starts from the beginning")
         done = torch.tensor(sum(state["step"] for state in self.counters.values()))
@@ -75,10 +83,11 @@ class Checkpoint:
         settings = {"identity": self.identity, "counters": self.counters}
         storage.write(self.path, storage.Record("checkpoint", settings, self.tensors))
 
-    def _read(self, path: PathLike) -> None:
+    def _read(self, path: PathLike, upgrade: Callable[[storage.Record], storage.Record]) -> None:
         with storage.reading(path) as record:
             if record.kind != "checkpoint":
                 raise InputError(f"{path} holds a {record.kind}, not a checkpoint")
+            record = upgrade(record)
             saved = record.settings["identity"]
             if changed := [name for name in self.identity if saved[name] != self.identity[name]]:
                 raise InputError(

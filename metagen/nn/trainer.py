@@ -2,32 +2,55 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
+from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.swa_utils import AveragedModel
 
 from metagen import distributed
-from metagen.errors import InputError, warn
+from metagen.errors import InputError, check_seed, warn
 from metagen.nn.checkpoint import Checkpoint
+from metagen.progress import progress_bar
 from metagen.stochastic.seeding import generator
 from metagen.storage import Module
 
 ROUND = 50  # steps between validations and checkpoints
-PATIENCE = 4  # rounds without a gain that end a stage
-MAX_GRADIENT = 5.0
+
+
+def constant(step: int, steps: int) -> float:
+    """The schedule that leaves the learning rate as it is."""
+    return 1.0
+
+
+def warmup_and_decay(step: int, steps: int) -> float:
+    """The schedule that rises over 20 steps at most, and falls linearly to a twentieth."""
+    return min((step + 1) / min(20, steps / 5 + 1), 1) * (1 - 0.95 * step / max(steps, 1))
+
+
+def recent_average(step: int) -> float:
+    """The newest weights' share in an average of the last eighth of the steps, 50 at most."""
+    return 1 / (1 + min(step / 8, 50))
 
 
 @dataclass(frozen=True)
 class Stage(Generic[Module]):
-    """What to train and for how long.
+    """What to train, and how.
 
-    `losses(network, step, rng)` yields the parts of one step's loss. `validate` gives a score,
-    lower is better, and may end the stage early. `anneal` warms up and
-    decays the rates, clips gradients and averages the weights.
+    Args:
+        name: What progress and messages call it.
+        steps: The most steps to take.
+        optimiser: Builds the optimiser for a network. Only the weights that it holds are trained.
+        losses: `losses(network, step, rng)` yields the scalar parts of one step's loss.
+        validate: Scores a network, lower being better. The best weights are kept.
+        schedule: `schedule(step, steps)` is the factor on the learning rates.
+        max_norm: The length to which a longer gradient is clipped.
+        average: `average(step)` is the newest weights' share in a running average, which is what
+            is validated and kept. With None, the weights are not averaged.
+        patience: The number of validations without a gain that end the stage.
     """
 
     name: str
@@ -35,66 +58,137 @@ class Stage(Generic[Module]):
     optimiser: Callable[[Module], torch.optim.Optimizer]
     losses: Callable[[Module, int, torch.Generator], Iterable[Tensor]]
     validate: Callable[[Module], float] | None = None
-    anneal: bool = True
+    schedule: Callable[[int, int], float] = constant
+    max_norm: float = math.inf
+    average: Callable[[int], float] | None = None
+    patience: int = 4
 
 
 class Outcome(NamedTuple):
-    """A stage's best validation score, and the step that reached it."""
+    """A stage's best validation score, the step that reached it, and the steps it had to skip."""
 
     score: float
     step: int
+    skipped: int
 
 
 class Trainer:
-    """Runs stages. A step's randomness depends on its place alone, so a resumed run is the same."""
+    """Runs stages. A step's randomness depends on its place alone, so a resumed run is the same.
+
+    Args:
+        seed: Seeds the generator that each step's loss gets. None draws a fresh seed.
+        progress: Whether to show progress on stderr.
+        checkpoint: Where the state is kept between rounds of steps.
+        shared: Whether the processes of a torch.distributed group pool their gradients.
+
+    Example:
+        >>> line = torch.nn.Linear(1, 1, device="meta").to_empty(device="cpu")
+        >>> _ = torch.nn.init.zeros_(line.bias)
+        >>> sgd = lambda line: torch.optim.SGD([line.bias], 0.1)
+        >>> loss = lambda line, step, rng: [(line.bias - 3).square().sum()]
+        >>> Trainer(seed=0).run(line, Stage("bias", 100, sgd, loss)).step
+        100
+        >>> round(float(line.bias), 3)
+        3.0
+    """
 
     def __init__(
         self,
-        seed: int,
+        seed: int | None,
         progress: bool = False,
         checkpoint: Checkpoint | None = None,
         shared: bool = False,
     ) -> None:
-        self.seed, self.progress = seed, progress
+        self.seed, self.progress = check_seed(seed), progress
         self.checkpoint = checkpoint or Checkpoint()
         self.rank, self.size = (distributed.rank(), distributed.size()) if shared else (0, 1)
         self.stages = 0
 
     def run(self, network: Module, stage: Stage[Module]) -> Outcome:
-        """Train `network`, and leave it with its best weights."""
-        self.stages += 1
+        """Train `network` in place, and leave it frozen at its best weights.
+
+        A step whose loss or gradient is not finite is skipped. Many of them give a warning.
+
+        Raises:
+            InputError: If every step had to be skipped.
+        """
+        best = copy.deepcopy(network)
+        optimiser, averaged = self._begin(network, stage)
         key = str(self.stages)
-        live, averaged = copy.deepcopy(network).requires_grad_(False), copy.deepcopy(network)
-        optimiser = stage.optimiser(live)
-        rates = [group["lr"] for group in optimiser.param_groups]
-        for weight in _weights(optimiser):
-            weight.requires_grad_()
-        parts: dict[str, Any] = {"best": network, "live": live, "averaged": averaged}
+        parts: dict[str, Any] = {"best": best, "live": network, "averaged": averaged.module}
         state = self.checkpoint.restore(key, parts, optimiser)
         state = state or {"step": 0, "end": stage.steps, "skipped": 0, "score": None, "best": 0}
-        quiet = not self.progress or self.rank > 0 or state["step"] >= state["end"]
-        with tqdm(desc=stage.name, total=stage.steps, initial=state["step"], disable=quiet) as bar:
+        steps = self._steps(network, stage, optimiser, averaged, state["step"])
+        show = self.progress and self.rank == 0 and state["step"] < state["end"]
+        with progress_bar(stage.name, stage.steps, show, initial=state["step"]) as advance:
             while state["step"] < state["end"]:
-                for step in range(state["step"], min(state["step"] + ROUND, state["end"])):
-                    for group, rate in zip(optimiser.param_groups, rates, strict=True):
-                        group["lr"] = rate * (_annealed(step, stage.steps) if stage.anneal else 1)
-                    state["skipped"] += not self._step(live, stage, optimiser, step)
-                    _average(averaged, live, 1 / (1 + min(step / 8, 50)) if stage.anneal else 1)
-                    bar.update()
-                state["step"] = step + 1
-                score = self._score(averaged, stage)
+                for _ in range(min(ROUND, state["end"] - state["step"])):
+                    state["skipped"] += not next(steps)
+                    state["step"] += 1
+                    advance(1)
+                score = self._score(averaged.module, stage)
                 if score is None or score < _known(state["score"]):
-                    network.load_state_dict(averaged.state_dict())
+                    best.load_state_dict(averaged.module.state_dict())
                     state.update(score=score, best=state["step"])
-                    bar.set_postfix({} if score is None else {"held_out": score}, refresh=False)
-                elif state["step"] - state["best"] >= PATIENCE * ROUND:
+                elif state["step"] - state["best"] >= stage.patience * ROUND:
                     state["end"] = state["step"]
                 going = state["step"] < state["end"]
                 self.checkpoint.save(
-                    key, state, *((parts, optimiser) if going else ({"best": network}, None))
+                    key, state, *((parts, optimiser) if going else ({"best": best}, None))
                 )
+        network.requires_grad_(False).zero_grad()
+        network.load_state_dict(best.state_dict())
         _report_skipped(stage.name, state["skipped"], state["step"])
-        return Outcome(_known(state["score"]), state["best"])
+        return Outcome(_known(state["score"]), state["best"], state["skipped"])
+
+    def iterate(self, network: Module, stage: Stage[Module]) -> Iterator[Module]:
+        """Train a copy of `network`, for a caller that decides for itself when to stop.
+
+        Yields:
+            One and the same module, with the stage's weights after 0, 1, ... `stage.steps` steps.
+        """
+        network = copy.deepcopy(network)
+        optimiser, averaged = self._begin(network, stage)
+        result: Any = averaged.module
+        yield result
+        for _ in self._steps(network, stage, optimiser, averaged, 0):
+            yield result
+
+    def _begin(
+        self, network: Module, stage: Stage[Module]
+    ) -> tuple[torch.optim.Optimizer, AveragedModel]:
+        def update(means: Any, weights: Any, step: Tensor | int) -> None:
+            assert stage.average is not None
+            torch._foreach_lerp_(means, weights, stage.average(int(step)))
+
+        self.stages += 1
+        averaged = AveragedModel(network.requires_grad_(False), multi_avg_fn=update)
+        if stage.average is None:
+            averaged.module = network
+        optimiser = stage.optimiser(network)
+        for weight in _weights(optimiser):
+            weight.requires_grad_()
+        return optimiser, averaged
+
+    def _steps(
+        self,
+        network: Module,
+        stage: Stage[Module],
+        optimiser: torch.optim.Optimizer,
+        averaged: AveragedModel,
+        first: int,
+    ) -> Iterator[bool]:
+        """Take the steps from `first` on, and yield whether each could be used."""
+        step = first
+        rates = LambdaLR(optimiser, lambda _: stage.schedule(step, max(stage.steps, 1)))
+        averaged.n_averaged.fill_(first)
+        while step < stage.steps:
+            taken = self._step(network, stage, optimiser, step)
+            if stage.average is not None:
+                averaged.update_parameters(network)
+            step += 1
+            rates.step()
+            yield taken
 
     def _step(
         self, network: Module, stage: Stage[Module], optimiser: torch.optim.Optimizer, step: int
@@ -105,22 +199,25 @@ class Trainer:
         with torch.enable_grad():
             rng = generator(self.seed, self.stages, step, self.rank)
             for loss in stage.losses(network, step, rng):
-                loss.backward()
+                loss.backward(inputs=weights)
                 total += float(loss.detach())
-        parts = [(torch.zeros_like(w) if w.grad is None else w.grad).flatten() for w in weights]
-        gradient = self._mean(torch.cat(parts) + (0 if math.isfinite(total) else math.nan))
-        norm = float(gradient.norm())
-        if not math.isfinite(norm):
-            return False
-        if stage.anneal and norm > MAX_GRADIENT:
-            gradient *= MAX_GRADIENT / norm
-        for weight, part in zip(weights, gradient.split([len(p) for p in parts]), strict=True):
-            weight.grad = part.view_as(weight)
+        gradients = [torch.zeros_like(w) if w.grad is None else w.grad for w in weights]
+        if not math.isfinite(total):
+            gradients = [gradient + math.nan for gradient in gradients]
+        if self.size > 1:
+            pooled = self._mean(torch.cat([gradient.flatten() for gradient in gradients]))
+            parts = pooled.split([weight.numel() for weight in weights])
+            gradients = [part.view_as(weight) for part, weight in zip(parts, weights, strict=True)]
+        for weight, gradient in zip(weights, gradients, strict=True):
+            weight.grad = gradient
+        finite = bool(nn.utils.clip_grad_norm_(weights, stage.max_norm, foreach=True).isfinite())
+        if not finite:
+            optimiser.zero_grad()  # Weights without gradients stay where they are.
         optimiser.step()
-        return True
+        return finite
 
     @torch.no_grad()
-    def _score(self, network: Module, stage: Stage[Module]) -> float | None:
+    def _score(self, network: Any, stage: Stage[Module]) -> float | None:
         if stage.validate is None:
             return None
         # Pooled, so that every process takes the same decision even if its arithmetic differs.
@@ -137,16 +234,6 @@ def _weights(optimiser: torch.optim.Optimizer) -> list[Tensor]:
 
 def _known(score: float | None) -> float:
     return math.inf if score is None else score
-
-
-def _annealed(step: int, steps: int) -> float:
-    return min((step + 1) / min(20, steps / 5 + 1), 1) * (1 - 0.95 * step / steps)
-
-
-@torch.no_grad()
-def _average(averaged: nn.Module, live: nn.Module, share: float) -> None:
-    for mean, weight in zip(averaged.parameters(), live.parameters(), strict=True):
-        mean.lerp_(weight, share)
 
 
 def _report_skipped(name: str, skipped: int, steps: int) -> None:

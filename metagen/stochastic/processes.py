@@ -77,6 +77,17 @@ class Process:
             y = step.y_next
 
 
+class HeunProcess(Process):
+    """A `Process` stepped by Heun's scheme, of weak order two, with the noise's exact variance."""
+
+    def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
+        """Average the drift at `y` and at the end of an Euler step."""
+        clock, length = self.schedule.clock, h[..., None]
+        noise = ((clock(s + h) - clock(s)) / length).sqrt() * dw
+        first = length * self.drift(s, y)
+        return y + (first + length * self.drift(s + h, y + first + noise)) / 2 + noise
+
+
 class GaussianProcess(Process):
     """The drift b = −reversion · σ² y, whose transitions are Gaussian in closed form."""
 

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from metagen.errors import InputError, check_seed
 
+UNFIT_DEVICES = {"meta": "its tensors hold no values", "mps": "it has no float64"}
+
 
 def generator(seed: int | None, *stream: int) -> torch.Generator:
     """Return a CPU generator. Each `stream` (a step, a chunk, a rank) is independent of others."""
@@ -34,8 +36,14 @@ def positions(size: int, count: int, rng: torch.Generator) -> Tensor:
 
 
 def check_device(device: str | torch.device) -> torch.device:
-    """Return `device` if this build of torch can put a tensor there."""
+    """Return `device` as torch names it, if it can hold float64 values.
+
+    Raises:
+        InputError: If this build of torch lacks the device, or it is "meta" or "mps".
+    """
     try:
-        return torch.empty(0, device=device).device
+        if reason := UNFIT_DEVICES.get(torch.device(device).type):
+            raise RuntimeError(f"{reason}; use 'cpu' or 'cuda'")
+        return torch.empty(0, dtype=torch.float64, device=device).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         raise InputError(f"cannot use device {device!r}: {str(error).splitlines()[0]}") from error

@@ -7,7 +7,7 @@ from metagen import InputError, TaskFamily, datasets
 from metagen.evaluation import baselines
 from metagen.evaluation.densities import Kernels, Predictive
 from metagen.evaluation.tuning import Episodes
-from metagen.generative.transforms.encoder import Columns
+from metagen.generative.transforms.encoder import TableEncoder
 from metagen.stochastic.seeding import generator
 
 
@@ -108,8 +108,8 @@ def test_equal_seeds_agree_and_others_differ(family):
 
 def test_no_query_is_in_its_support_and_no_task_is_on_both_sides():
     tasks = [normal(size, 1, seed=size).numpy() for size in (3, 12, 15, 80, 90)]
-    coding = Columns.fit(TaskFamily(dict(enumerate(tasks))))
-    episodes = Episodes(tasks, coding, np.random.default_rng(0))
+    encoder = TableEncoder.fit(TaskFamily(dict(enumerate(tasks))))
+    episodes = Episodes(tasks, encoder, np.random.default_rng(0))
     for support, query in zip(*episodes.draw(10), strict=True):
         assert len(support.unique()) == 10
         assert not torch.isin(query, support).any()

@@ -8,7 +8,7 @@ from scipy import stats
 
 from metagen import InputError, MetagenWarning, TaskFamily, evaluate
 from metagen.evaluation.scores import bits_per_dim
-from metagen.generative.transforms.encoder import Columns
+from metagen.generative.transforms.encoder import TableEncoder
 
 ENTROPY = math.log2(2 * math.pi * math.e) / 2  # of a standard normal, in bits
 
@@ -23,7 +23,7 @@ class Gaussian:
     def __init__(self, mean=0.0, scale=1.0):
         self.law = stats.norm(mean, scale)
         self.rows = mean + scale * normal(20, seed=99)
-        self.coding = Columns.fit(TaskFamily({"task": self.rows}))
+        self.encoder = TableEncoder.fit(TaskFamily({"task": self.rows}))
 
     def sample(self, n, seed):
         return self.law.rvs((n, 2), np.random.default_rng(seed))
@@ -83,7 +83,7 @@ def test_a_change_of_units_moves_the_bits_alone():
 
 def test_a_spike_at_each_integer_earns_no_bits():
     model = Gaussian(scale=0.2)
-    model.coding = Columns.fit(TaskFamily({"task": np.eye(2)}))
+    model.encoder = TableEncoder.fit(TaskFamily({"task": np.eye(2)}))
     bits, stderr = bits_per_dim(model, np.zeros((2000, 2)))
     truth = (math.log(0.2 * math.sqrt(2 * math.pi)) + (1 / 12) / (2 * 0.2**2)) / math.log(2)
     assert abs(bits - truth) < 3 * stderr

@@ -47,7 +47,7 @@ def test_autograd_passes_through_an_adapted_models_modules(prior, rows):
     density, x = prior.adapt(rows[:9]).density, torch.zeros(1, 3, dtype=float, requires_grad=True)
 
     def log_prob(x):
-        u, log_det = density.chart(x)
+        u, log_det = density.transform(x)
         return density.start.log_prob(u) + log_det
 
     assert torch.autograd.gradcheck(log_prob, x + 0.3)
@@ -142,7 +142,7 @@ def test_the_device_reaches_every_tensor(fit, visits, rows, preset):
 def test_progress_goes_to_stderr(visits, capsys):
     MetaPrior(steps=20).fit(visits, task="patient")
     out, err = capsys.readouterr()
-    assert out == "" and "100%" in err
+    assert out == "" and "flow" in err
 
 
 @pytest.mark.parametrize(
@@ -152,6 +152,8 @@ def test_progress_goes_to_stderr(visits, capsys):
         (lambda prior, rows: MetaPrior(steps=-1), "steps"),
         (lambda prior, rows: MetaPrior(seed=0.5), "seed"),
         (lambda prior, rows: MetaPrior(device="abacus"), "device 'abacus'"),
+        (lambda prior, rows: MetaPrior(device="meta"), "device 'meta'.*no values"),
+        (lambda prior, rows: MetaPrior(device="mps"), "device 'mps'.*float64"),
         (lambda prior, rows: MetaPrior().sample(1), "not fitted"),
         (lambda prior, rows: MetaPrior().adapt(rows), "not fitted"),
         (lambda prior, rows: MetaPrior().fit({"a": rows, "b": rows[:0]}), "'b'"),

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import metagen
-from metagen import InputError, storage
+from metagen import InputError, MetaPrior, storage
 from metagen.generative import Paper
+from metagen.generative.migration import current_key
+from metagen.nn.trainer import Trainer
 
 
 def outputs(model, rows):
@@ -34,3 +36,38 @@ def test_a_file_cannot_ask_for_more_memory_than_it_holds(prior, tmp_path):
     storage.write(tmp_path / "prior", record)
     with pytest.raises(InputError, match="damaged"):
         metagen.load(tmp_path / "prior")
+
+
+def test_a_resumed_fit_equals_an_unbroken_one(visits, rows, tmp_path, monkeypatch):
+    def fit(steps=300, **options):
+        return MetaPrior(steps=steps, progress=False).fit(visits, "patient", **options)
+
+    step, path = Trainer._step, tmp_path / "state"
+
+    def interrupted(self, network, stage, optimiser, place):
+        if place == 55:
+            raise KeyboardInterrupt
+        return step(self, network, stage, optimiser, place)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Trainer, "_step", interrupted)
+        fit(checkpoint=path)
+    with pytest.raises(InputError, match="other steps"):
+        fit(301, checkpoint=path, resume=True)
+    resumed = fit(checkpoint=path, resume=True)
+    np.testing.assert_array_equal(resumed.log_prob(rows), fit().log_prob(rows))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("weights.transform.frame.root", "weights.transform.frame.scale_tril"),
+        ("weights.transform.frame.freedom", "weights.transform.frame.dof"),
+        ("weights.memory.means", "weights.moments.means"),
+        ("2/live/frames.dials", "2/live/hierarchy.hyperparameters"),
+        ("2/best/kernels.shear", "2/best/kde.shear"),
+        ("2/optimiser/0/exp_avg", "2/optimiser/0/exp_avg"),
+    ],
+)
+def test_the_tensor_keys_of_format_1_are_mapped(old, new):
+    assert current_key(old) == new

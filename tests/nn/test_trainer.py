@@ -1,12 +1,11 @@
-"""The training loop's guards, and a fit that stops and goes on."""
+"""The training loop's guards, and its use step by step."""
 
 import math
 
-import numpy as np
 import pytest
 import torch
 
-from metagen import InputError, MetagenWarning, MetaPrior
+from metagen import InputError, MetagenWarning
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Stage, Trainer
 from metagen.stochastic.seeding import generator
@@ -21,7 +20,6 @@ def trained(loss, validate=None):
         lambda live: torch.optim.SGD(live.parameters(), 0.1),
         lambda live, step, rng: [loss(live[0].bias.sum(), step)],
         validate and (lambda live: validate(float(live[0].bias))),
-        anneal=False,
     )
     Trainer(0).run(network, stage)
     return float(network[0].bias.detach())
@@ -44,21 +42,17 @@ def test_training_stops_early_and_keeps_the_best_weights():
     assert bias == pytest.approx(10, abs=1e-3) and len(steps) == 300
 
 
-def test_a_resumed_fit_equals_an_unbroken_one(visits, rows, tmp_path, monkeypatch):
-    def fit(steps=300, **options):
-        return MetaPrior(steps=steps, progress=False).fit(visits, "patient", **options)
-
-    step, path = Trainer._step, tmp_path / "state"
-
-    def interrupted(self, network, stage, optimiser, place):
-        if place == 55:
-            raise KeyboardInterrupt
-        return step(self, network, stage, optimiser, place)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Trainer, "_step", interrupted)
-        fit(checkpoint=path)
-    with pytest.raises(InputError, match="other steps"):
-        fit(301, checkpoint=path, resume=True)
-    resumed = fit(checkpoint=path, resume=True)
-    np.testing.assert_array_equal(resumed.log_prob(rows), fit().log_prob(rows))
+def test_iterating_yields_the_average_of_clipped_and_scheduled_steps():
+    network = mlp([1, 1], generator(0))
+    stage = Stage(
+        "bias",
+        3,
+        lambda live: torch.optim.SGD(live.parameters(), 1.0),
+        lambda live, step, rng: [-100 * live[0].bias.sum()],
+        schedule=lambda step, steps: steps - step,
+        max_norm=1.0,
+        average=lambda step: 1 / (step + 1),
+    )
+    biases = [float(mean[0].bias) for mean in Trainer(0).iterate(network, stage)]
+    assert biases == pytest.approx([0, 3, (3 + 5) / 2, (3 + 5 + 6) / 3])
+    assert not network[0].bias.any()

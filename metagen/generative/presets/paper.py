@@ -1,4 +1,4 @@
-"""The paper's own recipe: a real-NVP as the start density, and a short diffusion for each task."""
+"""The paper's own preset: a real-NVP as the start density, and a short diffusion for each task."""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +12,9 @@ from metagen.errors import InputError, check_choice, check_count
 from metagen.generative.density import Density
 from metagen.generative.diffusion import Diffusion
 from metagen.generative.presets.base import Layout, check_switches
-from metagen.generative.presets.default.task_networks import Volatility
-from metagen.generative.transforms.composed import Chart
+from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
+from metagen.generative.volatility import Volatility
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Stage, Trainer
 from metagen.stochastic.processes import Process, brownian
@@ -30,11 +30,11 @@ MAX_JOINT_TASKS = 100
 class PaperNetworks(nn.Module):
     """A task's drift μ₀ + δ and volatility. The base has drift −μ₀, or −μ for ELBO_direct."""
 
-    def __init__(self, dim: int, recipe: "Paper", rng: torch.Generator) -> None:
+    def __init__(self, dim: int, preset: "Paper", rng: torch.Generator) -> None:
         super().__init__()
-        self.direct = recipe.bound == "direct"
+        self.direct = preset.bound == "direct"
         self.drift = _drift(dim, rng)
-        self.meta_drift = _drift(dim, rng) if recipe.meta_drift else None
+        self.meta_drift = _drift(dim, rng) if preset.meta_drift else None
         self.volatility = Volatility(mlp([1, *[16] * 4, dim], rng, nn.Tanh), HORIZON, knots=41)
 
     def forward(self, start: RealNVP, own: nn.Module | None = None) -> Diffusion:
@@ -92,7 +92,7 @@ class Paper:
 
     def unadapted(self, network: Density) -> Density:
         moves = self.meta_drift or self.meta_volatility or self.joint
-        return network if moves else Density(network.chart, network.start)
+        return network if moves else Density(network.transform, network.start)
 
     def adapt(self, network: Density, x: Tensor, steps: int | None, seed: int) -> Density:
         model: Any = copy.deepcopy(network).float()
@@ -102,10 +102,9 @@ class Paper:
             ADAPT_STEPS if steps is None else steps,
             lambda own: _adamw([*own.drift.parameters(), *own.volatility.parameters()]),
             lambda own, step, rng: self.losses(lambda: own(model.start), rows, rng),
-            anneal=False,
         )
         Trainer(seed).run(model.networks, stage)
-        return Density(network.chart, network.start, model.double().networks)
+        return Density(network.transform, network.start, model.double().networks)
 
     def losses(
         self, build: Callable[[], Diffusion], rows: Tensor, rng: torch.Generator
@@ -128,7 +127,7 @@ class Paper:
         rng = rng or generator(0)
         width = 64 if dim <= 10 else 200
         flow = RealNVP(dim, 32 * self.meta_prior, width, rng, 4, nn.Tanh, reach=1.0)
-        return Density(Chart(), flow, PaperNetworks(dim, self, rng))
+        return Density(ComposedTransform(), flow, PaperNetworks(dim, self, rng))
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
         return self.blank_network(dim, layout)
@@ -149,7 +148,7 @@ class Paper:
             own = drifts[task] if self.joint else None
             return self.losses(lambda: prior.networks(prior.start, own), tasks[task], rng)
 
-        return Stage("meta parameters", steps, optimiser, losses, anneal=False)
+        return Stage("meta parameters", steps, optimiser, losses)
 
 
 def _pooled_stage(pooled: Tensor, steps: int) -> Stage[RealNVP]:
@@ -161,7 +160,6 @@ def _pooled_stage(pooled: Tensor, steps: int) -> Stage[RealNVP]:
         lambda flow: torch.optim.Adam(flow.parameters(), 5e-4, weight_decay=1e-5, fused=True),
         lambda flow, step, rng: [-flow.log_prob(_batch(rows, rng, 2 * BATCH)).mean()],
         (lambda flow: -float(flow.log_prob(held_out).mean())) if len(held_out) else None,
-        anneal=False,
     )
 
 

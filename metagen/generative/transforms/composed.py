@@ -10,11 +10,11 @@ from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.transforms.warp import Warp
 
 
-class Chart(nn.ModuleDict):
+class ComposedTransform(nn.ModuleDict):
     """Named stages in order. Each has `forward(x) -> (z, log_det)` and `inverse(z)`."""
 
     @classmethod
-    def shared(cls, names: Iterable[str], dim: int, rng: torch.Generator) -> "Chart":
+    def shared(cls, names: Iterable[str], dim: int, rng: torch.Generator) -> "ComposedTransform":
         """Return the named ones of the stages that all tasks share, untrained."""
         makers = {"warp": lambda: Warp(dim), "flow": lambda: RealNVP(dim, 6, 64, rng)}
         return cls({name: make() for name, make in makers.items() if name in names})

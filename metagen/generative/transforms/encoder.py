@@ -129,7 +129,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Columns:
+class TableEncoder:
     """All columns of a family. Those that are constant within every task are set aside.
 
     `levels` holds their values: one row for each distinct setting, or one row in a task's model.
@@ -141,7 +141,7 @@ class Columns:
     levels: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def fit(cls, family: TaskFamily, bounds: Bounds | None = None) -> "Columns":
+    def fit(cls, family: TaskFamily, bounds: Bounds | None = None) -> "TableEncoder":
         tasks = list(family.values())
         pooled = np.concatenate(tasks)
         # Tasks of one row say nothing about what varies within a task.
@@ -163,7 +163,7 @@ class Columns:
         )
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> "Columns":
+    def from_dict(cls, saved: Mapping[str, Any]) -> "TableEncoder":
         return cls(
             None if saved["names"] is None else tuple(saved["names"]),
             tuple(Column(**column) for column in saved["varying"]),
@@ -193,7 +193,7 @@ class Columns:
         """How a message names a column."""
         return _label(self.names, index)
 
-    def for_task(self, rows: Array) -> "Columns":
+    def for_task(self, rows: Array) -> "TableEncoder":
         """Check a new task's rows, and take the values of its constant columns from them."""
         for column in self.varying:
             if column.bounded:

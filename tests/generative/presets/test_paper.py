@@ -33,8 +33,8 @@ def test_random_times_and_the_grid_agree_in_the_mean(fit, shaken, options):
     rows, start = torch.tensor([[0.5, -1.0]]), network.start.float()
 
     def draws(grid, count):
-        recipe, rng = Paper(grid=grid, paths=5, **options), generator(len(count))
-        losses = [recipe.losses(lambda: networks(start), rows.expand(16, 2), rng) for _ in count]
+        preset, rng = Paper(grid=grid, paths=5, **options), generator(len(count))
+        losses = [preset.losses(lambda: networks(start), rows.expand(16, 2), rng) for _ in count]
         return np.array([float(sum(parts).detach()) for parts in losses])
 
     grid, random = draws(True, range(8)), draws(False, range(40))
@@ -46,8 +46,8 @@ def test_random_times_and_the_grid_agree_in_the_mean(fit, shaken, options):
 @pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize("part", ["meta_prior", "meta_drift", "meta_volatility"])
 def test_a_meta_parameter_is_learned_only_if_it_is_on(fit, part, joint):
-    recipe = Paper(**{"meta_prior": False, part: True}, joint=joint, paths=1)
-    before, after = (fit(FAMILY, steps, preset=recipe).network for steps in (0, 4))
+    preset = Paper(**{"meta_prior": False, part: True}, joint=joint, paths=1)
+    before, after = (fit(FAMILY, steps, preset=preset).network for steps in (0, 4))
     moved = {
         name.removeprefix("networks.").split(".")[0]
         for name, weight in after.named_parameters()

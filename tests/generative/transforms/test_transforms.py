@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from metagen.generative.mixture import invert
-from metagen.generative.presets.default.moments import Memory
-from metagen.generative.transforms.composed import Chart
+from metagen.generative.presets.default.moments import TaskMoments
+from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.encoder import Column
 from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.transforms.warp import Warp
-from metagen.generative.transforms.whitening import Frame
+from metagen.generative.transforms.whitening import StudentTWhitening
 from metagen.stochastic.seeding import generator
 
 
@@ -19,15 +19,17 @@ def noise(*shape):
 
 
 def frame(dim):
-    root = 0.3 * noise(dim, dim).tril() + torch.eye(dim)
-    return Frame(noise(dim), root, torch.tensor(5.0, dtype=torch.float64))
+    scale_tril = 0.3 * noise(dim, dim).tril() + torch.eye(dim)
+    return StudentTWhitening(noise(dim), scale_tril, torch.tensor(5.0, dtype=torch.float64))
 
 
 STAGES = {
     "warp": Warp,
     "flow": lambda dim: RealNVP(dim, 4, 16, generator(0)),
     "frame": frame,
-    "chart": lambda dim: Chart({**Chart.shared(["warp"], dim, generator(0)), "frame": frame(dim)}),
+    "transform": lambda dim: ComposedTransform(
+        {**ComposedTransform.shared(["warp"], dim, generator(0)), "frame": frame(dim)}
+    ),
 }
 
 
@@ -60,13 +62,13 @@ def test_a_column_inverts_and_knows_its_slope(bounds, spike):
 
 
 def test_the_inverse_with_gradients_by_hand_matches_autograd():
-    root, probe = noise(2, 4, 4).requires_grad_(), noise(4, 4)
+    scale_tril, probe = noise(2, 4, 4).requires_grad_(), noise(4, 4)
 
     def gradient(inverses, log_dets):
-        return torch.autograd.grad((inverses * probe).sum() + log_dets.sum(), root)[0]
+        return torch.autograd.grad((inverses * probe).sum() + log_dets.sum(), scale_tril)[0]
 
     def matrices():
-        return root @ root.mT + torch.eye(4)
+        return scale_tril @ scale_tril.mT + torch.eye(4)
 
     expected = gradient(matrices().inverse(), matrices().logdet())
     torch.testing.assert_close(gradient(*invert(matrices())), expected)
@@ -75,6 +77,6 @@ def test_the_inverse_with_gradients_by_hand_matches_autograd():
 @pytest.mark.parametrize(("shared", "chance"), [(0.0, 1.0), (1.0, 0.0)])
 def test_correlations_are_put_down_to_chance_only_if_noise_explains_them(shared, chance):
     noise = torch.randn(10, 30, 61, generator=generator(0))
-    memory = Memory.of(noise[..., 1:] + shared * noise[..., :1])
-    within = memory.moments(torch.ones_like(memory.counts))[1]
-    assert float(memory.chance(within)) == pytest.approx(chance, abs=0.15)
+    moments = TaskMoments.of(noise[..., 1:] + shared * noise[..., :1])
+    within = moments.pooled(torch.ones_like(moments.counts))[1]
+    assert float(moments.chance(within)) == pytest.approx(chance, abs=0.15)

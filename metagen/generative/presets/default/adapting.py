@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
 from metagen.generative.presets.default.network import FewShotNetwork
-from metagen.generative.presets.default.task_networks import Attractors, TaskNetworks
-from metagen.generative.transforms.composed import Chart
-from metagen.generative.transforms.whitening import Frame
-from metagen.nn.trainer import Stage, Trainer
+from metagen.generative.presets.default.task_networks import LearnedComponents, TaskNetworks
+from metagen.generative.transforms.composed import ComposedTransform
+from metagen.generative.transforms.whitening import StudentTWhitening
+from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
 from metagen.stochastic.seeding import generator, permutation, positions
 
 MIN_ROWS = 100  # a fifth of these can tell a gain from noise
@@ -37,47 +37,47 @@ def adapt_network(
     rng = generator(seed)
     order = permutation(len(x), rng).to(x.device)
     with torch.inference_mode():  # Much faster on tensors this small.
-        z = torch.cat([network.chart(part)[0] for part in x.split(4096)])
+        z = torch.cat([network.transform(part)[0] for part in x.split(4096)])
         posterior = network.condition(z)
         u = posterior.frame(z)[0]
         mixture = network.attend(u, order, posterior)
     # Autograd cannot use what was made in that mode, but it can use copies.
-    frame = Frame(*map(Tensor.clone, posterior.frame.buffers()))
+    frame = StudentTWhitening(*map(Tensor.clone, posterior.frame.buffers()))
     mixture = Mixture(*map(Tensor.clone, mixture.buffers()))
-    chart = Chart({**network.chart, "frame": frame})
+    transform = ComposedTransform({**network.transform, "frame": frame})
     if steps == 0 or (steps is None and len(x) < MIN_ROWS):
-        return Density(chart, mixture)
+        return Density(transform, mixture)
 
-    def course_on(rows: Tensor, held_out: Tensor, steps: int) -> Course:
+    def cross_fitting(rows: Tensor, held_out: Tensor, steps: int) -> CrossFitting:
         def episode(queries: Tensor) -> Episode:
             """A query row is never among the rows that its mixture attends to."""
             support = rows[~torch.isin(rows, queries)]
             return u[queries].float(), network.attend(u, support, posterior).float()
 
         folds = [episode(fold) for fold in rows.tensor_split(min(FOLDS, len(rows)))]
-        return Course(folds, episode(held_out) if len(held_out) else None, steps, trainer)
+        return CrossFitting(folds, episode(held_out) if len(held_out) else None, steps, trainer)
 
     held, trainer = min(len(x) // FOLDS, MAX_VALIDATED) if steps is None else 0, Trainer(seed)
-    course = course_on(order[held:], order[:held], steps or STEPS)
-    layer = Attractors(u[order[held:]])
-    attracts = attractors and len(layer.means) > 0 and course.teach(layer, _log_prob, {"": 3e-2})
+    folds = cross_fitting(order[held:], order[:held], steps or STEPS)
+    layer = LearnedComponents(u[order[held:]])
+    attracts = attractors and len(layer.means) > 0 and folds.fit(layer, _log_prob, {"": 3e-2})
 
     networks = TaskNetworks(network.dim, rng).to(x.device)
     rates = {"drift": 1e-2 / max(network.dim / 2, 1) ** 0.5}
     rates |= {"volatility": 1e-3} if volatility else {}
-    corrects = (course.through(layer) if attracts else course).teach(networks, _elbo, rates)
+    corrects = (folds.through(layer) if attracts else folds).fit(networks, _elbo, rates)
 
     if attracts and held and not corrects:  # Nothing rests on the layer, so it may see every row.
-        course_on(order, order[:0], STEPS // 10).teach(layer, _log_prob, {"": 2e-2})
+        cross_fitting(order, order[:0], STEPS // 10).fit(layer, _log_prob, {"": 2e-2})
     return Density(
-        chart,
+        transform,
         layer.double()(mixture) if attracts else mixture,
         networks.double().requires_grad_(False) if corrects else None,
     )
 
 
 @dataclass(frozen=True)
-class Course:
+class CrossFitting:
     """A task's rows in folds, each beside the mixture of the others, and perhaps held-out rows."""
 
     folds: list[Episode]
@@ -85,7 +85,7 @@ class Course:
     steps: int
     trainer: Trainer
 
-    def teach(
+    def fit(
         self,
         module: nn.Module,
         objective: Callable[[Any, Tensor, torch.Generator], Tensor],
@@ -109,17 +109,29 @@ class Course:
             yield -objective(live(mixture), rows, rng).mean()
 
         validate = None if self.check is None else lambda live: -float(self._gains(live).mean())
-        self.trainer.run(module, Stage("task's networks", self.steps, optimiser, losses, validate))
+        self.trainer.run(
+            module,
+            Stage(
+                "task's networks",
+                self.steps,
+                optimiser,
+                losses,
+                validate,
+                schedule=warmup_and_decay,
+                max_norm=5.0,
+                average=recent_average,
+            ),
+        )
         if self.check is None:
             return True
         gains = self._gains(module)
         return bool(gains.mean() > gains.std() / len(gains) ** 0.5)
 
-    def through(self, layer: Attractors) -> "Course":
+    def through(self, layer: LearnedComponents) -> "CrossFitting":
         """The same rows, with `layer` applied to every mixture."""
         folds = [(rows, layer(mixture)) for rows, mixture in self.folds]
         check = self.check and (self.check[0], layer(self.check[1]))
-        return Course(folds, check, self.steps, self.trainer)
+        return CrossFitting(folds, check, self.steps, self.trainer)
 
     def _gains(self, module: nn.Module) -> Tensor:
         assert self.check is not None

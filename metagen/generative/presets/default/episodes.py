@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from metagen.generative.presets.default.moments import Memory
-from metagen.generative.transforms.composed import Chart
+from metagen.generative.presets.default.moments import TaskMoments
+from metagen.generative.transforms.composed import ComposedTransform
 from metagen.stochastic.seeding import permutation, positions
 
 MAX_SUPPORT = 128
@@ -30,7 +30,7 @@ class Episodes:
         self.spare = torch.tensor(spare, device="cpu")
         self.largest = int(self.spare.max())
         dim = tasks[0].shape[1]
-        self.remembered = min(len(tasks), 256, max(2**21 // dim**2, 8))
+        self.stored = min(len(tasks), 256, max(2**21 // dim**2, 8))
 
     def draw(self, count: int, queries: int, rng: torch.Generator, n: int | None = None) -> Batch:
         """Draw `count` tasks. Unless given, the support's size is log-uniform."""
@@ -47,16 +47,16 @@ class Episodes:
         return Batch(torch.stack(parts), n, owners)
 
     @torch.no_grad()
-    def remember(self, chart: Chart, budget: int) -> Memory:
+    def moments(self, transform: ComposedTransform, budget: int) -> TaskMoments:
         """The moments of the first tasks, from about `budget` rows in all."""
-        tasks = [rows[: budget // self.remembered] for rows in self.tasks[: self.remembered]]
-        z = torch.cat([chart(part)[0] for part in torch.cat(tasks).split(2048)])
-        return Memory.of(z.split([len(rows) for rows in tasks]))
+        tasks = [rows[: budget // self.stored] for rows in self.tasks[: self.stored]]
+        z = torch.cat([transform(part)[0] for part in torch.cat(tasks).split(2048)])
+        return TaskMoments.of(z.split([len(rows) for rows in tasks]))
 
     def visible(self, owners: Tensor) -> Tensor:
         """Hide each task's own moments from it, as they will be for a new task."""
-        others = owners[:, None] != torch.arange(self.remembered, device="cpu")
-        return (others | (self.remembered == 1)).to(self.tasks[0].device, torch.float64)
+        others = owners[:, None] != torch.arange(self.stored, device="cpu")
+        return (others | (self.stored == 1)).to(self.tasks[0].device, torch.float64)
 
 
 def _distinct(size: int, count: int, rng: torch.Generator) -> Tensor:

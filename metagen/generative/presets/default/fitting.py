@@ -9,20 +9,20 @@ from torch import Tensor
 
 from metagen.errors import InputError, warn
 from metagen.generative.presets.default.episodes import Batch, Episodes
-from metagen.generative.presets.default.moments import Memory
+from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.presets.default.network import FewShotNetwork
-from metagen.generative.transforms.composed import Chart
-from metagen.nn.trainer import Outcome, Stage, Trainer
+from metagen.generative.transforms.composed import ComposedTransform
+from metagen.nn.trainer import Outcome, Stage, Trainer, recent_average, warmup_and_decay
 from metagen.stochastic.seeding import generator, normal
 
 STEPS = 4000
 RATES = {
-    "frames.dials": 4e-2,
-    "frames.scales": 1e-2,
-    "kernels.network": 1e-2,
-    "kernels.shear": 5e-3,
-    "chart.warp": 2e-2,
-    "chart.flow": 4e-3,
+    "hierarchy.hyperparameters": 4e-2,
+    "hierarchy.scales": 1e-2,
+    "kde.network": 1e-2,
+    "kde.shear": 5e-3,
+    "transform.warp": 2e-2,
+    "transform.flow": 4e-3,
 }
 REFRESH = 10  # steps between two updates of the tasks' moments; it divides a round
 MIN_TASKS = 4  # to hold one out and still see how tasks differ
@@ -30,7 +30,7 @@ MIN_TASKS = 4  # to hold one out and still see how tasks differ
 
 @dataclass(frozen=True)
 class Candidate:
-    """A stage to try: what it adds to the chart, its share of the steps, and its jitter.
+    """A stage to try: what it adds to the transform, its share of the steps, and its jitter.
 
     Jitter shifts what the couplings see by a random offset for each task. They then cannot tell
     the training tasks apart, which they would otherwise learn by heart when these are few.
@@ -77,7 +77,7 @@ def fit_network(
         )
         if "warp" in stages:
             network = _extended(network, "warp", rng)
-            stage = _stage(CANDIDATES[1], steps // 10, everything, trainer, only="chart")
+            stage = _stage(CANDIDATES[1], steps // 10, everything, trainer, only="transform")
             trainer.run(network, stage)
     else:
         held = set(usable[-min(max(round(len(usable) / 5), 1), 48) :])
@@ -93,15 +93,15 @@ def fit_network(
                 best, score, network = trained, outcome.score, start
                 repeat = candidate, _last_length(outcome, length, steps)
         trainer.run(network, _stage(*repeat, everything, trainer))
-    network.memory = everything.remember(network.chart, 2**17)
+    network.moments = everything.moments(network.transform, 2**17)
     return network.double().requires_grad_(False)
 
 
 def _extended(network: FewShotNetwork, name: str | None, rng: torch.Generator) -> FewShotNetwork:
     network = copy.deepcopy(network)
-    if name is not None and name not in network.chart:
-        stage = Chart.shared([name], network.dim, rng)[name]
-        network.chart[name] = stage.to(network.frames.dials.device)
+    if name is not None and name not in network.transform:
+        stage = ComposedTransform.shared([name], network.dim, rng)[name]
+        network.transform[name] = stage.to(network.hierarchy.hyperparameters.device)
     return network
 
 
@@ -125,7 +125,7 @@ def _stage(
     validation: Sequence[Batch] = (),
     only: str = "",
 ) -> Stage[FewShotNetwork]:
-    memories: list[Memory] = []
+    cached: list[TaskMoments] = []
 
     def optimiser(network: FewShotNetwork) -> torch.optim.Optimizer:
         groups = [
@@ -136,26 +136,35 @@ def _stage(
         return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
 
     def losses(network: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-        if step % REFRESH == 0 and (len(network.chart) or not memories):
-            memories[:] = [episodes.remember(network.chart, 2**13)]
-        (memory,) = memories
+        if step % REFRESH == 0 and (len(network.transform) or not cached):
+            cached[:] = [episodes.moments(network.transform, 2**13)]
+        (moments,) = cached
         count, queries = (12, 96) if network.dim <= 6 else (8, 48)
         rows, n, owners = episodes.draw(-(-count // trainer.size), queries, rng)
         jitter = None
         if candidate.jitter:
-            spread = candidate.jitter * memory.means.std(0).to(rows)
+            spread = candidate.jitter * moments.means.std(0).to(rows)
             jitter = spread * normal((len(rows), 1, network.dim), rows, rng)
-        yield -network(rows, n, memory, episodes.visible(owners), jitter).mean()
+        yield -network(rows, n, moments, episodes.visible(owners), jitter).mean()
 
     def validate(network: FewShotNetwork) -> float:
-        memory = episodes.remember(network.chart, 2**13)
-        visible = torch.ones_like(memory.counts)[None]
+        moments = episodes.moments(network.transform, 2**13)
+        visible = torch.ones_like(moments.counts)[None]
         scores = [
-            network(part, n, memory, visible.expand(len(part), -1)).mean(-1)
+            network(part, n, moments, visible.expand(len(part), -1)).mean(-1)
             for rows, n, _ in validation
             for part in rows.split(12)
         ]
         return -float(torch.cat(scores).mean())
 
     name = candidate.name if validation else f"{candidate.name}, on all tasks"
-    return Stage(name, steps, optimiser, losses, validate if validation else None)
+    return Stage(
+        name,
+        steps,
+        optimiser,
+        losses,
+        validate if validation else None,
+        schedule=warmup_and_decay,
+        max_norm=5.0,
+        average=recent_average,
+    )

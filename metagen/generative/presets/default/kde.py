@@ -12,7 +12,7 @@ BANDWIDTHS = (0.1, 0.3, 1.0)
 MIN_VARIANCE = 1e-3  # in the frame's units, so that no kernel can copy its row
 
 
-class Kernels(nn.Module):
+class AdaptiveKDE(nn.Module):
     """One Gaussian for each row, placed and shaped by its neighbours, and one for the whole task.
 
     A kernel's covariance sums the frame's, the family's, its neighbours' scatter and a ray from
@@ -24,8 +24,8 @@ class Kernels(nn.Module):
         self.network = mlp([2 + 2 * (2 + len(BANDWIDTHS)), 32, 32, 9], rng)
         self.shear = nn.Parameter(torch.zeros(dim, dim, dtype=torch.float32))
 
-    def forward(self, u: Tensor, weights: Tensor, family_root: Tensor, size: Tensor) -> Mixture:
-        """Rows are (tasks, n, d) in their frame; `family_root` is the family's covariance there."""
+    def forward(self, u: Tensor, weights: Tensor, family_tril: Tensor, size: Tensor) -> Mixture:
+        """Rows are (tasks, n, d) in their frame; `family_tril` is the family's covariance there."""
         n, dim = u.shape[-2:]
         eye = torch.eye(dim, dtype=u.dtype, device=u.device)
         lengths = u.square().sum(-1)
@@ -41,7 +41,7 @@ class Kernels(nn.Module):
         nearby = neighbours @ u
         squares = (u[..., None] * u[..., None, :]).flatten(-2)
         cross = u[..., None] * nearby[..., None, :]
-        sheared = family_root @ (eye + self.shear)
+        sheared = family_tril @ (eye + self.shear)
         covariances = (
             (own + MIN_VARIANCE) * eye.flatten()
             + family * (sheared @ sheared.mT).flatten(-2)[:, None]

@@ -10,8 +10,8 @@ from metagen.generative.mixture import Mixture, invert
 RIDGE = 1e-6  # of each column's variance: columns that repeat each other keep a density
 
 
-class Memory(nn.Module):
-    """The moments of each task, in the shared chart's coordinates and in float64."""
+class TaskMoments(nn.Module):
+    """The moments of each task, in the shared transform's coordinates and in float64."""
 
     means: Tensor
     covariances: Tensor
@@ -21,16 +21,16 @@ class Memory(nn.Module):
 
     def __init__(self, *tensors: Tensor) -> None:
         super().__init__()
-        for name, tensor in zip(Memory.__annotations__, tensors, strict=True):
+        for name, tensor in zip(TaskMoments.__annotations__, tensors, strict=True):
             self.register_buffer(name, tensor)
 
     @classmethod
-    def blank(cls, tasks: int, dim: int) -> "Memory":
+    def blank(cls, tasks: int, dim: int) -> "TaskMoments":
         shapes = (tasks, dim), (tasks, dim, dim), (tasks,), (tasks + 1, dim, dim), (tasks + 1,)
         return cls(*map(torch.empty, shapes))
 
     @classmethod
-    def of(cls, tasks: Sequence[Tensor]) -> "Memory":
+    def of(cls, tasks: Sequence[Tensor]) -> "TaskMoments":
         pooled = torch.cat(list(tasks)).double()
         # One wild cell would otherwise set the scale of the whole family.
         low, high = pooled.sort(0).values[[len(pooled) // 100, -1 - len(pooled) // 100]]
@@ -47,7 +47,7 @@ class Memory(nn.Module):
         precisions, log_dets = invert(torch.cat([blend(covariances, steady, 0.5), steady[None]]))
         return cls(means, covariances, counts, precisions, log_dets)
 
-    def moments(self, visible: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def pooled(self, visible: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, within-task covariance and between-task covariance of the `visible` tasks."""
         share = visible / visible.sum(-1, keepdim=True)
         pool = visible * (self.counts - 0.999).clamp_max(100)
@@ -66,7 +66,7 @@ class Memory(nn.Module):
     def mixture(self) -> Mixture:
         """A row of an unseen task: the tasks' Gaussians, their means smoothed by Scott's rule."""
         tasks, dim = self.means.shape
-        centre, within, between = self.moments(torch.ones_like(self.counts))
+        centre, within, between = self.pooled(torch.ones_like(self.counts))
         smoothing = tasks ** (-2 / (dim + 4))
         between = blend(between, diagonal(between), dim / (dim + 2 * tasks))
         return Mixture(

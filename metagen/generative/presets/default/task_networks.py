@@ -6,16 +6,17 @@ from torch import Tensor, nn
 from metagen.generative.diffusion import MixtureDiffusion
 from metagen.generative.mixture import Mixture
 from metagen.generative.presets.default.kde import MIN_VARIANCE
+from metagen.generative.volatility import Volatility
 from metagen.nn.layers import mlp, seeded_layer
-from metagen.stochastic.processes import Schedule, ornstein_uhlenbeck
+from metagen.stochastic.processes import ornstein_uhlenbeck
 
 HORIZON = 3.0
 POWER = 3.0
 WIDTH = 64
-MAX_ATTRACTORS = 32
+MAX_COMPONENTS = 32
 
 
-class Attractors(nn.Module):
+class LearnedComponents(nn.Module):
     """The drift's attention layer: a softmax of linear pulls, towards centres that it learns.
 
     That is the score of a Gaussian mixture, so the layer joins the meta drift's own components.
@@ -25,7 +26,7 @@ class Attractors(nn.Module):
     def __init__(self, rows: Tensor) -> None:
         super().__init__()
         n, dim = rows.shape
-        means = rows[: min(n // (5 * (dim + 1) * (dim + 2) // 2), MAX_ATTRACTORS)].float()
+        means = rows[: min(n // (5 * (dim + 1) * (dim + 2) // 2), MAX_COMPONENTS)].float()
         self.means = nn.Parameter(means.clone())
         self.shears = nn.Parameter(means.new_zeros(len(means), dim, dim))
         self.logits = nn.Parameter(means.new_zeros(len(means)))
@@ -43,20 +44,7 @@ class Attractors(nn.Module):
         )
 
 
-class Volatility(nn.Module):
-    """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive."""
-
-    def __init__(self, network: nn.Sequential, horizon: float, knots: int) -> None:
-        super().__init__()
-        self.network, self.horizon, self.knots = network, horizon, knots
-
-    def forward(self) -> Schedule:
-        weight = next(self.parameters())
-        times = torch.linspace(0, 1, self.knots, dtype=weight.dtype, device=weight.device)
-        return Schedule((4 * (self.network(times[:, None]) / 4).tanh()).exp(), self.horizon)
-
-
-class Correction(nn.Module):
+class DriftNetwork(nn.Module):
     """ρ(s, y): two hidden layers, shifted and gated by time. It starts at zero.
 
     At this depth the Jacobian's trace has a closed form, which costs one more matrix product.
@@ -92,7 +80,7 @@ class TaskNetworks(nn.Module):
 
     def __init__(self, dim: int, rng: torch.Generator) -> None:
         super().__init__()
-        self.drift = Correction(dim, rng)
+        self.drift = DriftNetwork(dim, rng)
         self.volatility = Volatility(mlp([1, 16, dim], rng), HORIZON, knots=2)
 
     def forward(self, mixture: Mixture) -> MixtureDiffusion:

@@ -1,0 +1,19 @@
+"""The diffusion network."""
+
+import torch
+from torch import nn
+
+from metagen.stochastic.processes import Schedule
+
+
+class Volatility(nn.Module):
+    """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive."""
+
+    def __init__(self, network: nn.Sequential, horizon: float, knots: int) -> None:
+        super().__init__()
+        self.network, self.horizon, self.knots = network, horizon, knots
+
+    def forward(self) -> Schedule:
+        weight = next(self.parameters())
+        times = torch.linspace(0, 1, self.knots, dtype=weight.dtype, device=weight.device)
+        return Schedule((4 * (self.network(times[:, None]) / 4).tanh()).exp(), self.horizon)
