@@ -51,6 +51,7 @@ class Stage(Generic[Module]):
         average: `average(step)` is the newest weights' share in a running average, which is what
             is validated and kept. With None, the weights are not averaged.
         patience: The number of validations without a gain that end the stage.
+        every: The steps between two validations, 50 by default.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Stage(Generic[Module]):
     max_norm: float = math.inf
     average: Callable[[int], float] | None = None
     patience: int = 4
+    every: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -114,7 +116,7 @@ class Trainer:
         """
         best = copy.deepcopy(network)
         optimiser, averaged = self._begin(network, stage)
-        key = str(self.stages)
+        key, every = str(self.stages), stage.every or ROUND
         parts: dict[str, Any] = {"best": best, "live": network, "averaged": averaged.module}
         state = self.checkpoint.restore(key, parts, optimiser)
         state = state or {"step": 0, "end": stage.steps, "skipped": 0, "score": None, "best": 0}
@@ -122,7 +124,7 @@ class Trainer:
         show = self.progress and self.rank == 0 and state["step"] < state["end"]
         with progress_bar(stage.name, stage.steps, show, initial=state["step"]) as advance:
             while state["step"] < state["end"]:
-                for _ in range(min(ROUND, state["end"] - state["step"])):
+                for _ in range(min(every, state["end"] - state["step"])):
                     state["skipped"] += not next(steps)
                     state["step"] += 1
                     advance(1)
@@ -130,7 +132,7 @@ class Trainer:
                 if score is None or score < _known(state["score"]):
                     best.load_state_dict(averaged.module.state_dict())
                     state.update(score=score, best=state["step"])
-                elif state["step"] - state["best"] >= stage.patience * ROUND:
+                elif state["step"] - state["best"] >= stage.patience * every:
                     state["end"] = state["step"]
                 going = state["step"] < state["end"]
                 self.checkpoint.save(

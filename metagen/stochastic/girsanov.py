@@ -17,12 +17,11 @@ def log_weight(a: Tensor, dw: Tensor, h: Tensor | float) -> Tensor:
     return (a * dw).sum(-1) - 0.5 * h * a.square().sum(-1)
 
 
-def effective_sample_size(mean: Tensor, mean_square: Tensor, count: int) -> Tensor:
+def effective_sample_size(total: Tensor, total_square: Tensor) -> Tensor:
     """Kish's (Σw)² / Σw², which is 0 if no draw has weight.
 
     Args:
-        mean: The mean of the weights w, of any shape.
-        mean_square: The mean of w², of the same shape.
-        count: The number of draws behind each mean.
+        total: The sum of the weights w, of any shape.
+        total_square: The sum of w², of the same shape.
     """
-    return (count * mean.square() / mean_square).nan_to_num(0)
+    return (total.square() / total_square).nan_to_num(0)

@@ -24,9 +24,9 @@ class Batch(NamedTuple):
 class Episodes:
     """Draws batches from `tasks`, at a cost that does not grow with their number or size."""
 
-    def __init__(self, tasks: Sequence[Tensor]) -> None:
+    def __init__(self, tasks: Sequence[Tensor], max_support: int = MAX_SUPPORT) -> None:
         self.tasks = tasks
-        spare = [min(len(rows) * 7 // 8, MAX_SUPPORT) for rows in tasks]
+        spare = [min(len(rows) * 7 // 8, max_support) for rows in tasks]
         self.spare = torch.tensor(spare, device="cpu")
         self.largest = int(self.spare.max())
         dim = tasks[0].shape[1]

@@ -38,7 +38,7 @@ START = (0.3, 0.3, 0.05, 0.3, 0.02, 1.0, 1.0, 1.0, 0.1, 8.0, 8.0, 3.0, 1.5, 1.0,
 
 
 class Posterior(NamedTuple):
-    """A batch of tasks' hierarchy, the family's covariance scale_tril for each, and each row's weight."""
+    """For each task: its whitening, the family's Cholesky factor, and its rows' weights."""
 
     frame: StudentTWhitening
     family_tril: Tensor
