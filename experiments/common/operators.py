@@ -11,7 +11,7 @@ from experiments.common.harness import timed
 from experiments.common.references import relative_error
 from metagen import InputError, pde
 from metagen.nn.layers import mlp
-from metagen.pde.descent import descend
+from metagen.nn.trainer import Trainer, adam_stage
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.seeding import generator
 
@@ -114,7 +114,7 @@ class DeepONet(nn.Module):
             estimate = self(sensed[rows[:, 0]], where[rows, columns])
             return (estimate - labels[rows, columns]).abs().mean()
 
-        descend(self, loss, 2e-3, iterations, progress=False)
+        Trainer(0).run(self, adam_stage("DeepONet", iterations, 2e-3, loss))
         return self
 
     def solve(self, equation: pde.Equation, duration: float, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from experiments.common.harness import timed
 from experiments.common.operators import STYLES, points
 from experiments.common.references import linear_family
 from metagen import pde
-from metagen.pde.descent import descend
+from metagen.nn.trainer import Trainer, adam_stage
 from metagen.stochastic.seeding import generator
 
 TIMES = [0.002, 0.01, 0.03, 0.1]  # The payoff's waves have died out by the last.
@@ -50,7 +50,7 @@ def fitted_fno(inputs: Tensor, targets: Tensor, iterations: int, seed: int) -> n
         rows = torch.randint(len(inputs), (8,), generator=rng)
         return (fno(inputs[rows]).flatten(2) - targets[rows]).abs().mean()
 
-    descend(fno, loss, 1e-2, iterations, progress=False)
+    Trainer(0).run(fno, adam_stage("FNO", iterations, 1e-2, loss))
     return fno
 
 

@@ -31,6 +31,11 @@ def warmup_and_decay(step: int, steps: int) -> float:
     return min((step + 1) / min(20, steps / 5 + 1), 1) * (1 - 0.95 * step / max(steps, 1))
 
 
+def hold_and_decay(step: int, steps: int) -> float:
+    """The schedule that holds the rate for half of the steps, and then falls linearly to zero."""
+    return min(1, 2 * (1 - step / steps))
+
+
 def recent_average(step: int) -> float:
     """The newest weights' share in an average of the last eighth of the steps, 50 at most."""
     return 1 / (1 + min(step / 8, 50))
@@ -64,6 +69,21 @@ class Stage(Generic[Module]):
     average: Callable[[int], float] | None = None
     patience: int = 4
     every: int | None = None
+
+
+def adam_stage(name: str, steps: int, rate: float, loss: Callable[[], Tensor]) -> Stage[Any]:
+    """A stage of Adam at `rate` with `hold_and_decay`, on gradients clipped to a length of one.
+
+    `loss()` calls the network that is trained, and brings its own random numbers.
+    """
+    return Stage(
+        name,
+        steps,
+        lambda network: torch.optim.Adam(network.parameters(), rate),
+        lambda network, step, rng: [loss()],
+        schedule=hold_and_decay,
+        max_norm=1.0,
+    )
 
 
 class Outcome(NamedTuple):

@@ -32,44 +32,47 @@ def log_ratio(offsets: Tensor, score: Tensor, information: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Base:
-    """The law of paths that each draw their own δ = centre + root·ξ, for a standard normal ξ.
+class MixtureProposal:
+    """The law of paths that each draw their own δ = mean + scale_tril·ξ, for a standard normal ξ.
 
     Seen as one process, its drift is the mean of the family's drifts given the path so far. No
     single drift covers a wide family as well, and the mixture's density is still in closed form.
     """
 
-    centre: Tensor
-    root: Tensor
+    mean: Tensor
+    scale_tril: Tensor
 
-    def condition(self, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def posterior(self, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each path's log dQ/dP_0, and the mean and the covariance of its ξ."""
-        pull = (score - information @ self.centre) @ self.root
-        precision = torch.eye(len(self.root)).to(score) + self.root.T @ information @ self.root
+        pull = (score - information @ self.mean) @ self.scale_tril
+        precision = (
+            torch.eye(len(self.scale_tril)).to(score)
+            + self.scale_tril.T @ information @ self.scale_tril
+        )
         covariance = torch.linalg.inv(precision)
-        mean = (covariance * pull[..., None, :]).sum(-1)
-        at_centre = log_ratio(self.centre[None], score, information)[..., 0]
-        return at_centre + ((pull * mean).sum(-1) - precision.logdet()) / 2, mean, covariance
+        xi = (covariance * pull[..., None, :]).sum(-1)
+        at_mean = log_ratio(self.mean[None], score, information)[..., 0]
+        return at_mean + ((pull * xi).sum(-1) - precision.logdet()) / 2, xi, covariance
 
-    def learned(self, score: Tensor, information: Tensor, offsets: Tensor) -> "Base":
+    def fitted(self, score: Tensor, information: Tensor, offsets: Tensor) -> "MixtureProposal":
         """The base that best serves `offsets`, from pilot paths (rows, ...) of this one.
 
         The weights' mean second moment is least for a law in proportion to their root mean
-        square. Expectation-maximisation fits the centre and the root to that law.
+        square. Expectation-maximisation fits the mean and the scale to that law.
         """
         squares = 2 * log_ratio(offsets, score, information)
-        shares = (squares.logsumexp(-1) / 2 - self.condition(score, information)[0]).softmax(0)
+        shares = (squares.logsumexp(-1) / 2 - self.posterior(score, information)[0]).softmax(0)
         base = self
         for _ in range(4):
-            _, means, covariances = base.condition(score, information)
+            _, means, covariances = base.posterior(score, information)
             shift = shares @ means
             spread = covariances + (means - shift)[:, :, None] * (means - shift)[:, None]
             scale = torch.linalg.cholesky(torch.tensordot(shares, spread, 1))
-            base = Base(base.centre + base.root @ shift, base.root @ scale)
+            base = MixtureProposal(base.mean + base.scale_tril @ shift, base.scale_tril @ scale)
         return base
 
 
-class Recorder(EulerScheme):
+class RecordingScheme(EulerScheme):
     """Euler paths, each with its own row of `offsets`, that keep their steps and their sums.
 
     The sums are A and W (`martingales`), and how fast δ shifts their means (`response`): B and
@@ -137,18 +140,18 @@ class Paths:
         self,
         dynamics: Dynamics,
         family: DriftFamily,
-        base: Base,
+        base: MixtureProposal,
         count: int,
         steps: int,
         rng: torch.Generator,
     ) -> None:
         x, self.count, self.terms = dynamics.x, count, len(family.basis)
-        offsets = base.centre + normal((count, self.terms), base.root, rng) @ base.root.T
+        offsets = base.mean + normal((count, self.terms), base.scale_tril, rng) @ base.scale_tril.T
         origin, offsets = (
             dynamics.start.repeat_interleave(count, 0),
             offsets.to(x).repeat(len(x), 1),
         )
-        self.grids = [Recorder(dynamics, family, origin, offsets) for _ in range(2)]
+        self.grids = [RecordingScheme(dynamics, family, origin, offsets) for _ in range(2)]
         draws = (draw.repeat(len(x), 1) for draw in Independent(count, x, rng).draws(1, steps))
         outcome = simulate(self.grids, time_grids(dynamics, steps), draws, rng)
         self.lost = self.stack(grid.lost for grid in self.grids) | self.stack(iter(outcome.lost))

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError, check_count, warn
-from metagen.pde.bank.paths import Base, Paths
+from metagen.errors import InputError, check_count, check_seed, warn
+from metagen.pde.bank.paths import MixtureProposal, Paths
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation, Payoff
 from metagen.pde.equations.family import DriftFamily, check_family, scenarios
@@ -37,11 +37,32 @@ class BankSolution(Solution):
 class PathBank:
     """Paths from the points `x` at one time `t`, which serve every drift in `family`.
 
-    - `paths`: from each point.
-    - `steps`: 16 unless given, and more for stiff or time-dependent coefficients. The answer is
-      extrapolated from this grid and one of half the steps, so its bias is of second order.
-    - `base`: the coefficients of one drift to draw all paths from. Unless given, each path draws
-      its own from a Gaussian that is learned for the family.
+    The family is linear in its coefficients, so Girsanov's log weight is a quadratic in them. The
+    bank keeps that quadratic for each path, and a scenario then touches no time step.
+
+    Args:
+        equation: A linear parabolic equation with an invertible volatility.
+        family: The drifts that may be added to the equation's own.
+        t: One time; 0 unless given, but an initial-value equation needs it.
+        x: The points, (points, dim).
+        paths: From each point; at least 100.
+        steps: 16 unless given, and more for stiff or time-dependent coefficients. The answer is
+            extrapolated from this grid and one of half the steps, so its bias is of second order.
+        base: The coefficients of one drift to draw all paths from. Unless given, each path draws
+            its own from a Gaussian that is learned for the family.
+        seed: Of the paths, or None for fresh noise.
+
+    Raises:
+        InputError: If the bank does not serve the equation, or would hold over 2³⁰ numbers.
+
+    Example:
+        The mean at t = 1 of dX = c dt + dW from 0 is c.
+
+        >>> mean = Equation(1, initial=lambda x: x[..., 0])
+        >>> bank = PathBank(mean, DriftFamily.polynomial(0), t=1.0, x=[0.0], paths=500)
+        >>> bank.solve([0.25, 0.75]).value.round(decimals=3)
+        tensor([[0.2500],
+                [0.7500]])
     """
 
     def __init__(
@@ -54,7 +75,7 @@ class PathBank:
         paths: int = 4000,
         steps: int | None = None,
         base: Any = None,
-        seed: int = 0,
+        seed: int | None = 0,
     ) -> None:
         check_family(equation, family)
         if x is None or (t is None and equation.initial is not None):
@@ -63,7 +84,7 @@ class PathBank:
         if time.ndim:
             raise InputError(f"t has shape {tuple(time.shape)}, but a bank serves one time")
         points = as_points(x, equation.dim).detach().flatten(0, -2)
-        self._equation, self._family, self._seed = equation, family, seed
+        self._equation, self._family, self._seed = equation, family, check_seed(seed)
         self._middle = ((family.low + family.high) / 2).to(points.device)
         self._dynamics = Dynamics(family.member(equation, self._middle), time, points)
         if equation.elliptic or not self._dynamics.linear:
@@ -71,9 +92,9 @@ class PathBank:
         self.paths, self.steps = check_count("paths", paths, 100), self._steps(steps)
         self._check_size()
         law = self._base(base)
-        rng = generator(seed, MAIN)
+        rng = generator(self._seed, MAIN)
         self._paths = held = Paths(self._dynamics, family, law, paths, self.steps, rng)
-        log_base = law.condition(held.score, held.information)[0]
+        log_base = law.posterior(held.score, held.information)[0]
         columns = [-log_base[..., None], held.score, -held.information.flatten(-2) / 2]
         self._statistics = torch.cat(columns, -1).to(self._dynamics.x).mT.contiguous()
         with torch.no_grad():
@@ -89,9 +110,20 @@ class PathBank:
     ) -> BankSolution:
         """Estimate u for each row of `coefficients`, or for any one `drift(t, x)`.
 
-        `payoff(x)` replaces the equation's initial or terminal condition. Autograd reaches the
-        coefficients, and the parameters of `drift` and `payoff`. A scenario that the paths cannot
-        serve gets a warning and an infinite `stderr`, or with `fresh` a simulation of its own.
+        Autograd reaches the coefficients, and the parameters of `drift` and `payoff`.
+
+        Args:
+            coefficients: (terms,) or (scenarios, terms).
+            drift: A whole drift, in place of coefficients. It is read at every step of every path.
+            payoff: `payoff(x)` replaces the equation's initial or terminal condition.
+            fresh: Whether to simulate, with `pde.solve`, what the stored paths cannot serve.
+
+        Returns:
+            A solution of shape (scenarios, points). Without `fresh`, a scenario that the paths
+            cannot serve has `sound` False and an infinite `stderr`, and gives a warning.
+
+        Raises:
+            InputError: Unless just one of `coefficients` and `drift` is given, in the right shape.
         """
         if (coefficients is None) == (drift is None):
             raise InputError("give either coefficients or drift=")
@@ -136,7 +168,7 @@ class PathBank:
         count = max(1, CHUNK // self._paths.lost.numel())
         pairs = zip(quadratic.split(count), linear.split(count), strict=True)
         sums = [self._sums(powers @ self._statistics, line @ lines) for powers, line in pairs]
-        return self._judged(torch.cat(sums, -1), size)
+        return self._checked(torch.cat(sums, -1), size)
 
     def _for_drift(self, drift: Field, lines: Tensor, slopes: Tensor, size: Tensor) -> Tensor:
         held = self._paths
@@ -145,7 +177,7 @@ class PathBank:
         ]
         log_weights, shift = (held.stack(iter(part)) for part in zip(*parts, strict=True))
         samples = lines[:, :, :1] + (shift @ slopes).mT
-        return self._judged(
+        return self._checked(
             self._sums(log_weights[:, :, None] + self._statistics[:, :, :1], samples), size
         )
 
@@ -173,7 +205,7 @@ class PathBank:
         return lines.mT.contiguous(), slopes, size
 
     def _sums(self, log_weights: Tensor, samples: Tensor) -> Tensor:
-        """Reduce (grids, points, scenarios, paths) to the quantities that `_judged` unpacks."""
+        """Reduce (grids, points, scenarios, paths) to the quantities that `_checked` unpacks."""
         weights = (log_weights / math.log(2)).clamp_(-40, 40).exp2_()  # Thrice as fast as exp.
         total = weights.sum(-1)
         means = torch.linalg.vecdot(weights, samples) / total
@@ -186,7 +218,7 @@ class PathBank:
             lost = (weights * lost).sum(-1) / total if lost.any() else 0 * total
         return torch.cat([means, total / self.paths, ess, lost, stderr[None]])
 
-    def _judged(self, sums: Tensor, size: Tensor) -> Tensor:
+    def _checked(self, sums: Tensor, size: Tensor) -> Tensor:
         """The value, its standard error and the ESS, as (3, scenarios, points)."""
         (fine, coarse), mass, ess, lost, (stderr,) = sums.split(2)
         value = 2 * fine - coarse
@@ -199,18 +231,18 @@ class PathBank:
         found = solve(member, dynamics.t, dynamics.x[points], paths=self.paths, seed=self._seed)
         return torch.stack([found.value, found.stderr, torch.full_like(found.stderr, found.paths)])
 
-    def _base(self, coefficients: Any) -> Base:
+    def _base(self, coefficients: Any) -> MixtureProposal:
         family, dynamics, middle = self._family, self._dynamics, self._middle
         root = torch.diag(family.high - family.low).to(middle) / math.sqrt(12)
         if coefficients is not None:
             rows = scenarios(family, coefficients).detach().to(middle)
             if len(rows) > 1:
                 raise InputError(f"base must be one row of coefficients, not {len(rows)}")
-            return Base(rows[0] - middle, 0 * root)
-        start, count = Base(0 * middle, root), max(PILOT_PATHS // len(dynamics.x), 8)
+            return MixtureProposal(rows[0] - middle, 0 * root)
+        start, count = MixtureProposal(0 * middle, root), max(PILOT_PATHS // len(dynamics.x), 8)
         pilot = Paths(dynamics, family, start, count, self.steps, generator(self._seed, PILOT))
         offsets = family.sample(256, self._seed).to(middle) - middle
-        return start.learned(
+        return start.fitted(
             pilot.score[0].flatten(0, 1), pilot.information[0].flatten(0, 1), offsets
         )
 

@@ -1,6 +1,5 @@
 """A control problem, and its paths under a mixture of scenarios."""
 
-import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from torch import Tensor
 from metagen.errors import InputError, check_count
 from metagen.pde.equations.equation import MAX_DIM, Payoff
 from metagen.pde.equations.inputs import as_tensor, call
+from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.noise import Antithetic
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.processes import Field
@@ -25,8 +25,19 @@ class Control:
 
         dX = drift(t, X, a) dt + shock(t, X, a, dW),    X₀ = start.
 
-    `shock` is the volatility times `dW`. The last axis of `a` has `actions` entries, best of order
-    one, and that of `dW` has `noises`.
+    Args:
+        start: The state at time 0: a number, or (dim,).
+        horizon: The time at which the utility is paid.
+        drift: `drift(t, x, a)`, with the shape of `x`, (rows, dim).
+        shock: `shock(t, x, a, dw)`: the volatility times `dw`, with the shape of `x`.
+        utility: `utility(x)`, (rows,).
+        reward: `reward(t, x, a)`, a number or (rows,). There is none by default.
+        actions: The length of `a`. Scale the actions to be of order one, and bound them inside
+            your functions if they have limits.
+        noises: The length of `dw`.
+
+    Raises:
+        InputError: If an argument has the wrong type, shape or sign.
     """
 
     start: Any
@@ -52,7 +63,7 @@ class Control:
                 raise InputError(f"{name} must be a function, not {getattr(self, name)!r}")
 
 
-class Market:
+class ControlledSDE:
     """A control problem whose paths each follow one scenario, and are weighted for all of them.
 
     Against this mixture no weight exceeds the number of scenarios, however far apart they are.
@@ -68,15 +79,15 @@ class Market:
         self.start = as_tensor("start", control.start).detach().float().reshape(-1).to(device)
         self.scenarios = [each if callable(each) else self._constant(each) for each in scenarios]
 
-    def play(self, policy: Field, pairs: int, rng: torch.Generator) -> tuple[Tensor, ...]:
+    def simulate(self, policy: Field, pairs: int, rng: torch.Generator) -> tuple[Tensor, ...]:
         """Return each path's gain, its weights (scenarios, paths) and its last state."""
         control, rows, count = self.control, torch.arange(2 * pairs), len(self.scenarios)
         own = positions(count, pairs, rng).repeat(2)
-        x, h = self.start.expand(len(rows), -1), control.horizon / self.steps
+        x = self.start.expand(len(rows), -1)
         gains, logs = x.new_zeros(len(x)), x.new_zeros(count, len(x))
-        draws = Antithetic(pairs, x.new_empty(control.noises), rng).draws(2, self.steps)
-        for step, draw in enumerate(draws):
-            t, db = x.new_tensor(step * h), math.sqrt(h) * draw
+
+        def step(t: Tensor, h: Tensor, db: Tensor) -> None:
+            nonlocal x, gains, logs
             a = policy(t, x)
             thetas = torch.stack([call("a scenario", f, db.shape, t, x) for f in self.scenarios])
             logs = logs + log_weight(thetas - thetas[own, rows], db, h)
@@ -84,6 +95,10 @@ class Market:
             gains = gains + h * self._call("reward", gains.shape, t, x, a)
             drift = self._call("drift", x.shape, t, x, a)
             x = x + h * drift + self._call("shock", x.shape, t, x, a, dw)
+
+        times = control.horizon * torch.linspace(0, 1, self.steps + 1).to(x)
+        draws = Antithetic(pairs, x.new_empty(control.noises), rng).draws(2, self.steps)
+        integrate([step], times, draws)
         return gains + call("utility", control.utility, gains.shape, x), count * logs.softmax(0), x
 
     def _call(self, name: str, shape: torch.Size, t: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
@@ -95,6 +110,7 @@ class Market:
 
 
 def finite(gains: Tensor) -> Tensor:
+    """Return `gains`, or raise an `InputError` if one is NaN or infinite."""
     if not gains.isfinite().all():
         raise InputError(
             "the utility is NaN or infinite on some paths: keep the state in its range"

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from metagen import storage
-from metagen.errors import InputError, check_choice, check_count, warn
+from metagen.errors import InputError, check_choice, check_count, check_seed, warn
 from metagen.files import PathLike
 from metagen.nn.layers import mlp
-from metagen.pde.control.controlled_sde import Control, Market, finite
-from metagen.pde.descent import descend
+from metagen.nn.trainer import Trainer, adam_stage
+from metagen.pde.control.controlled_sde import Control, ControlledSDE, finite
 from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.weights import normalised, weighted
@@ -29,8 +29,31 @@ class SharedPolicy:
     A scenario is a drift θ of the noise, dW = θ dt + dB: a number, a vector or `θ(t, x)`. So the
     scenario that adds μ to the drift of X is σ⁻¹μ, the market price of risk.
 
-    - `objective`: the "mean" of the scenarios' expected utilities, or the "worst" of them.
-    - `steps`: how often the policy acts on the way to the horizon.
+    Args:
+        objective: The "mean" of the scenarios' expected utilities, or the "worst" of them.
+        steps: How often the policy acts on the way to the horizon.
+        iterations: Of training.
+        seed: Of the first weights and the paths of training, or None for fresh noise.
+        device: Where the network and its paths live.
+        progress: Whether training shows its progress on stderr.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    Example:
+        With a cost of a²/2 for a push of a, and the final state as the utility, a = 1 is best.
+
+        >>> control = Control(
+        ...     0.0,
+        ...     horizon=1.0,
+        ...     drift=lambda t, x, a: a,
+        ...     shock=lambda t, x, a, dw: dw,
+        ...     reward=lambda t, x, a: -a[:, 0] ** 2 / 2,
+        ...     utility=lambda x: x[:, 0],
+        ... )
+        >>> policy = SharedPolicy(steps=1, iterations=80, progress=False).fit(control, [0.0])
+        >>> round(policy(0.0, [0.0]).item(), 1)
+        1.0
     """
 
     def __init__(
@@ -39,7 +62,7 @@ class SharedPolicy:
         *,
         steps: int = 16,
         iterations: int = 300,
-        seed: int = 0,
+        seed: int | None = 0,
         device: str | torch.device = "cpu",
         progress: bool = True,
     ) -> None:
@@ -47,34 +70,59 @@ class SharedPolicy:
         self.objective, self.device, self.progress = objective, check_device(device), progress
         self.steps = check_count("steps", steps, high=1024)
         self.iterations = check_count("iterations", iterations, low=0)
-        self.seed = check_count("seed", seed, low=0)
+        self.seed = check_seed(seed)
         self._network: _Network | None = None
 
     @torch.no_grad()
     def fit(self, control: Control, scenarios: Sequence[Any]) -> "SharedPolicy":
-        """Ascend the objective itself. The paper's Jensen bound on it ignores the scenarios."""
-        market = Market(control, scenarios, self.steps, self.device)
+        """Train by gradient ascent on the objective, with one set of weighted paths a step.
+
+        The paper ascends a Jensen bound instead, whose optimum ignores the scenarios.
+
+        Args:
+            control: The problem.
+            scenarios: Up to 256 drifts of the noise: numbers, vectors (noises,) or `θ(t, x)`.
+
+        Returns:
+            This policy.
+
+        Raises:
+            InputError: If a function returns the wrong shape, or the utility is not finite.
+        """
+        sde = ControlledSDE(control, scenarios, self.steps, self.device)
         rng = generator(self.seed, TRAINING)
-        network = _Network(len(market.start), control.actions, self.seed).to(self.device)
-        actions = uniform((2 * PAIRS, control.actions), market.start, rng)
-        ends = market.play(lambda t, x: actions, PAIRS, rng)[2]
-        reach = (ends - market.start).abs().nanmedian(0).values
-        network.centre[1:], network.scale[0] = market.start, control.horizon
+        network = _Network(len(sde.start), control.actions, self.seed).to(self.device)
+        actions = uniform((2 * PAIRS, control.actions), sde.start, rng)
+        ends = sde.simulate(lambda t, x: actions, PAIRS, rng)[2]
+        reach = (ends - sde.start).abs().nanmedian(0).values
+        network.centre[1:], network.scale[0] = sde.start, control.horizon
         network.scale[1:] = (2 * reach).where(reach > 0, 1)
 
         def loss() -> Tensor:
-            gains, weights, _ = market.play(network, PAIRS, rng)
+            gains, weights, _ = sde.simulate(network, PAIRS, rng)
             values = weights @ gains / weights.sum(-1)
             return -(values.mean() if self.objective == "mean" else values.min())
 
         finite(loss())
-        if skipped := descend(network, loss, 1e-2, self.iterations, self.progress):
+        stage = adam_stage("policy", self.iterations, 1e-2, loss)
+        if skipped := Trainer(self.seed, self.progress).run(network, stage).skipped:
             warn(f"{skipped} of {self.iterations} steps met NaN or infinity: bound the actions")
         self._network = network
         return self
 
     def __call__(self, t: Any, x: Any) -> Tensor:
-        """The actions (..., actions) at times `t` that broadcast against the states `x`."""
+        """Choose the actions.
+
+        Args:
+            t: Times within the horizon, which broadcast against the states.
+            x: The states, (..., dim).
+
+        Returns:
+            The actions, (..., actions).
+
+        Raises:
+            InputError: If the policy is not fitted, or `t` or `x` does not suit it.
+        """
         network = self._trained()
         x = as_points(x, network.sizes["dim"]).to(network.scale)
         t = as_tensor("t", t).to(x)
@@ -88,20 +136,33 @@ class SharedPolicy:
 
     @torch.no_grad()
     def evaluate(
-        self, control: Control, scenarios: Sequence[Any], paths: int = 20_000, seed: int = 0
+        self, control: Control, scenarios: Sequence[Any], paths: int = 20_000, seed: int | None = 0
     ) -> Solution:
-        """The policy's expected utility in each scenario, from one set of paths."""
-        market, network = Market(control, scenarios, self.steps, self.device), self._trained()
-        if network.sizes != {"dim": len(market.start), "actions": control.actions}:
+        """Estimate the policy's expected utility in each scenario, from one set of paths.
+
+        Args:
+            control: A problem with the sizes of the one that the policy was fitted on.
+            scenarios: As for `fit`, and not necessarily the same ones.
+            paths: For all the scenarios together; at least four for each.
+            seed: Of the paths, or None for fresh noise.
+
+        Returns:
+            A `Solution` with one entry a scenario.
+
+        Raises:
+            InputError: If the policy is not fitted, the sizes differ, or the utility is not finite.
+        """
+        sde, network = ControlledSDE(control, scenarios, self.steps, self.device), self._trained()
+        if network.sizes != {"dim": len(sde.start), "actions": control.actions}:
             raise InputError(f"this policy serves a control of other sizes: {network.sizes}")
-        pairs = check_count("paths", paths, 4 * len(scenarios)) // 2
+        pairs, seed = check_count("paths", paths, 4 * len(scenarios)) // 2, check_seed(seed)
 
         def job(index: int, count: int) -> Tensor:
-            gains, weights, _ = market.play(network, count, generator(seed, PATHS, index))
+            gains, weights, _ = sde.simulate(network, count, generator(seed, PATHS, index))
             return weighted(weights, finite(gains)).unflatten(-1, (2, -1)).mean(-2)
 
         per_chunk = max(CHUNK // WIDTH, 4 * len(scenarios))
-        moments = average(job, pairs, per_chunk, (4, len(scenarios)), market.start)
+        moments = average(job, pairs, per_chunk, (4, len(scenarios)), sde.start)
         value, stderr, _, ess = normalised(moments, 2 * pairs)
         return Solution(value, stderr, None, ess, "policy", 2 * pairs, self.steps)
 
@@ -117,6 +178,7 @@ class SharedPolicy:
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "SharedPolicy":
+        """Rebuild the policy that `save` wrote. `metagen.load` calls this."""
         policy = cls(**record.settings["policy"], device=device)
         network = record.restore(lambda: _Network(**record.settings["sizes"], seed=0))
         policy._network = network.to(device).requires_grad_(False)

@@ -7,7 +7,7 @@ from metagen.errors import InputError
 from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.noise import Antithetic, Independent
 from metagen.pde.montecarlo.weights import normalised, reliable, weighted
-from metagen.pde.ngo.paths import BasePaths, Guide, LinearView
+from metagen.pde.ngo.paths import BasePaths, GaussianProposal, LinearView
 from metagen.pde.ngo.semilinear import Linearised
 from metagen.pde.ngo.weights import CorrectedWeights, PaperWeights
 from metagen.pde.solvers.solution import Solution
@@ -22,7 +22,10 @@ def weigh(
     """Return u at the points of `view`, and the reasons to doubt it."""
     x, duration = view.dynamics.x, view.dynamics.duration
     sampling = Antithetic if network.guided else Independent
-    guide, (groups, size) = Guide.of(view, duration, network.guided), sampling.layout(paths)
+    guide, (groups, size) = (
+        GaussianProposal.of(view, duration, network.guided),
+        sampling.layout(paths),
+    )
     caveats: list[str] = []
 
     def job(index: int, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import nn
 from metagen import distributed, storage
 from metagen.errors import InputError, MetagenWarning, check_choice, check_count, warn
 from metagen.files import PathLike
-from metagen.pde.descent import descend
+from metagen.nn.trainer import Trainer, adam_stage
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import MAX_DIM, Equation
 from metagen.pde.equations.family import DriftFamily, check_family
@@ -97,14 +97,15 @@ class NGO:
         self._adopt(self._networks(trained))
         rng, rate = generator(self.seed, TRAINING), 1e-2 if self.preset == "default" else 1e-3
         views = [self._view(task) for task in tasks]
+        trainer = Trainer(self.seed, self.progress)
         if self.guess is not None:
             loss = training.backward_loss(self.guess, views, rng)
-            descend(self.guess, loss, rate, self.iterations, self.progress)
+            trainer.run(self.guess, adam_stage("guess", self.iterations, rate, loss))
         if isinstance(self.weights, PaperWeights):
             loss = training.value_loss(self.weights, views, self.steps, rng)
         else:
             loss = training.bridge_loss(self.weights, views, self._steps(tasks[0]), rng)
-        descend(self.weights, loss, rate, self.iterations, self.progress)
+        trainer.run(self.weights, adam_stage("weights", self.iterations, rate, loss))
         self._range = replace(trained, error=self._validated(held_out))
         return self
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.montecarlo.integration import integrate
 from metagen.stochastic.seeding import uniform
 
 PROBE = 0.02  # The length of a finite difference, as a share of a step's noise.
@@ -42,7 +43,7 @@ class LinearView:
         return self.drift(s, y), self.dynamics.rate(s, y), source
 
     @torch.no_grad()
-    def guide(self, duration: Tensor) -> "Guide":
+    def guide(self, duration: Tensor) -> "GaussianProposal":
         """The drift and its slope halfway along each point's path, if there were no noise."""
         y, dim = self.dynamics.start, self.dynamics.equation.dim
         halfway = y + self.factor.times(self.coefficients(0 * duration, y)[0]) * duration / 2
@@ -53,11 +54,13 @@ class LinearView:
         drifts = self.coefficients(duration / 2, probed.flatten(0, 1))[0].view_as(probed)
         up, down = drifts[1:].chunk(2)
         slope = ((up - down) * probes).sum(0) / (2 * length)
-        return Guide(drifts[0], slope.nan_to_num(0, 0, 0).clamp(-8 / duration, 2 / duration))
+        return GaussianProposal(
+            drifts[0], slope.nan_to_num(0, 0, 0).clamp(-8 / duration, 2 / duration)
+        )
 
 
 @dataclass(frozen=True)
-class Guide:
+class GaussianProposal:
     """The base for each point: a line at `velocity`, and around it dW = `slope`·W ds + dB.
 
     Its paths are Gaussian in closed form. With both parts zero, they are Brownian.
@@ -67,7 +70,7 @@ class Guide:
     slope: Tensor
 
     @classmethod
-    def of(cls, view: LinearView, duration: Tensor, guided: bool) -> "Guide":
+    def of(cls, view: LinearView, duration: Tensor, guided: bool) -> "GaussianProposal":
         zeros = torch.zeros_like(view.dynamics.x)
         return view.guide(duration) if guided else cls(zeros, zeros)
 
@@ -86,7 +89,7 @@ class BasePaths:
     """
 
     view: LinearView
-    guide: Guide
+    guide: GaussianProposal
     times: Tensor
     w: Tensor
     signs: Tensor
@@ -95,7 +98,7 @@ class BasePaths:
     def draw(
         cls,
         view: LinearView,
-        guide: Guide,
+        guide: GaussianProposal,
         duration: Tensor,
         draws: Iterable[Tensor],
         rng: torch.Generator,
@@ -105,8 +108,11 @@ class BasePaths:
         times = duration * torch.linspace(0, 1, len(noise) + 1).to(duration)
         growth, spread = guide.transition(times[1].detach())
         w = [duration.new_zeros(points, *noise[0].shape)]
-        for draw in noise:
-            w.append(torch.addcmul(spread * draw, growth, w[-1]))
+
+        def step(s: Tensor, h: Tensor, dw: Tensor) -> None:
+            w.append(torch.addcmul(spread / h.sqrt() * dw, growth, w[-1]))
+
+        integrate([step], times.detach(), noise)
         signs = duration.new_ones(()).copysign(uniform(noise[0].shape, duration, rng) - 0.5)
         return cls(
             view, guide, times, torch.stack(w).flatten(1, 2), signs.detach().repeat(points, 1)

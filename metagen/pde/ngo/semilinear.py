@@ -1,15 +1,11 @@
-"""The operator's second network, which guesses u and Z, and so makes a source linear.
-
-A nonlinear f needs the conditional means u(s, y) and Z(s, y), never one path's values. Around a
-guess (û, ẑ), with α = ∂f/∂u and b = ∂f/∂z there, f ≈ f(û, ẑ) + α(u − û) + b·(z − ẑ). That is a
-linear equation with drift μ + σb and rate r − α, whose error is of second order in the guess's.
-"""
+"""The operator's second network, which guesses u and Z, and so makes a source linear."""
 
 import torch
 from torch import Tensor
 
 from metagen.nn.layers import mlp
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.linearisation import linearise
 from metagen.pde.equations.volatility import derivative
 from metagen.pde.ngo.paths import LinearView
 from metagen.pde.ngo.weights import WIDTH, RangedNetwork, paper_layers
@@ -87,14 +83,11 @@ class Linearised(LinearView):
         dynamics = self.dynamics
         with torch.no_grad():
             u, z = self.network(*self.network.read(self, s, y.detach()))
-        drift, rate, source = self.drift(s, y), dynamics.rate(s, y), dynamics.source(s, y, u, z)
+        drift, rate = self.drift(s, y), dynamics.rate(s, y)
         if not self.network.newton:
-            return drift, rate, source
-        with torch.enable_grad():
-            at = [each.detach().requires_grad_() for each in (u, z)]
-            f = dynamics.source(s, y.detach(), *at)
-            alpha, b = (derivative(f, each) for each in at)
-        return drift + b, rate - alpha, source - alpha * u - torch.linalg.vecdot(b, z)
+            return drift, rate, dynamics.source(s, y, u, z)
+        expansion = linearise(dynamics, s, y, u, z)
+        return drift + expansion.df_dz, rate - expansion.df_du, expansion.intercept
 
 
 def _at_payoff(view: LinearView, s: Tensor, y: Tensor) -> tuple[Tensor, ...]:

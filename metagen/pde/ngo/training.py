@@ -1,16 +1,15 @@
 """The operator's three losses. Each needs base paths alone: no equation is solved or simulated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from metagen.errors import InputError
-from metagen.pde.descent import Loss
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.ngo.paths import BasePaths, Guide, LinearView
+from metagen.pde.ngo.paths import BasePaths, GaussianProposal, LinearView
 from metagen.pde.ngo.semilinear import LookAhead, PaperGradient
 from metagen.pde.ngo.weights import CorrectedWeights, PaperWeights
 from metagen.stochastic.girsanov import log_weight
@@ -18,6 +17,8 @@ from metagen.stochastic.seeding import normal, positions, uniform
 
 SUBSTEPS = 8
 BACKWARD_STEPS = 8
+
+Loss = Callable[[], Tensor]
 
 
 def bridge_loss(
@@ -113,7 +114,7 @@ def _draw(
     view: LinearView, duration: Tensor, steps: int, count: int, guided: bool, rng: torch.Generator
 ) -> BasePaths:
     draws = Independent(count, view.dynamics.x, rng).draws(1, steps)
-    return BasePaths.draw(view, Guide.of(view, duration, guided), duration, draws, rng)
+    return BasePaths.draw(view, GaussianProposal.of(view, duration, guided), duration, draws, rng)
 
 
 def _bridged(coarse: BasePaths, rng: torch.Generator) -> list[BasePaths]:
