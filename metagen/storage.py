@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -22,7 +23,14 @@ Module = TypeVar("Module", bound=nn.Module)
 
 @dataclass(frozen=True)
 class Record:
-    """What a file holds: the kind of object, its settings as JSON values, and its tensors."""
+    """What a file holds.
+
+    Attributes:
+        kind: The kind of object, such as "prior" or "ngo".
+        settings: JSON values.
+        tensors: Tensors by name.
+        format: The format that the file was written in.
+    """
 
     kind: str
     settings: dict[str, Any]
@@ -40,6 +48,50 @@ class Record:
         state = {k.removeprefix(prefix): v for k, v in self.tensors.items() if k.startswith(prefix)}
         module.load_state_dict(state, assign=True)
         return module
+
+
+class Saveable(ABC):
+    """What priors, models, operators and policies share: one file that `metagen.load` opens.
+
+    A subclass names its `kind`, and gives `_saved`, `_summary` and `from_record`.
+    """
+
+    kind: ClassVar[str]
+
+    def save(self, path: PathLike) -> None:
+        """Write one safetensors file, whole or not at all. `metagen.load` reads it.
+
+        Args:
+            path: Where to write. A file that is there is replaced, and keeps its permissions.
+
+        Raises:
+            InputError: If nothing is fitted yet, or `path` cannot be written.
+        """
+        write(path, Record(self.kind, *self._saved()))
+
+    def describe(self) -> dict[str, Any]:
+        """Say what this is, as `metagen info` does.
+
+        Returns:
+            The "kind", the settings and the sizes, as JSON values.
+
+        Raises:
+            InputError: If nothing is fitted yet.
+        """
+        return {"kind": self.kind, **self._summary()}
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: Record, device: torch.device) -> Self:
+        """Rebuild the object on `device` from a file's `record`, of any format up to `FORMAT`."""
+
+    @abstractmethod
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The settings, as JSON values, and the tensors that the file holds."""
+
+    @abstractmethod
+    def _summary(self) -> dict[str, Any]:
+        """What `describe` says besides the kind."""
 
 
 def write(path: PathLike, record: Record) -> None:
