@@ -1,8 +1,25 @@
-"""Families of tasks: from memory, from files, or by name."""
+"""Families of tasks, from memory, from files or by name, and the schemas of their tables."""
 
-from metagen.datasets.family import TaskFamily, as_family
-from metagen.datasets.reading.files import read_family
+from metagen.datasets.family import TaskFamily, as_family, warn_if_pooled
+from metagen.datasets.reading.files import read_family, read_table
+from metagen.datasets.reading.frames import as_frame
 from metagen.datasets.reading.table import as_rows
 from metagen.datasets.registry import load, names, register
+from metagen.datasets.schema import Field, Rule, Schema, SchemaLike
 
-__all__ = ["TaskFamily", "as_family", "as_rows", "load", "names", "read_family", "register"]
+__all__ = [
+    "Field",
+    "Rule",
+    "Schema",
+    "SchemaLike",
+    "TaskFamily",
+    "as_family",
+    "as_frame",
+    "as_rows",
+    "load",
+    "names",
+    "read_family",
+    "read_table",
+    "register",
+    "warn_if_pooled",
+]

@@ -1,46 +1,94 @@
 """A family of tasks: related data sets with the same columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.table import Table, check_size, complete, listing, measurements
-from metagen.errors import InputError, check_count, warn
+from metagen.datasets.reading.frames import as_frame, check_size, is_frame
+from metagen.datasets.reading.table import Stack, Table, all_labels, complete, listing, measurements
+from metagen.datasets.schema import Schema, SchemaLike
+from metagen.datasets.schema.fitting import fit_schema
+from metagen.errors import InputError, check_seed, warn
 
 
-class TaskFamily(Mapping[str, np.ndarray]):
-    """A mapping from a task's name to its rows, finite float64 of shape (rows, dim).
+class TaskFamily(Mapping[str, Any]):
+    """A mapping from each task's name to its rows.
 
-    `tasks` maps names to arrays, tensors or DataFrames. `columns` names the columns of arrays, or
-    picks those of DataFrames. Without it, text, date and id columns are left out with a warning.
+    Without a schema, a task's rows are a finite float64 array of shape (rows, dim): text, dates,
+    ids and rows with empty cells are left out, with a warning. With one, they are a typed
+    DataFrame, and every row is kept.
+
+    Args:
+        tasks: Maps names to rows, in any form that `as_frame` takes.
+        columns: Names the columns of arrays, or picks those of frames.
+        schema: "auto" to detect what each column holds; a dict of overrides, such as
+            `{"zip": "category", "stars": {"step": 0.5}, "rules": ["low <= high"]}`, with the rest
+            detected; a `Schema`; or a schema's JSON, as text or as the path of a file.
+
+    Attributes:
+        columns: The columns' names, or None for arrays without a schema.
+        dim: The number of columns.
+        schema: The `Schema`, or None.
+        task: The name of the column that named the tasks, or None if there was none.
+
+    Raises:
+        InputError: If a task is empty, the tasks' columns differ, a cell cannot be read, or the
+            rows break what the schema declares.
+
+    Example:
+        >>> TaskFamily({"a": [[1, 2], [3, 4]], "b": [[5, 6]]}, columns=["x", "y"])
+        TaskFamily(2 tasks, 3 rows, columns=('x', 'y'))
     """
 
     columns: tuple[str, ...] | None
     dim: int
+    schema: Schema | None
+    task: str | None
 
-    def __init__(self, tasks: Mapping[Any, Any], columns: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        tasks: Mapping[Any, Any],
+        columns: Sequence[str] | None = None,
+        schema: SchemaLike = None,
+    ) -> None:
         if not isinstance(tasks, Mapping) or not tasks:
             raise InputError("a family needs a mapping of one or more task names to their rows")
         names = [str(name) for name in tasks]
         if len(set(names)) < len(names):
             raise InputError(f"two tasks have the same name among {listing(list(tasks))}")
         tables = [Table.of(rows, f"task {str(name)!r}") for name, rows in tasks.items()]
-        labels, blocks = _aligned(tables, columns)
-        owners = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
-        rows = np.concatenate(blocks)
+        for table in tables:
+            check_size(len(table.frame), min(len(table.labels), 1), table.source)
+        owners = np.repeat(np.arange(len(tables)), [len(table.frame) for table in tables])
+        if schema is not None:
+            if columns is None and isinstance(schema, Schema) and not any(t.named for t in tables):
+                columns = schema.columns
+            fitted, codes = fit_schema(
+                _stacked(tables, columns), owners, schema, columns is not None
+            )
+            self._hold(_grouped(codes, owners, names), fitted.columns, fitted)
+            return
+        labels, rows = _numbers(tables, columns)
         kept = complete(rows, labels, "the family")
-        sizes = np.bincount(owners[kept], minlength=len(blocks))
+        sizes = np.bincount(owners[kept], minlength=len(tables))
         if not sizes.all():
             raise InputError(f"every row of {tables[sizes.argmin()].source} has an empty cell")
-        self._tasks = dict(zip(names, np.split(rows[kept], sizes.cumsum()[:-1]), strict=True))
-        self.columns = _names(labels)
-        self.dim = len(labels)
+        self._hold(_grouped(rows[kept], owners[kept], names), _names(labels, tables))
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._tasks[name]
+    def __getitem__(self, name: str) -> Any:
+        if self.schema is None:
+            return self._tasks[name]
+        frame, starts = self._decoded
+        return frame[starts[name] :][: len(self._tasks[name])].reset_index(drop=True)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._tasks
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._tasks)
@@ -51,48 +99,131 @@ class TaskFamily(Mapping[str, np.ndarray]):
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, TaskFamily)
-            and (self.columns, self.keys()) == (other.columns, other.keys())
-            and all(np.array_equal(rows, other[name]) for name, rows in self.items())
+            and (self.columns, self.schema, set(self)) == (other.columns, other.schema, set(other))
+            and all(np.array_equal(self.codes(k), other.codes(k), equal_nan=True) for k in self)
         )
 
     def __repr__(self) -> str:
-        rows = sum(map(len, self.values()))
+        rows = sum(map(len, self._tasks.values()))
         return f"TaskFamily({len(self):,} tasks, {rows:,} rows, columns={self.columns or self.dim})"
 
-    def split(self, test: float = 0.25, seed: int = 0) -> tuple["TaskFamily", "TaskFamily"]:
-        """Return (train, test), with the share `test` of whole tasks held out, at least one."""
+    def codes(self, name: str) -> NDArray[np.float64]:
+        """Return a task's rows as a model sees them.
+
+        Args:
+            name: The task's name.
+
+        Returns:
+            Shape (rows, dim): the schema's codes, with NaN for an empty cell. Without a schema,
+            the rows themselves.
+        """
+        return self._tasks[name]
+
+    def subset(self, names: Sequence[str]) -> "TaskFamily":
+        """Return the family of the tasks `names`, with the same columns and schema."""
+        if not names or (unknown := [name for name in names if name not in self]):
+            raise InputError(
+                f"the family has no task {listing(unknown)}" if names else "name a task"
+            )
+        return _family(
+            {k: self._tasks[k].copy() for k in names}, self.columns, self.schema, self.task
+        )
+
+    def split(self, test: float = 0.25, seed: int | None = 0) -> tuple["TaskFamily", "TaskFamily"]:
+        """Hold out whole tasks at random.
+
+        Args:
+            test: The share of tasks to hold out. Each side gets at least one.
+            seed: Picks the tasks, whatever their order. None picks afresh.
+
+        Returns:
+            The training family and the test family. Both keep the schema.
+
+        Raises:
+            InputError: If there is only one task, or `test` is not between 0 and 1.
+        """
         if not isinstance(test, float) or not 0 < test < 1:
             raise InputError(f"test must be a share between 0 and 1, not {test!r}")
         if len(self) < 2:
             raise InputError("a family of one task cannot be split: it takes at least two")
         count = min(max(round(test * len(self)), 1), len(self) - 1)
-        order = np.random.default_rng(check_count("seed", seed, low=0)).permutation(len(self))
+        order = np.random.default_rng(check_seed(seed)).permutation(len(self))
         names = sorted(self)
         held_out = {names[index] for index in order[:count]}
         return (
-            TaskFamily({k: v for k, v in self.items() if k not in held_out}, self.columns),
-            TaskFamily({k: v for k, v in self.items() if k in held_out}, self.columns),
+            self.subset([name for name in self if name not in held_out]),
+            self.subset([name for name in self if name in held_out]),
         )
 
+    def _hold(
+        self,
+        tasks: dict[str, np.ndarray],
+        columns: tuple[str, ...] | None,
+        schema: Schema | None = None,
+        task: str | None = None,
+    ) -> None:
+        self._tasks, self.columns, self.schema, self.task = tasks, columns, schema, task
+        self.dim = next(iter(tasks.values())).shape[1]
 
-def as_family(data: Any, task: str | None = None) -> TaskFamily:
-    """Return a family from a `TaskFamily`, a mapping, or a long DataFrame with a `task` column."""
-    if isinstance(data, pd.DataFrame):
-        if task is not None and task in data.index.names and task not in data.columns:
-            data = data.reset_index(task)
-        return from_long_table(Table(data, "the table"), task)
+    @cached_property
+    def _decoded(self) -> tuple[pd.DataFrame, dict[str, int]]:
+        """All rows in one frame, so that the tasks have the same types, and where each starts."""
+        assert self.schema is not None
+        starts = np.cumsum([0, *map(len, self._tasks.values())]).tolist()
+        frame = self.schema.decode(np.concatenate(list(self._tasks.values())))
+        return frame, dict(zip(self, starts, strict=False))
+
+
+def as_family(data: Any, task: str | None = None, schema: SchemaLike = None) -> TaskFamily:
+    """Return data as a family.
+
+    Args:
+        data: A `TaskFamily`, a mapping of task names to rows, or a long pandas, polars or pyarrow
+            table.
+        task: The long table's column or index level that names the task. By default, "task".
+        schema: As in `TaskFamily`. A family that has a schema keeps it under None and "auto".
+
+    Returns:
+        The family. A long table's tasks come in order of name.
+
+    Raises:
+        InputError: If `data` has another form, or for what `TaskFamily` refuses.
+
+    Example:
+        >>> long = pd.DataFrame({"site": ["a", "a", "b"], "wet": [True, False, True]})
+        >>> as_family(long, task="site", schema="auto")["b"]
+            wet
+        0  True
+    """
+    if is_frame(data) and not isinstance(data, Mapping):
+        frame = as_frame(data)
+        if task is not None and task in frame.index.names and task not in frame.columns:
+            if list(frame.index.names).count(task) > 1:
+                raise InputError(f"the table has two index levels called {task!r}: rename one")
+            frame = frame.reset_index(task)
+        return from_long_table(Table.of(frame, "the table"), task, schema=schema)
     if not isinstance(data, Mapping):
         raise InputError(
             f"cannot make a family of a {type(data).__name__}: pass a mapping of task names to "
             "rows, a DataFrame with task=, or metagen.read_family(path)"
         )
-    if task is not None:
-        raise InputError(f"task={task!r} names a column of a long table, but this is a mapping")
-    return data if isinstance(data, TaskFamily) else TaskFamily(data)
+    if not isinstance(data, TaskFamily):
+        if task is not None:
+            raise InputError(f"task={task!r} names a column of a long table, but this is a mapping")
+        return TaskFamily(data, schema=schema)
+    if task is not None and task != data.task:
+        raise InputError(f"task={task!r} names a column of a long table, but this is a family")
+    keeps = isinstance(schema, str | Schema) and schema in ("auto", data.schema)
+    if schema is None or (data.schema is not None and keeps):
+        return data
+    frames = {name: pd.DataFrame(rows, columns=data.columns) for name, rows in data.items()}
+    family = TaskFamily(frames, schema=schema)
+    family.task = data.task
+    return family
 
 
 def from_long_table(
-    table: Table, task: str | None, columns: Sequence[str] | None = None
+    table: Table, task: str | None, columns: Sequence[str] | None = None, schema: SchemaLike = None
 ) -> TaskFamily:
     """Group the rows of `table` by the column `task`. Tasks come in order of name."""
     if task is None and not table.has("task"):
@@ -101,48 +232,163 @@ def from_long_table(
             f"it has {listing(table.labels)}"
         )
     task = "task" if task is None else task
-    codes, spellings = pd.factorize(table.frame.iloc[:, table.find(task)], use_na_sentinel=False)
-    names, owners = np.unique([cells.name(cell) for cell in spellings], return_inverse=True)
-    labels, (rows,) = _aligned([table.select(None, ignore=[task])], columns)
-    owners = owners[codes]
-    nameless = np.where(names[owners] == "", np.nan, 0.0)
-    kept = complete(np.column_stack([rows, nameless]), [*labels, task], table.source)
-    rows, owners = rows[kept], owners[kept]
+    check_size(len(table.frame), 1, table.source)
+    names, owners = _task_names(table, task)
+    nameless = owners == (0 if names[0] == "" else -1)
+    label, table = str(table.labels[table.find(task)]), table.select(None, ignore=[task])
+    if schema is not None:
+        if nameless.all():
+            raise InputError(f"column {task!r} of {table.source} is empty, so it names no task")
+        if nameless.any():
+            warn(f"left out {nameless.sum():,} of {len(owners):,} rows whose {task!r} is empty")
+            table, owners = replace(table, frame=table.frame[~nameless]), owners[~nameless]
+        table = _stacked([table], columns)
+        fitted, codes = fit_schema(table, owners, schema, columns is not None, absent=[label])
+        return _family(_grouped(codes, owners, names), fitted.columns, fitted, label)
+    labels, rows = _numbers([table], columns)
+    unnamed = np.where(nameless, np.nan, 0.0)
+    kept = complete(np.column_stack([rows, unnamed]), [*labels, task], table.source)
+    tasks = _grouped(rows[kept], owners[kept], names)
+    if lost := [name for name in names if name and name not in tasks]:
+        warn(f"left out the tasks {listing(lost)}, which have no complete row")
+    return _family(tasks, _names(labels, [table]), task=label)
+
+
+def warn_if_pooled(rows: Any, task: str | None) -> None:
+    """Warn if `rows`, meant to be of one task, name several.
+
+    Args:
+        rows: The rows that a model is adapted to, in any form.
+        task: The family's `task`. For None, a column called "task" is looked at.
+    """
+    task = "task" if task is None else task
+    if not (is_frame(rows) or isinstance(rows, Table | Mapping)):
+        return
+    table = Table.of(rows, "the input")
+    if not table.has(task) and list(table.frame.index.names).count(task) == 1:
+        table = Table(table.frame.index.get_level_values(task).to_frame(), table.source)
+    if table.named and table.has(task):
+        names = set(map(cells.name, table.distinct(task)[1])) - {""}
+        if len(names) > 1:
+            warn(
+                f"column {task!r} of {table.source} names {len(names):,} tasks "
+                f"({listing(sorted(names), 3)}), whose rows are pooled as one; adapt to each "
+                "task's rows in turn, or drop the column to pool them"
+            )
+
+
+def _family(
+    tasks: dict[str, np.ndarray],
+    columns: tuple[str, ...] | None,
+    schema: Schema | None = None,
+    task: str | None = None,
+) -> TaskFamily:
+    """A family of rows that are already read and checked."""
+    family = TaskFamily.__new__(TaskFamily)
+    family._hold(tasks, columns, schema, task)
+    return family
+
+
+def _task_names(table: Table, task: str) -> tuple[list[str], np.ndarray]:
+    """The tasks' names in order, with "" for an empty cell, and each row's index among them."""
+    column = table.series(task)
+    if (
+        column.dtype.kind == "O"
+        and not table.untyped
+        and not column.map(pd.api.types.is_hashable).all()
+    ):
+        raise InputError(f"column {task!r} of {table.source} holds lists: give each row one name")
+    if column.dtype.kind == "f" and (column.abs() > 2.0**53).any():
+        warn(
+            f"column {task!r} of {table.source} holds floats above 2^53, so tasks may have merged: "
+            "keep such ids as text or as Int64"
+        )
+    index, distinct = table.distinct(task)
+    spelled = list(map(cells.name, distinct))
+    names = sorted(set(spelled))
+    positions = {name: position for position, name in enumerate(names)}
+    return names, np.array([positions[name] for name in spelled])[index]
+
+
+def _grouped(rows: np.ndarray, owners: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
     sizes = np.bincount(owners, minlength=len(names))
     blocks = np.split(rows[owners.argsort(kind="stable")], sizes.cumsum()[:-1])
-    if lost := [name for name in names[sizes == 0].tolist() if name]:
-        warn(f"left out the tasks {listing(lost)}, which have no complete row")
-    tasks = {name: block for name, block in zip(names.tolist(), blocks, strict=True) if len(block)}
-    return TaskFamily(tasks, _names(labels))
+    return {name: block for name, block in zip(names, blocks, strict=True) if len(block)}
 
 
-def _aligned(
-    tables: list[Table], columns: Sequence[str] | None
-) -> tuple[Sequence[object], list[np.ndarray]]:
-    """Return the labels of the columns in use, and each table's numbers in that order."""
-    for table in tables:
-        check_size(len(table.frame), min(len(table.labels), 1), table.source)
-    named = [table for table in tables if table.named]
-    if columns is not None:
-        labels: Sequence[object] = [columns] if isinstance(columns, str) else list(columns)
-        if named:  # Columns that are picked keep the table's own spelling.
-            labels = [named[0].labels[named[0].find(name)] for name in labels]
-    else:
-        labels = measurements(named or tables[:1])
+def _picked(tables: list[Table], columns: Sequence[str]) -> list[Hashable]:
+    """The labels that `columns` stand for. Columns that are picked keep the table's spelling."""
+    labels: list[Hashable] = [columns] if isinstance(columns, str) else list(columns)
+    if named := [table for table in tables if table.named]:
+        owners = [next((t for t in named if t.has(name)), named[0]) for name in labels]
+        labels = [t.labels[t.find(name)] for t, name in zip(owners, labels, strict=True)]
     if len(set(labels)) < len(labels):
         raise InputError(f"the columns {listing(labels)} name one column twice")
+    return labels
+
+
+def _aligned(tables: list[Table], labels: Sequence[Hashable]) -> list[Table]:
+    """`tables`, where one without names takes `labels` in order, unless those are positions."""
     check_size(sum(len(table.frame) for table in tables), len(labels), "the family")
-    # A table without names takes those of the others, in order.
-    renamed = _names(labels) is not None
+    renamed = _names(labels, tables) is not None
     width = len(labels if renamed else tables[0].labels)
-    blocks = []
     for table in tables:
         if not table.named and len(table.labels) != width:
             raise InputError(f"{table.source} has {len(table.labels)} columns, not {width}")
-        blocks.append(table.numbers(table.labels if renamed and not table.named else labels))
-    return labels, blocks
+    return [
+        replace(table, frame=table.frame.set_axis(list(labels), axis=1), numbered=False)
+        if renamed and not table.named
+        else table
+        for table in tables
+    ]
 
 
-def _names(labels: Sequence[object]) -> tuple[str, ...] | None:
-    numbered = all(isinstance(label, int | np.integer) for label in labels)
-    return None if numbered else tuple(map(str, labels))
+def _numbers(
+    tables: list[Table], columns: Sequence[str] | None
+) -> tuple[Sequence[Hashable], np.ndarray]:
+    """The labels of the columns in use without a schema, and all the tables' numbers."""
+    tables = [
+        replace(t, numbered=True) if _is_positional(t, tables, columns) else t for t in tables
+    ]
+    named = [table for table in tables if table.named]
+    labels = measurements(named or tables[:1]) if columns is None else _picked(tables, columns)
+    return labels, np.concatenate([table.numbers(labels) for table in _aligned(tables, labels)])
+
+
+def _is_positional(table: Table, tables: list[Table], columns: Sequence[str] | None) -> bool:
+    """Whether whole numbers label the columns, and match none of the names wanted."""
+    first = next((other for other in tables if other.named), table)
+    names = first.labels if columns is None else [columns] if isinstance(columns, str) else columns
+    return table.named and not table.matches_by_name(list(map(str, names)))
+
+
+def _stacked(tables: list[Table], columns: Sequence[str] | None) -> Table:
+    """The tables as one. A column that some lack is empty in their rows."""
+    named = [table for table in tables if table.named]
+    labels = all_labels(named or tables[:1]) if columns is None else _picked(tables, columns)
+    parts, frames = _aligned(tables, labels), []
+    if len(parts) == 1:
+        return parts[0] if columns is None else parts[0].select(labels)
+    lacking: dict[Hashable, str] = {}
+    for part in parts:
+        held = labels if part.labels == labels else list(filter(part.has, labels))
+        lacking |= {label: part.source for label in labels if label not in held}
+        frames.append(
+            part.frame if part.labels == labels else part.select(held).frame.set_axis(held, axis=1)
+        )
+    if lacking := {k: v for k, v in lacking.items() if not str(k).startswith("Unnamed: ")}:
+        label, source = next(iter(lacking.items()))
+        warn(
+            f"some tasks lack the columns {listing(list(lacking))}, as "
+            f"{source} lacks {label!r}; their cells count as empty"
+        )
+    frame = pd.concat(frames, ignore_index=True)[labels]
+    untyped = any(part.untyped for part in parts)
+    numbered = _names(labels, tables) is None
+    return Stack(frame, "the family", untyped=untyped, numbered=numbered, parts=parts)
+
+
+def _names(labels: Sequence[object], tables: list[Table]) -> tuple[str, ...] | None:
+    """The columns' names, or None if the labels are only positions."""
+    numbers = all(isinstance(label, int | np.integer) for label in labels)
+    return None if numbers and not any(t.named for t in tables) else tuple(map(str, labels))

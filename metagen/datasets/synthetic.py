@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metagen.datasets.reading.table import check_size
+from metagen.datasets.reading.frames import check_size
 from metagen.errors import check_count
 
 

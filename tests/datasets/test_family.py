@@ -5,7 +5,7 @@ import torch
 
 from metagen import InputError, MetagenWarning, TaskFamily
 from metagen.datasets import as_family, as_rows
-from metagen.datasets.reading import table
+from metagen.datasets.reading import frames
 
 LONG = pd.DataFrame({"site": ["b", "a", "b", "a"], "x": [1.5, 2, 3, 4], "y": [5, 6, 7, 8]})
 
@@ -20,11 +20,11 @@ def test_every_form_of_data_gives_the_same_family():
     )
     assert family == as_family(LONG.set_index("site"), task="site")
     assert family == as_family(LONG.convert_dtypes().astype({"site": "category"}), task="site")
-    frames = {
+    tables = {
         "a": pd.DataFrame(a, columns=["x", "y"]),
         "b": pd.DataFrame(b, columns=["X", "Y"])[["Y", "X"]],
     }
-    assert family == as_family(frames)
+    assert family == as_family(tables)
     assert family != as_family({"a": a, "b": b})
     assert as_family(family) is family
 
@@ -96,7 +96,7 @@ def test_bad_data_is_refused_with_its_cause(data, cause):
 
 
 def test_the_row_limit_counts_all_tasks(monkeypatch):
-    monkeypatch.setattr(table, "MAX_ROWS", 5)
+    monkeypatch.setattr(frames, "MAX_ROWS", 5)
     with pytest.raises(InputError, match="6 rows, but the limit is 5"):
         as_family({"a": np.ones((3, 1)), "b": np.ones((3, 1))})
 

@@ -10,10 +10,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-_MISSING = {"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
+MISSING = {"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
 _PLAIN = re.compile(r"[-+.\deE\s]*")
 _DECORATION = str.maketrans("−－．，’\xa0\u202f\u2009", "--.,'   ")
 _CURRENCY = re.compile("[$€£¥₹]")
+_NEGATIVE = re.compile(r"\( ?([\d.,][^()]*?) ?\)|([\d.,][^()]*?) ?-")  # As in accounts: (5) and 5-.
+_HARMLESS = re.compile(r"[-+]?[\d .,'%$€£¥₹]*([eE][-+]?\d+)?")
 _FORMULA = r"'*[-=+@\t\r]"
 
 
@@ -29,11 +31,13 @@ def number(cell: object, mark: str) -> float | None:
     """The value of `cell` under the decimal `mark`: NaN if it is empty, None if it is a word."""
     if not isinstance(cell, str):
         if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-            return float(cell)
+            return float(cell) if not isinstance(cell, int) or abs(cell) < 1e308 else math.inf
         return np.nan if cell is None or cell is pd.NA or cell is pd.NaT else None
     text = (cell if cell.isascii() else cell.translate(_DECORATION)).strip()
-    if text.lower() in _MISSING:
+    if text.lower() in MISSING:
         return np.nan
+    if text[-1] in ")-" and (negative := _NEGATIVE.fullmatch(text)):
+        text = f"-{negative[1] or negative[2]}"
     if not _SPELLINGS[mark].fullmatch(text):
         return None
     digits = text.replace("," if mark == "." else ".", "").replace(" ", "").replace("'", "")
@@ -66,13 +70,25 @@ def without_currency(cells: np.ndarray) -> np.ndarray:
         text = "0" if text == "-" else re.sub(r"^\((.*)\)$", r"-\1", text)
         return text if is_number(text) else cell
 
-    return np.array([amount(cell) for cell in cells], object)
+    return np.fromiter(map(amount, cells), object, len(cells))
+
+
+def without_percent(cells: np.ndarray) -> np.ndarray:
+    """A column less the percent signs that end its cells."""
+    bare = (c.rstrip().removesuffix("%") if isinstance(c, str) and "%" in c else c for c in cells)
+    return np.fromiter(bare, object, len(cells))
 
 
 def is_number(cell: object) -> bool:
     """Whether `cell` is a number under either decimal mark."""
     values = (number(cell, mark) for mark in ".,")
     return any(value is not None and not math.isnan(value) for value in values)
+
+
+def is_empty(cell: object) -> bool:
+    """Whether `cell` holds nothing, or a marker such as NA."""
+    value = number(cell, ".")
+    return value is not None and math.isnan(value)
 
 
 def is_word(cell: object) -> bool:
@@ -100,7 +116,7 @@ def name(cell: object) -> str:
         return ""
     if isinstance(cell, float | np.floating):  # One empty cell turns a column of ids into floats.
         return "" if np.isnan(cell) else str(cell).removesuffix(".0")
-    return re.sub(f"^'(?={_FORMULA})", "", unicodedata.normalize("NFC", str(cell)).strip())
+    return unescape(unicodedata.normalize("NFC", str(cell)).strip())
 
 
 def key(label: object) -> str:
@@ -111,3 +127,13 @@ def key(label: object) -> str:
 def escape(text: str) -> str:
     """Mark a name that a spreadsheet would run as a formula, as spreadsheets themselves do."""
     return f"'{text}" if re.match(_FORMULA, text) else text
+
+
+def escape_cell(cell: object) -> object:
+    """As `escape`, but a number such as -5, in any spelling, stays a number."""
+    return escape(cell) if isinstance(cell, str) and not _HARMLESS.fullmatch(cell) else cell
+
+
+def unescape(text: str) -> str:
+    """Undo `escape`."""
+    return text[1:] if text[:1] == "'" and re.match(_FORMULA, text) else text

@@ -1,7 +1,7 @@
 """The one reader of table files, behind `read_family` and every command."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets import registry
-from metagen.datasets.family import TaskFamily, from_long_table
+from metagen.datasets.family import TaskFamily, as_family, from_long_table
 from metagen.datasets.reading import cells, formats, text
 from metagen.datasets.reading.header import framed
-from metagen.datasets.reading.table import Table, as_rows, listing
+from metagen.datasets.reading.table import ORIGIN, Table, as_rows, listing
+from metagen.datasets.schema import SchemaLike
 from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 
@@ -30,6 +31,7 @@ class Reader:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    schema: SchemaLike = None
 
     def family(self, path: PathLike, task: str | None) -> TaskFamily:
         """The tasks in a long table, a folder, or a file of several arrays."""
@@ -42,7 +44,8 @@ class Reader:
             found = self._open(path, [task or "task"])
         if isinstance(found, Table):
             if task is not None or found.named:
-                return from_long_table(found.select(None, self.ignore), task, self._chosen([found]))
+                table = found.select(None, self.ignore)
+                return from_long_table(table, task, self._chosen([found]), self.schema)
             found = {Path(path).stem: found}
         return self._joined(found, task)
 
@@ -50,9 +53,10 @@ class Reader:
         """A family of the registry, with this reader's choice of columns."""
         family = registry.load(name)
         if self.columns is None and not self.ignore:
-            return family
+            return as_family(family, schema=self.schema)
         frames = {task: pd.DataFrame(rows, columns=family.columns) for task, rows in family.items()}
-        return self._joined({task: Table(frame, name) for task, frame in frames.items()}, None)
+        reader = replace(self, schema="auto") if family.schema and self.schema is None else self
+        return reader._joined({task: Table(frame, name) for task, frame in frames.items()}, None)
 
     def _joined(self, found: dict[str, Table], task: str | None) -> TaskFamily:
         for name in self.ignore:
@@ -61,7 +65,9 @@ class Reader:
         # A file of one task may still carry the task column, or lack a column that is ignored.
         spare = [*self.ignore, *([task] if task else [])]
         tables = {k: v.select(None, filter(v.has, spare)) for k, v in found.items()}
-        return TaskFamily(tables, self._chosen(tables.values()))
+        family = TaskFamily(tables, self._chosen(tables.values()), self.schema)
+        family.task = task
+        return family
 
     def _chosen(self, tables: Iterable[Table]) -> Sequence[Any] | None:
         """Where no table has a header, "0" and "2" pick columns, and other words name them."""
@@ -75,10 +81,26 @@ class Reader:
         """The rows of one task, as `as_rows` gives them."""
         table = self._one(path, columns or [], dim).select(self.columns, self.ignore)
         rows = as_rows(table, columns, dim, keep_incomplete)
-        first, last = table.frame.index[[0, -1]]
-        if keep_incomplete and (blank := last - first + 1 - len(rows)):
-            warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
+        if keep_incomplete:
+            _warn_of_blank_rows(table)
         return rows
+
+    def table(
+        self, path: PathLike, expected: Sequence[str] | None = None, dim: int = 1
+    ) -> pd.DataFrame:
+        """One table's cells, as `read_table` gives them. The `expected` names show the header."""
+        table = self._one(path, expected or [], dim).select(self.columns, self.ignore)
+        frame = (
+            table.frame if table.named else table.frame.set_axis(range(len(table.labels)), axis=1)
+        )
+        if table.untyped:
+            frame.attrs[ORIGIN] = {
+                "source": table.source,
+                "decimal": table.decimal,
+                "delimiter": table.delimiter,
+                "decimal_comma": table.decimal_comma,
+            }
+        return frame
 
     def _one(self, path: PathLike, expected: Sequence[str | None], dim: int = 1) -> Table:
         found = self._open(path, expected, dim)
@@ -113,7 +135,8 @@ class Reader:
             cause = " ".join(str(getattr(error, "strerror", None) or error).split())
             raise InputError(f"cannot read {source}: {cause}") from error
         names = [name for name in (*expected, *(self.columns or ()), *self.ignore) if name]
-        return Table(framed(grid, source, self.header, names), source, self.decimal, delimiter)
+        frame = framed(grid, source, self.header, names)
+        return Table(frame, source, self.decimal, delimiter, untyped=True)
 
 
 def read_family(
@@ -127,16 +150,68 @@ def read_family(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    schema: SchemaLike = None,
 ) -> TaskFamily:
-    """Read a long table whose column `task` names the task, or a folder with a file per task.
+    """Read a family from a long table, or from a folder with a file for each task.
 
-    Files are CSV, TSV, xlsx, Parquet, .npy or .npz, and "-" is standard input. `columns` and
-    `ignore` choose the columns. The other settings are detected unless given: the `decimal` mark,
-    the `delimiter`, the `encoding`, the `header`'s row (0 for none) and a workbook's `sheet`.
+    Args:
+        path: A CSV, TSV, xlsx, Parquet, .npy or .npz file, a folder, or "-" for standard input.
+        task: The column that names the task. By default, the one called "task".
+        columns: The columns to use. By default, all that can be modelled.
+        ignore: Columns to leave out.
+        decimal: The decimal mark, "." or ",". Like the next four, it is detected unless given.
+        delimiter: The character between cells, or "tab".
+        encoding: The text's encoding, such as "cp1252".
+        header: The header's row, from 1, or 0 for none.
+        sheet: The title of a workbook's sheet.
+        schema: How to model categories, dates and empty cells, as in `TaskFamily`.
+
+    Returns:
+        The tasks, in order of name.
+
+    Raises:
+        InputError: If the file cannot be read, or reads two ways. The message names the row, the
+            column and the remedy.
     """
     columns = [columns] if isinstance(columns, str) else columns
     ignore = [ignore] if isinstance(ignore, str) else ignore
-    return Reader(columns, ignore, decimal, delimiter, encoding, header, sheet).family(path, task)
+    reader = Reader(columns, ignore, decimal, delimiter, encoding, header, sheet, schema)
+    return reader.family(path, task)
+
+
+def read_table(
+    path: PathLike,
+    *,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read one table with all its rows and columns, to adapt to, score or impute.
+
+    Args:
+        path: A file of any format that `read_family` takes, or "-" for standard input.
+        decimal: As in `read_family`, like the other settings.
+        delimiter: The character between cells.
+        encoding: The text's encoding.
+        header: The header's row.
+        sheet: The title of a workbook's sheet.
+
+    Returns:
+        The cells as they are written, indexed by their row in the file. The frame's `attrs` note
+        the file's dialect, so that a model reads its numbers rightly.
+
+    Raises:
+        InputError: If the file cannot be read.
+    """
+    return Reader(None, (), decimal, delimiter, encoding, header, sheet).table(path)
+
+
+def _warn_of_blank_rows(table: Table) -> None:
+    first, last = table.frame.index[[0, -1]]
+    if blank := last - first + 1 - len(table.frame):
+        warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
 
 
 def _task_files(folder: Path) -> dict[str, Path]:

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
+from metagen.datasets.reading.frames import check_size
 from metagen.datasets.reading.header import Grid
-from metagen.datasets.reading.table import Table, check_size, listing
+from metagen.datasets.reading.table import Table, listing
 from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 

@@ -54,6 +54,9 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
             )
         row[width:] = [""] * (width - len(row))
     block = np.array(list(body.values()), object)
+    for index, cell in enumerate(block.ravel()):
+        if type(cell) is str and cell[:1] == "'":
+            block.flat[index] = cells.unescape(cell)
     names = names or [""] * width
     names = ["" if NAMELESS.match(name) else name for name in names]
     used = [j for j, name in enumerate(names) if name or any(map(cells.name, block[:, j]))]

@@ -8,7 +8,7 @@ import numpy as np
 
 MEASUREMENT, INDEX = "numbers", "no name, whole numbers"
 NAMELESS = re.compile(r"Unnamed: \d+")
-_ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id|ID)$")
+ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id|ID)$")
 _DATE_NAME = re.compile(r"(?i:(^|[\W_])date($|[\W_])|^(day|datum|fecha)$)|[a-z]Date$")
 
 
@@ -32,15 +32,23 @@ def kind_of(label: Hashable, parts: list[Column]) -> str:
     if not len(values):
         return "empty"
     if whole and isinstance(label, str):
-        counts_rows = len(values) >= 20 and bool((np.diff(values) == 1).all())
-        if counts_rows or _ID_NAME.search(label):
+        if counts_rows(values) or ID_NAME.search(label):
             return "ids"
-        if _are_dates(label, values):
+        if are_dates(label, values):
             return "dates"
     return MEASUREMENT
 
 
-def _are_dates(label: str, values: np.ndarray) -> bool:
+def counts_rows(values: np.ndarray) -> bool:
+    """Whether whole numbers number the rows, even after some rows were dropped or moved."""
+    if len(values) < 20:
+        return False
+    gaps = np.diff(np.sort(values))
+    in_order = (np.diff(values) > 0).mean() >= 0.8
+    return bool(gaps.all() and (gaps == 1).mean() >= (1 / 3 if in_order else 0.9))
+
+
+def are_dates(label: str, values: np.ndarray) -> bool:
     """Whole numbers such as 20240131, or Excel's 45322 under a name that says so."""
     if _DATE_NAME.search(label) and (abs(values - 4e4) < 2e4).all():
         return True

@@ -11,62 +11,64 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
+from metagen.datasets.reading.frames import as_frame, check_size
 from metagen.datasets.reading.kinds import INDEX, MEASUREMENT, Column, kind_of
 from metagen.errors import InputError, warn
 
-MAX_COLUMNS = 500
-MAX_ROWS = 10_000_000
+ORIGIN = "metagen"  # The key in `DataFrame.attrs` under which `read_table` notes a file's dialect.
+SWITCH = 'schema="auto" (--schema auto)'
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Cells, and where they came from. Messages call a row by its label in `frame.index`."""
+    """Cells, and where they came from. Messages call a row by its label in `frame.index`.
+
+    Attributes:
+        frame: The cells.
+        source: What messages call the table.
+        decimal: The decimal mark, or None to infer it.
+        delimiter: The file's delimiter, which hints at the decimal mark.
+        untyped: Whether the cells come from a text file or a sheet, whose columns have no types.
+        numbered: Whether the labels are the positions that the columns had in a wider table.
+    """
 
     frame: pd.DataFrame
     source: str
     decimal: str | None = None
     delimiter: str | None = None
-    _parsed: dict[int, Column] = field(default_factory=dict, init=False, repr=False)
+    untyped: bool = False
+    numbered: bool = False
+    _cache: dict[tuple[str, int], Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def of(rows: Any, source: str, dim: int = 1) -> "Table":
-        """Wrap an array, list, tensor or DataFrame. A vector is a row, unless `dim` is 1."""
+        """Wrap whatever `as_frame` takes. A vector is a row, unless `dim` is 1."""
         if isinstance(rows, Table):
             return rows
-        if isinstance(rows, pd.Series):
-            rows = rows.to_frame().T if dim > 1 else rows.to_frame()
-        if isinstance(rows, pd.DataFrame):
-            return Table(rows, source)
-        if hasattr(rows, "detach"):
-            rows = rows.detach().cpu().double()
-        try:
-            array = (
-                np.ma.filled(rows.astype(float), np.nan) if np.ma.isMA(rows) else np.asarray(rows)
-            )
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise InputError(f"{source} must be a table with rows of equal length") from error
-        if array.dtype.names and array.ndim == 1:
-            return Table(pd.DataFrame(array), source)
-        if array.ndim not in (1, 2):
-            found = f"shape {array.shape}" if array.ndim else type(rows).__name__
-            raise InputError(f"{source} must be a table of rows by columns, not of {found}")
-        if array.ndim == 1:
-            array = array.reshape(-1, 1) if dim == 1 or not array.size else array.reshape(1, -1)
-        check_size(array.shape[0], array.shape[1], source)
-        return Table(
-            pd.DataFrame(array.astype(float) if array.dtype.kind in "bf" else array), source
-        )
+        frame = as_frame(rows, dim, source)
+        if origin := frame.attrs.get(ORIGIN):
+            return Table(frame, origin["source"], origin["decimal"], origin["delimiter"], True)
+        return Table(frame, source)
 
     @cached_property
     def labels(self) -> list[Hashable]:
+        """The columns' names or numbers."""
         return list(self.frame.columns)
 
-    @property
+    @cached_property
     def named(self) -> bool:
-        """Columns that are only numbered, as an array's are, have no names."""
-        return not all(isinstance(label, int | np.integer) for label in self.labels)
+        """Columns that count from 0, as an array's do, have no names. 2019 and 2020 are names."""
+        return not self.numbered and set(self.labels) != set(range(len(self.labels)))
+
+    @property
+    def decimal_comma(self) -> bool:
+        """Whether the table as a whole writes decimals with a comma."""
+        lead = sum(lead for lead, _ in self._evidence)
+        by_cells = lead < 0 or (lead == 0 and self.delimiter == ";")
+        return by_cells if self.decimal is None else self.decimal == ","
 
     def has(self, name: object) -> bool:
+        """Whether there is a column `name`, in any letter case."""
         return cells.key(name) in self._positions
 
     def find(self, name: object) -> int:
@@ -84,30 +86,75 @@ class Table:
         """Keep `columns`, in that order, or all of them, less those to `ignore`."""
         kept = range(len(self.labels)) if columns is None else map(self.find, columns)
         ignored = {self.find(name) for name in ignore}
-        return replace(self, frame=self.frame.iloc[:, [j for j in kept if j not in ignored]])
+        frame = self.frame.iloc[:, [j for j in kept if j not in ignored]]
+        return replace(self, frame=frame, numbered=not self.named)
 
-    def column(self, name: object) -> Column:
-        """The column `name`, parsed."""
+    def matches_by_name(self, names: Sequence[str]) -> bool:
+        """Whether to find the columns `names` by name. Numbers that match none are positions."""
+        if all(isinstance(label, int | np.integer) for label in self.labels):
+            return all(map(self.has, names)) or (self.named and any(map(self.has, names)))
+        return True
+
+    def series(self, name: object) -> pd.Series:
+        """The column `name` as it is."""
+        return self._series[self.find(name)]
+
+    def distinct(self, name: object) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's index among a column's distinct cells, and those. The last is None."""
+        return self._distinct(self.find(name))
+
+    def column(self, name: object, percent: bool = False) -> Column:
+        """The column `name`, parsed as numbers. With `percent`, 12% is 12 rather than a word."""
         position = self.find(name)
-        column = self._cells[position]
-        if column.dtype != object:
-            return Column(column, np.zeros(len(column), bool))
-        if position not in self._parsed:
-            mark = self.decimal or self._mark(position)
-            self._parsed[position] = Column(*cells.numbers(column, mark))
-        return self._parsed[position]
+        if self._typed[position] is not None:
+            return Column(self._typed[position], np.zeros(len(self.frame), bool))
+        key = ("percent" if percent else "numbers", position)
+        if key not in self._cache:
+            index, distinct = self._distinct(position)
+            plain = cells.without_currency(cells.without_percent(distinct) if percent else distinct)
+            values, words = cells.numbers(plain[:-1], self.decimal or self._mark(position))
+            self._cache[key] = Column(np.r_[values, np.nan][index], np.r_[words, False][index])
+        return self._cache[key]
+
+    def finite(self, name: object, percent: bool = False, remedy: str = "") -> np.ndarray:
+        """The column `name` as float64, with NaN for empty cells. Other cells are refused."""
+        values, words = self.column(name, percent)
+        for row in np.flatnonzero(words | np.isinf(values))[:1]:
+            fault = "not a number" if words[row] else "infinite"
+            raise InputError(
+                f"{self.cite(row, name)} is {fault}; correct or empty the cell{remedy}"
+            )
+        return values
 
     def numbers(self, names: Sequence[object]) -> np.ndarray:
         """The columns `names` as float64 (rows, len(names)), with NaN for empty cells."""
-        columns = [self.column(name) for name in names]
-        for name, (values, words) in zip(names, columns, strict=True):
-            for row in np.flatnonzero(words | np.isinf(values))[:1]:
-                cell = str(self.frame.iloc[row, self.find(name)]).strip()
-                raise InputError(
-                    f"{self.source}, row {self.frame.index[row]}, column {name!r}: {cell[:40]!r} "
-                    f"is {'not a number' if words[row] else 'infinite'}; correct or empty the cell"
+        columns = [self.finite(name) for name in names]
+        for name, values in zip(names, columns, strict=True):
+            if (row := self.inexact_row(name, values)) is not None:
+                warn(
+                    f"{self.cite(row, name)} is above 2^53, and loses its last digits; subtract "
+                    "an offset from the column, or leave it out"
                 )
-        return np.stack([column.values for column in columns], axis=1)
+        return np.stack(columns, axis=1)
+
+    def inexact_row(self, name: object, values: np.ndarray) -> int | None:
+        """A row whose cell is an integer too large for float64, given the column's `values`."""
+        rows = np.flatnonzero(np.abs(values) >= 2.0**53)
+        if len(rows) and self.series(name).dtype.kind != "f":
+            for row, cell in zip(rows, self.series(name).iloc[rows].tolist(), strict=True):
+                digits = str(cell).strip().lstrip("+-")
+                if digits.isdecimal() and int(digits) > 2**53:
+                    return int(row)
+        return None
+
+    def place(self, row: int) -> str:
+        """The row at position `row`, for a message."""
+        return f"{self.source}, row {self.frame.index[row]}"
+
+    def cite(self, row: int, name: object) -> str:
+        """A cell and its place, for a message."""
+        cell = str(self.series(name).iloc[row]).strip()
+        return f"{self.place(row)}, column {name!r}: {cell[:40]!r}"
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -117,21 +164,39 @@ class Table:
         return positions
 
     @cached_property
-    def _cells(self) -> list[np.ndarray]:
-        """Each column as floats if it is typed so, or else as objects."""
-        typed = [dtype.kind in "fiu" for dtype in self.frame.dtypes]
-        if all(typed):
+    def _series(self) -> list[pd.Series]:
+        return [column for _, column in self.frame.items()]
+
+    @cached_property
+    def _typed(self) -> list[Any]:
+        """Each column as floats if its type is numeric, and else None."""
+        if all(dtype.kind in "fiu" for dtype in self.frame.dtypes):
             return list(self.frame.to_numpy(float, na_value=np.nan).T)
         return [
-            column.to_numpy(float, na_value=np.nan)
-            if numeric
-            else cells.without_currency(column.to_numpy(object))
-            for numeric, (_, column) in zip(typed, self.frame.items(), strict=True)
+            column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiu" else None
+            for column in self._series
         ]
+
+    def _distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        if ("distinct", position) not in self._cache:
+            column: Any = self._series[position]
+            try:
+                index, distinct = pd.factorize(column.array)
+            except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
+                index, distinct = pd.factorize(column.astype(object).map(str, "ignore").array)
+            held = np.fromiter([*distinct.tolist(), None], object)
+            self._cache["distinct", position] = (index % len(held), held)
+        return self._cache["distinct", position]
 
     @cached_property
     def _evidence(self) -> list[tuple[int, str | None]]:
-        return [cells.mark_evidence(c if c.dtype == object else ()) for c in self._cells]
+        texts = (
+            self._distinct(j)[1] if typed is None else np.empty(0, object)
+            for j, typed in enumerate(self._typed)
+        )
+        return [
+            cells.mark_evidence(cells.without_currency(cells.without_percent(t))) for t in texts
+        ]
 
     def _mark(self, position: int) -> str:
         """A column's decimal mark: the one that its cells need, or else that the others need."""
@@ -151,14 +216,45 @@ class Table:
         return mark
 
 
-def measurements(tables: Sequence[Table]) -> list[Hashable]:
-    """The columns of `tables` that hold measurements. One warning names those that do not."""
+@dataclass(frozen=True, eq=False)
+class Stack(Table):
+    """Tables one below the other. Each keeps its own decimal mark and its place in messages."""
+
+    parts: Sequence[Table] = ()
+
+    def column(self, name: object, percent: bool = False) -> Column:
+        """The column `name`, parsed. It is empty in the tables that lack it."""
+        if self._typed[self.find(name)] is not None or not any(p.untyped for p in self.parts):
+            return super().column(name, percent)
+        parsed = [
+            part.column(name, percent)
+            if part.has(name)
+            else Column(np.full(len(part.frame), np.nan), np.zeros(len(part.frame), bool))
+            for part in self.parts
+        ]
+        return Column(*map(np.concatenate, zip(*parsed, strict=True)))
+
+    def place(self, row: int) -> str:
+        """The row at position `row`, as its own table calls it."""
+        starts = np.cumsum([0, *(len(part.frame) for part in self.parts)])
+        part = int(np.searchsorted(starts, row, side="right")) - 1
+        return self.parts[part].place(row - starts[part])
+
+
+def all_labels(tables: Sequence[Table]) -> list[Hashable]:
+    """The columns of all `tables`, each as the first to have it spells it."""
     labels: list[Hashable] = []
     seen: set[str] = set()
     for table in tables:
         labels += [label for label in table.labels if cells.key(label) not in seen]
-        seen.update(map(cells.key, table.labels))
+        seen.update(table._positions)
     check_size(len(tables[0].frame), len(labels), tables[0].source)
+    return labels
+
+
+def measurements(tables: Sequence[Table]) -> list[Hashable]:
+    """The columns of `tables` that hold measurements. One warning names those that do not."""
+    labels = all_labels(tables)
     kinds = {
         label: kind_of(label, [table.column(label) for table in tables if table.has(label)])
         for label in labels
@@ -168,9 +264,13 @@ def measurements(tables: Sequence[Table]) -> list[Hashable]:
     others = dropwhile(lambda label: kinds[label] == INDEX, kinds)
     left_out = ", ".join(f"{label!r} ({kinds[label]})" for label in others if label not in kept)
     if not kept:
-        raise InputError(f"{tables[0].source} has no column of numbers. {left_out}".rstrip(". "))
+        found = f": {left_out}; {SWITCH} models categories and dates" if left_out else ""
+        raise InputError(f"{tables[0].source} has no column of numbers{found}")
     if left_out:
-        warn(f"left out the columns {left_out}; choose with --columns or --ignore")
+        warn(
+            f"left out the columns {left_out}; choose with --columns or --ignore, or fit with "
+            f"{SWITCH} to model categories and dates"
+        )
     return kept
 
 
@@ -181,19 +281,14 @@ def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndar
     if not kept.all():
         counts = Counter(dict(zip(labels, empty.sum(0).tolist(), strict=True)))
         where = ", ".join(f"{n:,} in column {label!r}" for label, n in counts.most_common(5) if n)
+        remedy = f"fit with {SWITCH} to use such rows"
         if not kept.any():
-            raise InputError(f"every row of {source} has an empty cell ({where})")
-        warn(f"left out {(~kept).sum():,} of {len(rows):,} rows that have empty cells ({where})")
+            raise InputError(f"every row of {source} has an empty cell ({where}); {remedy}")
+        warn(
+            f"left out {(~kept).sum():,} of {len(rows):,} rows that have empty cells ({where}); "
+            f"{remedy}"
+        )
     return kept
-
-
-def check_size(rows: int, columns: int, source: str) -> None:
-    """Refuse an empty table, or one past the limits."""
-    if not rows or not columns:
-        raise InputError(f"{source} is empty: it has no {'columns' if rows else 'rows'}")
-    for count, limit, what in ((columns, MAX_COLUMNS, "columns"), (rows, MAX_ROWS, "rows")):
-        if count > limit:
-            raise InputError(f"{source} has {count:,} {what}, but the limit is {limit:,}")
 
 
 def listing(names: Sequence[object], most: int = 20) -> str:
@@ -205,10 +300,24 @@ def listing(names: Sequence[object], most: int = 20) -> str:
 def as_rows(
     rows: Any, columns: Sequence[str] | None, dim: int, keep_incomplete: bool = False
 ) -> np.ndarray:
-    """Return `rows`, an array, list, tensor or DataFrame, as float64 of shape (n, dim).
+    """Return rows as an array of numbers, in the order of a model's columns.
 
-    Where both sides name their columns, they are matched by name and the rest are ignored. Rows
-    with empty cells are left out with a warning, or kept as NaN with `keep_incomplete`.
+    Args:
+        rows: Anything that `as_frame` takes.
+        columns: The columns' names, or None. Where both sides have names, they are matched in any
+            order and letter case, and other columns are ignored. Otherwise positions are matched.
+        dim: The number of columns.
+        keep_incomplete: Keep empty cells as NaN, rather than leave their rows out with a warning.
+
+    Returns:
+        A new float64 array of shape (n, dim).
+
+    Raises:
+        InputError: If a column is absent, a cell is not a finite number, or no row is left.
+
+    Example:
+        >>> as_rows({"y": [2], "x": [1], "note": ["ok"]}, ("x", "y"), 2)
+        array([[1., 2.]])
     """
     if type(rows) is np.ndarray and rows.dtype == float and rows.shape[1:] == (dim,):
         check_size(len(rows), dim, "the input")
@@ -217,8 +326,10 @@ def as_rows(
     table = Table.of(rows, "the input", dim)
     check_size(len(table.frame), dim, table.source)
     labels: Sequence[object] = table.labels
-    if columns is not None and table.named:
+    if columns is not None and table.matches_by_name(columns):
         labels = columns
+    elif set(labels) == set(range(dim)) and not table.numbered:
+        labels = range(dim)
     elif len(labels) > dim or table.has("Unnamed: 0"):
         labels = measurements([table])
     if len(labels) != dim:

@@ -11,7 +11,7 @@ from itertools import islice
 from charset_normalizer import from_bytes
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.table import check_size
+from metagen.datasets.reading.frames import check_size
 from metagen.errors import InputError, warn
 
 _MARKED = {
@@ -27,7 +27,7 @@ _MARKUP = re.compile(r'\s*(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)'
 def decode(content: bytes, source: str, encoding: str | None) -> str:
     """The text of a file. An encoding that had to be guessed gets a warning."""
     try:
-        text = content.decode(encoding or _encoding(content, source))
+        text = content.decode(encoding or encoding_of(content, source))
     except LookupError as error:
         raise InputError(f"unknown encoding {encoding!r}") from error
     except UnicodeDecodeError as error:
@@ -42,7 +42,8 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _encoding(content: bytes, source: str) -> str:
+def encoding_of(content: bytes, source: str) -> str:
+    """The encoding that a file marks or shows. A code page is a guess, and gets a warning."""
     for mark, encoding in _MARKED.items():
         if content.startswith(mark):
             return encoding

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
-from metagen.datasets.reading import formats, table
+from metagen.datasets.reading import formats, frames
 from metagen.datasets.reading.files import Reader
 from metagen.datasets.writing import write_csv
 
@@ -209,7 +209,6 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
         ("Title\n\n" + CLEAN.replace("181", "tall"), {}, "row 6, column 'größe': 'tall' is not a"),
         (CLEAN.replace("-1200", "$1").replace(",3", ",£3"), {}, "row 3, column 'pay'"),
         (CLEAN.replace("-1200", "12€50"), {}, "row 3, column 'pay'"),
-        (CLEAN.replace("-1200", "(1200)"), {}, "row 3, column 'pay'"),
         (CLEAN.replace("172", "1\x0072"), {}, "not a table"),
         (FRAME.to_json(orient="records"), {}, "not a table"),
         (FRAME.to_html(), {}, "not a table"),
@@ -258,7 +257,7 @@ def test_a_missing_file_an_archive_and_a_pickle_are_refused(tmp_path):
 
 
 def test_too_many_rows_are_refused_before_they_are_parsed(saved, monkeypatch):
-    monkeypatch.setattr(table, "MAX_ROWS", 4)
+    monkeypatch.setattr(frames, "MAX_ROWS", 4)
     monkeypatch.delattr("csv.reader")
     monkeypatch.delattr("pandas.read_parquet")
     for content in (CLEAN, FRAME.to_parquet()):
@@ -318,10 +317,10 @@ def test_numpy_files_hold_tasks_by_key_by_first_axis_or_by_column(tmp_path):
 
 
 def test_a_folder_may_mix_formats_orders_and_cases(tmp_path):
-    frames = {name: pd.DataFrame(rows, columns=FAMILY.columns) for name, rows in FAMILY.items()}
-    frames["007"].to_csv(tmp_path / "007.csv", sep=";", decimal=",")
-    frames["7"].iloc[:, ::-1].rename(columns=str.upper).to_excel(tmp_path / "7.xlsx")
-    frames["NA"].assign(site=3).to_parquet(tmp_path / "NA.parquet")
+    tables = {name: pd.DataFrame(rows, columns=FAMILY.columns) for name, rows in FAMILY.items()}
+    tables["007"].to_csv(tmp_path / "007.csv", sep=";", decimal=",")
+    tables["7"].iloc[:, ::-1].rename(columns=str.upper).to_excel(tmp_path / "7.xlsx")
+    tables["NA"].assign(site=3).to_parquet(tmp_path / "NA.parquet")
     np.save(tmp_path / "Zürich.npy", FAMILY["Zürich"])
     (tmp_path / ".DS_Store").write_bytes(b"\0")
     assert read_family(tmp_path, "site") == FAMILY

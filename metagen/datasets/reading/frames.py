@@ -1,0 +1,115 @@
+"""Rows in any container, as a pandas frame."""
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metagen.errors import InputError
+
+MAX_COLUMNS = 500
+MAX_ROWS = 10_000_000
+
+
+def as_frame(rows: Any, dim: int = 1, source: str = "the input") -> pd.DataFrame:
+    """Return rows as a pandas frame, with their index and their cells as they are.
+
+    Args:
+        rows: A pandas, polars or pyarrow table, an array, a tensor, a list of rows or of records,
+            a dict of columns or of one row's cells, or a Series.
+        dim: The number of columns expected. A vector is a column if it is 1, and else a row.
+        source: What an error calls the rows.
+
+    Returns:
+        A frame, which may be `rows` itself. Columns without names count from 0.
+
+    Raises:
+        InputError: If `rows` is not a table.
+
+    Example:
+        >>> as_frame({"wind": ["N", "SW"], "temp": [21.5, None]}).shape
+        (2, 2)
+    """
+    if isinstance(rows, pd.Series):
+        rows = rows.to_frame().T.infer_objects() if dim > 1 else rows.to_frame()
+    if isinstance(rows, pd.DataFrame):
+        return _in_native_byte_order(rows)
+    try:
+        if isinstance(rows, Mapping):
+            is_row = all(map(pd.api.types.is_scalar, rows.values()))
+            return _in_native_byte_order(pd.DataFrame([dict(rows)] if is_row else dict(rows)))
+        if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
+            return pd.DataFrame(list(map(dict, rows)))
+        if (frame := _from_other_library(rows)) is not None:
+            return frame
+        array = _as_array(rows)
+    except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{source} must be a table with rows of equal length") from error
+    if array.dtype.names and array.ndim == 1:
+        return as_frame({name: array[name] for name in array.dtype.names}, dim, source)
+    if array.ndim not in (1, 2):
+        found = f"shape {array.shape}" if array.ndim else type(rows).__name__
+        raise InputError(f"{source} must be a table of rows by columns, not of {found}")
+    if array.ndim == 1:
+        array = array.reshape(-1, 1) if dim == 1 or not array.size else array.reshape(1, -1)
+    check_size(array.shape[0], array.shape[1], source)
+    frame = pd.DataFrame(array.astype(float) if array.dtype.kind in "bf" else array)
+    return _in_native_byte_order(frame)
+
+
+def check_size(rows: int, columns: int, source: str) -> None:
+    """Refuse an empty table, or one past the limits."""
+    if not rows or not columns:
+        raise InputError(f"{source} is empty: it has no {'columns' if rows else 'rows'}")
+    for count, limit, what in ((columns, MAX_COLUMNS, "columns"), (rows, MAX_ROWS, "rows")):
+        if count > limit:
+            raise InputError(f"{source} has {count:,} {what}, but the limit is {limit:,}")
+
+
+def is_frame(data: object) -> bool:
+    """Whether `data` is a table with named columns, of any library."""
+    return any(hasattr(type(data), name) for name in ("columns", "column_names"))
+
+
+def _from_other_library(rows: Any) -> pd.DataFrame | None:
+    if not is_frame(rows):
+        return None
+    import narwhals  # Slow to import, and pandas users never need it.
+
+    table = narwhals.from_native(
+        rows.read_all() if hasattr(rows, "read_all") else rows, pass_through=True
+    )
+    if isinstance(table, narwhals.LazyFrame):
+        table = table.collect()
+    if not isinstance(table, narwhals.DataFrame):  # A pyarrow RecordBatch, say.
+        return pd.DataFrame(rows.to_pydict()) if hasattr(rows, "to_pydict") else None
+    convertible = find_spec("pyarrow") is not None
+    frame = table.to_pandas() if convertible else pd.DataFrame(table.to_dict(as_series=False))
+    for name, dtype in table.schema.items():
+        # pandas would make floats of these, which cannot tell large ids apart.
+        if dtype.is_integer() and name in frame and table[name].null_count():
+            frame[name] = pd.array(table[name].to_list())
+    return frame
+
+
+def _as_array(rows: Any) -> np.ndarray:
+    if hasattr(rows, "detach"):
+        rows = rows.detach().cpu().double()
+    if np.ma.isMA(rows):
+        return np.ma.filled(rows.astype(float), np.nan)
+    array = np.asarray(rows)
+    # Beside a word, NumPy makes text of every number.
+    return np.array(rows, object) if array.dtype.kind == "U" else array
+
+
+def _in_native_byte_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """FITS and other binary files give big-endian columns, which pandas cannot work on."""
+    foreign = [j for j, dtype in enumerate(frame.dtypes) if not getattr(dtype, "isnative", True)]
+    if foreign:
+        frame = frame.copy()
+    for j in foreign:
+        values = frame.iloc[:, j].to_numpy()
+        frame.isetitem(j, values.astype(values.dtype.newbyteorder("=")))
+    return frame

@@ -1,0 +1,109 @@
+"""Dates as whole counts of a resolution since 1970, and back."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_SECOND = 1_000_000
+# In microseconds, from the coarsest. Years and months have no one length.
+RESOLUTIONS = {
+    "year": 0,
+    "month": 0,
+    "day": 86_400 * _SECOND,
+    "hour": 3600 * _SECOND,
+    **{f"{count} minutes": count * 60 * _SECOND for count in (30, 15, 10, 5)},
+    "minute": 60 * _SECOND,
+    "second": _SECOND,
+    "millisecond": 1000,
+    "microsecond": 1,
+}
+_CALENDAR = {"year": "datetime64[Y]", "month": "datetime64[M]"}
+_LOCAL = ("year", "month", "day")  # These follow the local clock, and finer ones follow UTC.
+_NAT = np.datetime64("NaT", "us")
+_RANGE = np.array(["0001-01-02", "9999-12-30"], "datetime64[us]")
+_NANOSECOND_RANGE = np.array(["1677-09-23", "2262-04-10"], "datetime64[us]")
+
+
+def detect_resolution(dates: pd.DatetimeIndex, form: str) -> str:
+    """The coarsest resolution at which all `dates` are whole counts."""
+    dates = dates.dropna().unique()
+    calendar = form == "datetime" and len(dates) >= 3
+    for resolution in list(RESOLUTIONS)[0 if calendar else 3 if form == "time" else 2 :]:
+        if not _split(dates, resolution)[1].any():
+            break
+    return resolution
+
+
+def to_counts(dates: pd.DatetimeIndex, resolution: str) -> np.ndarray:
+    """Counts since 1970, with NaN for NaT. A date between two counts gets a fraction."""
+    whole, fraction = _split(dates, resolution)
+    return np.where(dates.isna(), np.nan, whole + fraction)
+
+
+def from_counts(counts: np.ndarray, resolution: str, zone: str | None) -> pd.DatetimeIndex:
+    """Undo `to_counts`. Counts beyond the years 1 to 9999 stop there."""
+    known = np.nan_to_num(counts).clip(*to_counts(pd.DatetimeIndex(_RANGE), resolution))
+    whole = np.floor(known).astype(np.int64)
+    start, end = _start(whole, resolution), _start(whole + 1, resolution)
+    grain = 1000 if RESOLUTIONS[resolution] not in (1, 1000) else 1
+    micros = start + ((known - whole) * (end - start) / grain).round().astype(np.int64) * grain
+    dates = pd.DatetimeIndex(np.where(np.isnan(counts), _NAT, micros.astype("datetime64[us]")))
+    if zone is None:
+        return dates
+    return (
+        localised(dates, zone) if resolution in _LOCAL else localised(dates, "UTC").tz_convert(zone)
+    )
+
+
+def localised(dates: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """Read `dates` on the clock of `zone`, even where it skips or repeats an hour."""
+    first = np.ones(len(dates), bool)
+    return dates.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
+
+
+def zone_name(dates: pd.DatetimeIndex) -> str | None:
+    """A name for the time zone that pandas reads back."""
+    if dates.tz is None:
+        return None
+    if name := getattr(dates.tz, "key", None) or getattr(dates.tz, "zone", None):
+        return name
+    if path := getattr(dates.tz, "_filename", None):  # dateutil keeps only its file's path.
+        return path.rpartition("zoneinfo/")[2]
+    offset = dates.dropna()[0].strftime("%z")
+    return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
+
+
+def typed(dates: pd.DatetimeIndex, dtype: str) -> Any:
+    """`dates` in the type that `dtype` names: a pandas dtype, "date" or "time"."""
+    if dtype.startswith(("date", "time")) and "[" not in dtype:
+        return np.where(dates.isna(), np.array(None), getattr(dates, dtype))
+    if dtype.startswith("period"):
+        return dates.to_period(dtype[7:-1])
+    unit: Any = next((unit for unit in ("s", "ms", "ns") if f"[{unit}" in dtype), "us")
+    instants = dates.values
+    beyond = ((instants < _NANOSECOND_RANGE[0]) | (instants > _NANOSECOND_RANGE[1])).any()
+    if not (beyond if unit == "ns" else (dates.as_unit(unit) != dates)[dates.notna()].any()):
+        dates = dates.as_unit(unit)
+    if dtype.startswith(("timedelta", "duration")):
+        return dates.values - np.datetime64(0, "s")
+    return dates
+
+
+def _split(dates: pd.DatetimeIndex, resolution: str) -> tuple[np.ndarray, np.ndarray]:
+    """Whole counts, and the fractions left over."""
+    clock = dates.tz_localize(None) if resolution in _LOCAL else dates
+    instants = np.where(dates.isna(), np.datetime64(0, "us"), clock.values.astype("datetime64[us]"))
+    micros = instants.astype(np.int64)
+    if resolution in _CALENDAR:
+        whole = instants.astype(_CALENDAR[resolution]).astype(np.int64)
+    else:
+        whole = micros // RESOLUTIONS[resolution]
+    start = _start(whole, resolution)
+    return whole, (micros - start) / (_start(whole + 1, resolution) - start)
+
+
+def _start(counts: np.ndarray, resolution: str) -> np.ndarray:
+    if resolution in _CALENDAR:
+        return counts.astype(_CALENDAR[resolution]).astype("datetime64[us]").astype(np.int64)
+    return counts * RESOLUTIONS[resolution]

@@ -1,0 +1,184 @@
+"""Find the sums and the orders that all of enough rows obey."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from metagen.datasets.schema.calendar import RESOLUTIONS
+from metagen.datasets.schema.field import Field
+from metagen.datasets.schema.rules import Rule, build, is_independent, with_tolerance
+
+MIN_ROWS = 20  # A rule needs this many different rows with all its cells.
+# An order is kept if shuffling one of its columns would break it in this many rows, and this share.
+MIN_BROKEN, MIN_OVERLAP = 10, 0.02
+_SAMPLE = 4000  # Rules are proposed from this many rows, and checked on all.
+_WIDEST = 24  # The most columns searched together when few rows are complete.
+
+
+def detect_rules(
+    codes: np.ndarray, fields: Mapping[str, Field], declared: Sequence[Rule]
+) -> list[Rule]:
+    """The rules that `codes` (n, len(fields)) obey, less those that `declared` ones imply."""
+    varying = np.fmax.reduce(codes) > np.fmin.reduce(codes)
+    usable = [j for j, field in enumerate(fields.values()) if varying[j] and not field.categorical]
+    if len(usable) < 2:
+        return []
+    names = [list(fields)[j] for j in usable]
+    sample = codes[np.random.default_rng(0).permutation(len(codes))[:_SAMPLE]][:, usable]
+    rules = list(declared)
+    with np.errstate(all="ignore"):
+        for group in _complete_groups(sample):
+            _add_sums(rules, sample[:, group], [names[j] for j in group], codes, fields)
+        for rule in _orders(sample, names, codes, fields):
+            if not _is_implied(rule, rules, fields):
+                rules.append(rule)
+    return rules[len(declared) :]
+
+
+def _complete_groups(sample: np.ndarray) -> list[list[int]]:
+    """Sets of columns that enough rows have in full: all columns, or each one's close relatives."""
+    known, width = ~np.isnan(sample), sample.shape[1]
+    if known.all(1).sum() >= max(width + MIN_ROWS, len(sample) / 2):
+        return [list(range(width))]
+    scores = np.nan_to_num(
+        (sample - np.nanmean(sample, 0)) / np.nanstd(sample, 0), posinf=0, neginf=0
+    )
+    groups = set()
+    for first, likeness in enumerate(np.abs(scores.T @ scores)):
+        for order in (np.argsort(-likeness), np.argsort(np.abs(np.arange(width) - first))):
+            group, complete = {first}, known[:, first]
+            for other in order[:_WIDEST].tolist():
+                if (complete & known[:, other]).sum() >= len(group) + MIN_ROWS:
+                    group.add(other)
+                    complete = complete & known[:, other]
+            groups.add(tuple(sorted(group)))
+    return [list(group) for group in sorted(groups)]
+
+
+def _add_sums(
+    rules: list[Rule],
+    sample: np.ndarray,
+    names: list[str],
+    codes: np.ndarray,
+    fields: Mapping[str, Field],
+) -> None:
+    """Regress each column on those before it, and try the coefficients near ±1 as a sum.
+
+    The sweep operator (Goodnight 1979) gives all the regressions from one covariance matrix.
+    """
+    rows = sample[~np.isnan(sample).any(1)]
+    if len(rows) < MIN_ROWS:
+        return
+    spread = rows.std(0)
+    scores = np.nan_to_num((rows - rows.mean(0)) / spread, posinf=0, neginf=0)
+    matrix = scores.T @ scores / len(rows)
+    swept: list[int] = []
+    for j, name in enumerate(names):
+        unexplained, rule = matrix[j, j], None
+        if unexplained < 0.05 and spread[j] > 0:
+            slopes = {k: matrix[k, j] * spread[j] / spread[k] for k in swept}
+            error = spread[j] * max(unexplained, 1e-14) ** 0.5
+            terms = {
+                names[k]: -float(np.sign(slope))
+                for k, slope in slopes.items()
+                if abs(abs(slope) - 1) < 0.3 and spread[k] > error / 2
+            }
+            rule = _checked_sum(terms | {name: 1.0}, rules, codes, fields) if terms else None
+        if rule is not None and is_independent(rule, rules):
+            rules.append(rule)
+        if rule is None and unexplained > 1e-13:
+            pivot = matrix[j] / unexplained
+            matrix -= np.outer(matrix[:, j], pivot)
+            matrix[j] = pivot
+            swept.append(j)
+
+
+def _checked_sum(
+    terms: dict[str, float], rules: list[Rule], codes: np.ndarray, fields: Mapping[str, Field]
+) -> Rule | None:
+    """The rule that these signed columns add up to a constant, if every row obeys it."""
+    if len({fields[name].resolution for name in terms if fields[name].kind == "date"}) > 1:
+        return None
+    columns = list(fields)
+    parts = codes[:, [columns.index(name) for name in terms]] * list(terms.values())
+    parts = parts[~np.isnan(parts).any(1)]
+    totals = parts.sum(1)
+    # Rounding is no excuse for columns that vary by little more than their step.
+    if len(parts) < MIN_ROWS or totals.std() > 0.25 * np.sort(parts.std(0))[-2]:
+        return None
+    if len(np.unique(parts[:_SAMPLE], axis=0)) < MIN_ROWS and len(np.unique(parts, axis=0)) < len(
+        terms
+    ) + (0 if len(parts) >= 10 * MIN_ROWS and _are_flags(parts) else MIN_ROWS):
+        return None
+    computed = [rule.terms[0][0] for rule in rules if rule.equality]
+    middle = np.median(totals)
+    for constant in dict.fromkeys(
+        [0.0, *(float(f"{middle:.{digits}g}") for digits in range(1, 13))]
+    ):
+        rule = with_tolerance(build(terms, True, constant, fields, computed), codes, fields)
+        biased = abs(totals.mean() - constant) > totals.std() + 1e-6 * np.abs(parts).max()
+        if not biased and np.abs(totals - constant).max() <= rule.tolerance:
+            return rule
+    return None
+
+
+def _are_flags(parts: np.ndarray) -> bool:
+    """One-hot columns make few different rows, however many rows there are."""
+    return bool(np.isin(parts, (-1, 0, 1)).all())
+
+
+def _orders(
+    sample: np.ndarray, names: list[str], codes: np.ndarray, fields: Mapping[str, Field]
+) -> Iterator[Rule]:
+    """The rules a <= b that hold although the ranges overlap, less those that chains imply."""
+    columns = list(fields)
+    # Numbers are compared with numbers, and dates with dates in one unit.
+    dated = [fields[name].resolution if fields[name].kind == "date" else "" for name in names]
+    scales = np.array([RESOLUTIONS.get(unit) or 1 for unit in dated], float)
+    groups = np.array(["days" if RESOLUTIONS.get(unit) else unit for unit in dated])
+    sample = sample * scales
+    ordered = [np.sort(column[~np.isnan(column)]) for column in sample.T]
+    holds = np.zeros((len(names), len(names)), bool)
+    for a in range(len(names)):
+        possible = ~(sample[:200, [a]] > sample[:200]).any(0) & (groups == groups[a])
+        for b in np.flatnonzero(possible):
+            if a == b or not len(ordered[a]) or not len(ordered[b]):
+                continue
+            overlap = np.searchsorted(ordered[b], ordered[a]).mean() / len(ordered[b])
+            if overlap >= MIN_OVERLAP:
+                low, high = (codes[:, columns.index(names[k])] * scales[k] for k in (a, b))
+                holds[a, b] = _is_order(low, high)
+    chained = holds.astype(np.float32) @ holds.astype(np.float32) > 0
+    for a, b in np.argwhere(holds & ~chained):
+        rule = build({names[a]: 1.0, names[b]: -1.0}, False, 0.0, fields)
+        yield with_tolerance(rule, codes, fields)
+
+
+def _is_order(low: np.ndarray, high: np.ndarray) -> bool:
+    if (low > high).any() or not (low < high).any():
+        return False
+    both = low <= high
+    low, high = low[both], high[both]
+    broken = np.searchsorted(np.sort(high), low).sum() / len(high)
+    # Columns that are constant within a task repeat a few pairs many times.
+    pairs = len(np.unique(low + 1j * high))
+    return broken >= max(MIN_BROKEN, MIN_OVERLAP * len(low)) and pairs >= MIN_ROWS / 2
+
+
+def _is_implied(order: Rule, rules: Sequence[Rule], fields: Mapping[str, Field]) -> bool:
+    """Whether `rules` and the bounds already force `order`, as with a part and its total."""
+    if not any(rule.equality or rule.declared for rule in rules):
+        return False
+    from scipy.optimize import linprog  # Slow to import, and most tables have no such rule.
+
+    def row(rule: Rule) -> list[float]:
+        return [dict(rule.terms).get(name, 0.0) for name in fields]
+
+    sides = [(rule, sign) for rule in rules for sign in ((1, -1) if rule.equality else (1,))]
+    worst = linprog(
+        -np.array(row(order)),
+        [sign * np.array(row(rule)) for rule, sign in sides],
+        [sign * rule.constant for rule, sign in sides],
+        bounds=[(field.low, field.high) for field in fields.values()],
+    )
+    return worst.status == 0 and -worst.fun <= 1e-9

@@ -1,0 +1,55 @@
+"""The step that a column's numbers were recorded in, such as 0.1, 0.5 or 25."""
+
+from decimal import Decimal
+
+import numpy as np
+
+_CHANCE = np.log(1e-4)  # A pattern counts once luck would give it less often than this.
+
+
+def detect_step(values: np.ndarray, repeated: bool) -> float | None:
+    """The largest step that all values are multiples of, or None if they are continuous.
+
+    Args:
+        values: The column's distinct values, all finite.
+        repeated: Whether each came up so often that few others can exist.
+    """
+    largest = np.abs(values).max()
+    for digits in range(23):
+        scale = 10.0**digits
+        if largest * scale > (1e12 if digits else 2.0**53):
+            break
+        counts = (values * scale).round()
+        slack = min(1e-11 * largest * scale, 1e-3) + scale * float32_error(values, each=False)
+        if (np.abs(values * scale - counts) > slack).any():
+            continue
+        exact = (values * scale == counts).all() and not digits
+        if not exact and np.log(np.minimum(2 * slack[values != 0], 1)).sum() > _CHANCE:
+            break
+        divisor = max(int(np.gcd.reduce(counts.astype(np.int64))), 1)
+        sure = -np.count_nonzero(counts) * np.log(divisor) < _CHANCE or repeated
+        return (divisor if sure and len(values) > 1 else 1) / scale
+    return None
+
+
+def float32_error(values: np.ndarray, each: bool = True) -> np.ndarray:
+    """How far values may be from their decimals, if they (`each`, or all) were once float32."""
+    with np.errstate(over="ignore"):
+        single = (values.astype(np.float32) == values) | np.isnan(values)
+    return np.where(single if each else single.all(), 1.2e-7 * np.abs(values), 0.0)
+
+
+def nearest(values: np.ndarray, step: float) -> np.ndarray:
+    """The nearest multiples of `step`, as clean decimals: 0.3 rather than 0.30000000000000004."""
+    digits = -int(Decimal(repr(float(step))).as_tuple().exponent)
+    counts = (values / step).round() + 0.0  # Adding zero turns -0.0 into 0.0.
+    return counts * round(step * 10**digits) / 10**digits if 0 < digits <= 12 else counts * step
+
+
+def snapped(values: np.ndarray, step: float | None) -> np.ndarray:
+    """`values` less their floating-point noise. A value that is truly off the step stays so."""
+    if step is None:
+        return values
+    multiples = nearest(values, step)
+    slack = 1e-3 * step + (float32_error(values) if step % 1 else 0)
+    return np.where(np.abs(values - multiples) <= slack, multiples, values)
