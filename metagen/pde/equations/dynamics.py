@@ -1,16 +1,18 @@
 """An equation as its paths see it: in elapsed time, and in coordinates that steady the noise."""
 
+from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
+from metagen.errors import InputError, warn
 from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.equation import Equation, correlation_tril
 from metagen.pde.equations.inputs import as_tensor, call
+from metagen.pde.equations.timeline import Timeline, scan, subdivide
 from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic.processes import Field, Process
 from metagen.stochastic.seeding import generator, normal
@@ -24,13 +26,24 @@ class Dynamics(Process):
     Paths leave `start` at s = 0. Coefficients are read at `clock(s)`: t + s in terminal-value
     form, t − s in initial-value form. Y is X itself, or ψ(X) under a change of variable. For an
     elliptic equation, `duration` is only the time scale on which paths begin to exit.
+
+    Args:
+        equation: The equation.
+        t: One time.
+        x: The points, (n, dim).
+        watched: More velocities `v(t, x)` whose events and cycles the time grid must follow.
+
+    Raises:
+        InputError: If a function fails, or the time or a point is out of the equation's range.
     """
 
     change: Lamperti | None
     constant_factor: Factor | None
 
-    def __init__(self, equation: Equation, t: Any, x: Tensor) -> None:
-        self.equation = equation
+    def __init__(
+        self, equation: Equation, t: Any, x: Tensor, watched: Sequence[Field] = ()
+    ) -> None:
+        self.equation, self.timeline = equation, Timeline()
         self.drift = lambda s, y: self.ito(self._velocity, s, y)
         try:
             self._place(t, x)
@@ -42,6 +55,40 @@ class Dynamics(Process):
                 self._place(t, x.float() if x.dtype == torch.float64 else x.double())
             except InputError:
                 raise error from error.__cause__
+        if not equation.elliptic:
+            self._scan(watched)
+
+    @property
+    def cells(self) -> int:
+        """The parts into which breaks, events and cycles cut the time.
+
+        A grid needs that many steps; twice as many if every other node is to serve as a second.
+        """
+        return len(self.timeline.knots) + 1
+
+    @property
+    def autonomous(self) -> bool:
+        """Whether the coefficients are the same at every time."""
+        return self.timeline.autonomous
+
+    def grid(self, steps: int) -> Tensor:
+        """The elapsed times of max(steps, cells) steps, among which are the ends of every cell.
+
+        Steps are even within a cell. `grid(2 * n)[::2]` is `grid(n)`, if n is at least `cells`.
+        """
+        if self.cells == 1:
+            return self.duration * torch.linspace(0, 1, steps + 1, dtype=torch.float64).to(self.x)
+        knots = self.elapsed(self.timeline.knots).sort().values
+        return subdivide(torch.cat([0 * knots[:1], knots, self.duration[None]]), steps)
+
+    def elapsed(self, times: Sequence[float]) -> Tensor:
+        """How long paths take to reach each of `times` on the equation's clock."""
+        ahead = self.x.new_tensor(times) - self.t
+        return ahead if self.equation.initial is None else -ahead
+
+    def just_before(self, s: Tensor) -> Tensor:
+        """Where to read the coefficients for a step that ends at `s`, in case they jump there."""
+        return s - 2 * self.timeline.nudge if self.timeline.nudge else s
 
     @property
     def start(self) -> Tensor:
@@ -49,9 +96,10 @@ class Dynamics(Process):
         return self.x if self.change is None else self.change.forward(self.x)
 
     def clock(self, s: Tensor) -> Tensor:
-        """The equation's own time after `s` has elapsed along a path."""
+        """The equation's own time after `s` has elapsed along a path: past any jump at `s`."""
         if self.equation.elliptic:
             return torch.zeros_like(s)
+        s = s + self.timeline.nudge if self.timeline.nudge else s
         return self.t + s if self.equation.initial is None else (self.t - s).clamp_min(0)
 
     def position(self, y: Tensor) -> Tensor:
@@ -121,16 +169,6 @@ class Dynamics(Process):
         return all(_level(self.factor(s, y).entries(y)) for s in self._instants)
 
     @cached_property
-    def autonomous(self) -> bool:
-        """Whether the coefficients are the same at every time."""
-        y, rows = self.trial_states()[::4], []
-        for s in self._instants:
-            parts = [self.drift(s, y), self.factor(s, y).entries(y), self.rate(s, y)]
-            parts += [self.source(s, y, y[:, 0], y), self.boundary(s, y)]
-            rows.append(torch.cat([part.flatten() for part in parts]))
-        return _level(torch.stack(rows).nan_to_num())
-
-    @cached_property
     def linear(self) -> bool:
         """Whether the source ignores u and z, both in its graph and in its values."""
         if self.equation.source is None:
@@ -164,8 +202,42 @@ class Dynamics(Process):
 
     @property
     def _instants(self) -> Tensor:
-        """Trial times that no period divides."""
-        return self.duration.detach() * self.x.new_tensor([0.0137, 0.3819, 0.7071, 0.9871])
+        """Trial times that no period divides, and one in each of up to 16 cells."""
+        spread = self.duration.detach() * self.x.new_tensor([0.0137, 0.3819, 0.7071, 0.9871])
+        if self.cells == 1:
+            return spread
+        return torch.cat(
+            [spread, self.grid(2 * self.cells).detach()[1::2][:: 1 + self.cells // 17]]
+        )
+
+    @torch.no_grad()
+    def _scan(self, watched: Sequence[Field]) -> None:
+        """Watch each coefficient at the first and last points, and at some states around them."""
+        equation, around = self.equation, self.trial_states()
+        around = around[[21, 23, 25, 26, 27, 28] if equation.dim <= 16 else [25]]
+        x = torch.cat([self.x[[0, -1]], self.position(around)])
+        named = [(name, getattr(equation, name)) for name in ("rate", "boundary", "obstacle")]
+        named += [("drift", velocity) for velocity in (equation.drift, *watched)]
+        fields: list[Field] = [
+            partial(call, name, function, x.shape if name == "drift" else x.shape[:1])
+            for name, function in named
+            if callable(function)
+        ]
+        if self.constant_factor is None:
+            fields.append(lambda t, x: self._volatility(t, x).entries(x))
+        if (source := equation.source) is not None:
+            u, z = self.payoff(around).nanmean().nan_to_num() + 0.1, self._scatter[-len(x) :] / 8
+            f = partial(call, "source", source, x.shape[:1])
+            fields.append(lambda t, x: f(t, x, u.to(x).expand(len(x)), z.to(x)))
+        now, span = self.t.item(), self.duration.item()
+        first, last = (now, now + span) if equation.initial is None else (0.0, now)
+        breaks = equation.times("breaks") + equation.times("exercise")
+        self.timeline = scan(fields, x, first, last, breaks)
+        if not self.timeline.resolved:
+            warn(
+                "the coefficients change faster in time than a grid can follow, so the result may "
+                "be wrong beyond its error bar: shorten the time, or average the fastest cycle"
+            )
 
     def _place(self, t: Any, x: Tensor) -> None:
         equation = self.equation

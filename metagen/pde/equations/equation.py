@@ -12,6 +12,7 @@ from metagen.errors import InputError, check_count
 from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.inputs import as_tensor
 from metagen.pde.equations.volatility import Lamperti, MatrixVolatility
+from metagen.stochastic.processes import Field
 
 MAX_DIM = 10_000
 
@@ -29,17 +30,39 @@ class Equation:
     | `terminal`, `horizon` | u_t + Lu = 0 | u(horizon, ·) = terminal    |
     | `domain` alone        | Lu = 0       | u = boundary on its surface |
 
-    Functions take tensors with any leading shape; `x` and `z` end in `dim`.
+    Functions take tensors: `x` and `z` are (..., dim), `u` is (...), and `t` broadcasts against
+    `u`. An elliptic equation reads every function at t = 0.
 
-    - `drift`: μ, as a number, a vector or `drift(t, x)`.
-    - `volatility`: σ, as a number, a vector (the diagonal), a matrix, a function of `(t, x)` that
-      returns the diagonal, a `MatrixVolatility`, a `Geometric` or a `Lamperti`.
-    - `correlation`: of the noises that a diagonal volatility scales; a number or a matrix.
-    - `rate`: r, as a number or `rate(t, x)`.
-    - `source`: `f(t, x, u, z)`.
-    - `domain`: a `Ball`, `Box` or `Domain`, on whose surface u equals `boundary`.
-    - `boundary`: a number or `boundary(t, x)`. An elliptic equation reads every function at t = 0.
-    - `exact`: the solution `exact(t, x)`, if known, to compare with. No solver reads it.
+    Args:
+        dim: The number of coordinates, up to 10,000.
+        initial: `g(x)`, with shape (...).
+        terminal: `g(x)`, with shape (...).
+        horizon: The time at which `terminal` holds.
+        drift: μ, as a number, a vector or `drift(t, x)`. Zero unless given.
+        volatility: σ, as a number, a vector (the diagonal), a matrix, a function of `(t, x)` that
+            returns the diagonal, a `MatrixVolatility`, a `Geometric` or a `Lamperti`.
+        correlation: Of the noises that a diagonal volatility scales: one number for all pairs, or
+            a matrix.
+        rate: r, as a number or `rate(t, x)`.
+        source: `f(t, x, u, z)`. One that ignores `u` and `z` leaves the equation linear.
+        domain: A `Ball`, `Box` or `Domain`.
+        boundary: u on the domain's absorbing walls, as a number or `boundary(t, x)`. Zero unless
+            given.
+        exact: The solution `exact(t, x)`, if known, to compare with. No solver reads it.
+        breaks: Times at which a coefficient jumps. Every grid has them as nodes. The solver finds
+            jumps itself, but can miss an event shorter than 1/2,500 of the time to be covered.
+        obstacle: `h(t, x)`, which u may not fall below: what stopping early pays, as in an
+            American option.
+        exercise: The only times at which the obstacle holds, as in a Bermudan option.
+
+    Raises:
+        InputError: If a setting has the wrong type or shape, or the settings do not go together.
+
+    Example:
+        >>> from metagen import pde
+        >>> heat = pde.Equation(2, initial=lambda x: x.square().sum(-1))
+        >>> round(pde.solve(heat, t=1.0, x=[0.0, 0.0]).value.item(), 1)
+        2.0
     """
 
     dim: int
@@ -55,19 +78,42 @@ class Equation:
     domain: Domain | None = None
     boundary: Any = None
     exact: Callable[[Any, Any], Tensor] | None = None
+    breaks: Any = None
+    obstacle: Field | None = None
+    exercise: Any = None
 
     def __post_init__(self) -> None:
         check_count("dim", self.dim, high=MAX_DIM)
-        for name in ("initial", "terminal", "source", "exact"):
+        for name in ("initial", "terminal", "source", "exact", "obstacle"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise InputError(f"{name} must be a function, not {getattr(self, name)!r}")
         self._check_form()
         self._check_constants()
+        self._check_times()
 
     @property
     def elliptic(self) -> bool:
         """Whether the equation has no time in it."""
         return self.initial is None and self.terminal is None
+
+    def times(self, name: str) -> list[float]:
+        """The times in the field `name`, "breaks" or "exercise", as a list that may be empty."""
+        value = getattr(self, name)
+        return [] if value is None else as_tensor(name, value).flatten().tolist()
+
+    def _check_times(self) -> None:
+        if self.exercise is not None and (self.obstacle is None or not self.times("exercise")):
+            raise InputError("exercise= lists the times of an obstacle: give one or more, and it")
+        if self.elliptic and (self.obstacle is not None or self.times("breaks")):
+            raise InputError(
+                "an elliptic equation has no time, so breaks= and obstacle= are not served: give a "
+                "terminal condition with a long horizon"
+            )
+        end = math.inf if self.horizon is None else as_tensor("horizon", self.horizon).item()
+        for name, last in (("breaks", math.inf), ("exercise", end * (1 + 1e-6))):
+            for time in self.times(name):
+                if not 0 <= time <= last:
+                    raise InputError(f"{name} holds {time:g}, outside the horizon [0, {end:g}]")
 
     def _check_form(self) -> None:
         both = self.initial is not None and self.terminal is not None

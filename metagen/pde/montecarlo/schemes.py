@@ -79,7 +79,7 @@ class HeunScheme(EulerScheme):
     _costs: tuple[Tensor, Tensor | None] | None = None
 
     def move(self, s: Tensor, h: Tensor, dw: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        dynamics, y, end = self.dynamics, self.y, s + h
+        dynamics, y, end = self.dynamics, self.y, self.dynamics.just_before(s + h)
         noise = dynamics.factor(s, y).times(dw)
         if dynamics.constant_factor is None:  # Both ends in time, one in space, as Itô asks.
             noise = (noise + dynamics.factor(end, y).times(dw)) / 2
@@ -87,7 +87,8 @@ class HeunScheme(EulerScheme):
         guess = torch.addcmul(halfway, drift, h / 2)
         y_next = torch.addcmul(halfway, dynamics.drift(end, guess), h / 2)
         rate, source = self._costs or self.costs(s, y)
-        rate_next, source_next = self._costs = self.costs(end, y_next)
+        rate_next, source_next = costs = self.costs(end, y_next)
+        self._costs = None if dynamics.timeline.nudge else costs
         if source is not None and source_next is not None:
             source = (source + source_next) / 2
         return y_next, (rate + rate_next) / 2, source

@@ -33,10 +33,10 @@ def time_grids(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
     An elliptic one goes on until its paths exit. Its steps grow with the time elapsed, so every
     scale of exit time costs the same, up to the length at which the drift would be unstable.
     """
-    unit = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
     if not dynamics.equation.elliptic:
-        yield dynamics.duration * unit.to(dynamics.x)
+        yield dynamics.grid(steps)
         return
+    unit = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
     longest = 2 / dynamics.stiffness if dynamics.stiffness else math.inf
     scale = min(dynamics.duration.item(), longest)
     bend = math.log(longest / scale)

@@ -138,8 +138,7 @@ def first_steps(sampler: Sampler, paths: int, least: int) -> int:
     steps = 4 * math.ceil(min(paths, 10**5) ** 0.25 / 10)
     if sampler.extrapolated:
         steps = max(steps, 8)
-    # Two coarse grids can miss a seasonal coefficient alike, and so agree.
-    return max(steps if dynamics.autonomous else 28, 4 * math.ceil(least / 4))
+    return max(steps, 4 * dynamics.cells, 4 * math.ceil(least / 4))
 
 
 def _unstable(run: Run) -> bool:

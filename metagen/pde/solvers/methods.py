@@ -69,7 +69,9 @@ class MonteCarlo:
     def _solution(self, sampler: Sampler, target: Target) -> Solution:
         x = sampler.dynamics.x
         if self.steps is not None:
-            steps = self.steps + (self.steps % 2 if sampler.extrapolated else 0)
+            cells = sampler.dynamics.cells
+            steps = max(self.steps, 2 * cells if cells > 1 else 1)
+            steps += steps % 2 if sampler.extrapolated else 0
             run = sampler.run(target.paths, steps)
         else:
             run = (multilevel if self.name == "multilevel" else refined)(sampler, target)
@@ -107,7 +109,11 @@ class MonteCarlo:
                 f"after {run.steps:,} time steps the bias is still about {bias.max():.2g}: the "
                 "coefficients may be stiff or jump; give steps= to take more"
             )
-        rounding = 4 * torch.finfo(sampler.dynamics.x.dtype).eps
+        dynamics = sampler.dynamics
+        rounding = (
+            4 * torch.finfo(dynamics.x.dtype).eps
+            + dynamics.timeline.nudge / dynamics.duration.detach()
+        )
         return bias + (run.lost + run.stuck + rounding) * run.scale
 
     def _semilinear(self, sampler: Sampler, paths: int) -> Solution:

@@ -80,6 +80,7 @@ def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:
     rng, effort = generator(seed, FIT), max(paths / PATHS, 0.1) ** (1 / 6)
     rows, width = int((8192 if dim <= 8 else 4096) * effort), int(80 * effort)
     slices = min(int(max(16 * effort, 3 * dynamics.stiffness * duration)), MAX_SLICES)
+    slices = max(slices, 2 * dynamics.cells)
     states = led = _visited(EulerScheme(dynamics, _scattered(dynamics, rows, rng)), slices, rng)
     for sweep in range(MAX_SWEEPS):
         sample = states[torch.arange(rows) % len(states), torch.arange(rows)]
@@ -141,13 +142,12 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
     Twice the value of two half steps, less that of a whole one, is of second order in the step.
     """
     dynamics = surrogate.dynamics
-    h = dynamics.duration / len(states)
     for index in reversed(range(len(states))):
         # Paths read a slice from one step before its time, so a quarter of its data lie there.
         early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
         y = states[max(index - 1, 0)].where(early, states[index])
         schemes = [NewtonScheme(dynamics, y, surrogate) for _ in range(2)]
-        times = h * y.new_tensor([index, index + 0.5, index + 1])
+        times = surrogate.times[index].lerp(surrogate.times[index + 1], y.new_tensor([0, 0.5, 1]))
         integrate(
             [each.advance for each in schemes], times, Independent(len(y), y, rng).draws(1, 2)
         )
@@ -183,7 +183,7 @@ def remainder(surrogate: Surrogate, paths: int, steps: int, seed: int) -> Moment
                 integrate([scheme.advance], leg[: half + 1], draws(1, half))
                 rows, span = (
                     (scheme.weight > 1e-4) & (turns == turn),
-                    NODES * stride * leg.diff()[half],
+                    NODES * (leg[-1] - leg[0]),
                 )
                 if rows.any():
                     rest = _nested(surrogate, leg[half], scheme.y[rows], 2 * NODES * stride, rng)
@@ -207,7 +207,7 @@ def _nested(surrogate: Surrogate, s: Tensor, y: Tensor, steps: int, rng: torch.G
     grids = time_grids(dynamics, steps)
     times = next(grids)
     if not dynamics.equation.elliptic:
-        times = times[round((steps * s / dynamics.duration).item()) :]
+        times = times[int((times - s).abs().argmin()) :]
     draws = Independent(BRANCHES * len(y), y, rng).draws(1, len(times) - 1)
     first = next(draws)
     paired = chain([torch.cat([first, -first])], (draw.repeat(2, 1) for draw in draws))

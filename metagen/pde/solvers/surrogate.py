@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -97,13 +98,15 @@ class Basis:
 
 
 class Surrogate:
-    """û(s, y) = basis(y) · c(s), with c linear between `slices` + 1 evenly spaced times.
+    """û(s, y) = basis(y) · c(s), with c linear between the nodes of a grid of `slices` steps.
 
     It starts as the payoff at every time. With no slices it does not depend on time.
     """
 
     def __init__(self, basis: Basis, y: Tensor, slices: int) -> None:
         self.basis, self.dynamics, self.slices = basis, basis.dynamics, slices
+        self.times = self.dynamics.grid(max(slices, 1)).detach()
+        self._nodes = self.times.tolist()
         self.widths = [block.shape[-1] for block in basis(y[:1])]
         self.coefficients = y.new_zeros(slices + 1, sum(self.widths))
         self.coefficients[:, 0] = basis.sizes[0]
@@ -112,8 +115,8 @@ class Surrogate:
         self.low, self.high = payoffs.min(), payoffs.max()
 
     def value(self, s: Tensor, y: Tensor) -> Tensor:
-        position = (self.slices * s / self.dynamics.duration).detach().clamp(0, self.slices)
-        before = int(position)
+        position = float(np.interp(s.item(), self._nodes, range(len(self._nodes))))
+        before = min(int(position), self.slices)
         after = min(before + 1, self.slices)
         mixed = self.coefficients[before].lerp(self.coefficients[after], position - before)
         parts = zip(self.basis(y), mixed.split(self.widths), strict=True)
