@@ -12,7 +12,7 @@ from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
 from metagen.pde.montecarlo.schemes import EulerScheme
 from metagen.pde.montecarlo.simulation import simulate, time_grids
-from metagen.pde.montecarlo.weights import effective_sample_size
+from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import generator
 
 

@@ -4,13 +4,9 @@ import torch
 from torch import Tensor
 
 from metagen.pde.montecarlo.moments import Moments
+from metagen.stochastic.girsanov import effective_sample_size
 
 MIN_ESS = 100
-
-
-def effective_sample_size(total: Tensor, squares: Tensor) -> Tensor:
-    """Kish's (Σw)² / Σw², from the `total` of the weights and that of their `squares`."""
-    return (total.detach().square() / squares.detach()).nan_to_num(0)
 
 
 def weighted(weights: Tensor, payouts: Tensor) -> Tensor:
