@@ -1,6 +1,7 @@
 """Families of tasks, from memory, from files or by name, and the schemas of their tables."""
 
 from metagen.datasets.family import TaskFamily, as_family, warn_if_pooled
+from metagen.datasets.filling import filled
 from metagen.datasets.reading.files import read_family, read_table
 from metagen.datasets.reading.frames import as_frame
 from metagen.datasets.reading.table import as_rows
@@ -16,6 +17,7 @@ __all__ = [
     "as_family",
     "as_frame",
     "as_rows",
+    "filled",
     "load",
     "names",
     "read_family",

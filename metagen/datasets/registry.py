@@ -17,7 +17,16 @@ _BUILDERS: dict[str, Builder] = {}
 
 
 def register(name: str, build: Builder) -> None:
-    """Make `load(name, **options)` return the tasks that `build(**options)` gives."""
+    """Add a family that `load` knows for the life of the process.
+
+    Args:
+        name: What to call it.
+        build: Takes the options of `load`, and returns a `TaskFamily`, a mapping of task names to
+            rows, or a long DataFrame with a "task" column.
+
+    Raises:
+        InputError: If the name is taken.
+    """
     if not isinstance(name, str) or not callable(build):
         raise InputError("register takes a name and a function that returns the tasks")
     if name in _BUILDERS:
@@ -26,12 +35,27 @@ def register(name: str, build: Builder) -> None:
 
 
 def names() -> list[str]:
-    """The names that `load` knows."""
+    """Return the names that `load` knows, in order."""
     return sorted(_BUILDERS)
 
 
 def load(name: str, **options: Any) -> TaskFamily:
-    """Return the family registered as `name`, built with `options`."""
+    """Return a family by its name. Nothing is downloaded.
+
+    Args:
+        name: One of `names()`.
+        **options: For the function that builds it, such as `rows` or `seed` for "gaussians".
+
+    Returns:
+        The family. "trips" has a schema, and the other built-in ones are arrays of numbers.
+
+    Raises:
+        InputError: If the name or an option is unknown.
+
+    Example:
+        >>> load("gaussians", dim=3, tasks=4)
+        TaskFamily(4 tasks, 240 rows, columns=3)
+    """
     check_choice("family", name, names())
     accepted = signature(_BUILDERS[name])
     try:
@@ -60,6 +84,13 @@ def _flights() -> pd.DataFrame:
     return _shipped("flights")
 
 
+def _trips() -> TaskFamily:
+    """Flights from New York with their airline, plane, weather and delays; a task a route."""
+    visibility = pd.CategoricalDtype(["poor", "fair", "good"], ordered=True)
+    whole = dict.fromkeys(["dep_delay", "arr_delay", "air_time"], "Int64")
+    return as_family(_shipped("trips").astype({"visibility": visibility, **whole}), schema="auto")
+
+
 def _letter() -> pd.DataFrame:
     """Features of printed capitals (UCI Letter Recognition); a task a letter."""
     return _shipped("letter")
@@ -79,3 +110,4 @@ register("flights", _flights)
 register("gaussians", synthetic.gaussians)
 register("letter", _letter)
 register("shapes", synthetic.shapes)
+register("trips", _trips)

@@ -3,18 +3,18 @@
 import numpy as np
 
 from metagen.datasets.reading.frames import check_size
-from metagen.errors import check_count
+from metagen.errors import check_count, check_seed
 
 
 def gaussians(
-    dim: int = 2, tasks: int = 10, rows: int = 60, seed: int = 0
+    dim: int = 2, tasks: int = 10, rows: int = 60, seed: int | None = 0
 ) -> dict[str, np.ndarray]:
     """The paper's Gaussians: task k has mean k·(1, …, 1) and unit covariance."""
     rng = _generator(dim, tasks, rows, seed)
     return {str(k): k + rng.standard_normal((rows, dim)) for k in range(tasks)}
 
 
-def shapes(tasks: int = 24, rows: int = 300, seed: int = 0) -> dict[str, np.ndarray]:
+def shapes(tasks: int = 24, rows: int = 300, seed: int | None = 0) -> dict[str, np.ndarray]:
     """Moons, rings and mixtures in 2-d, each turned, scaled and moved at random."""
     rng = _generator(2, tasks, rows, seed)
     kinds = [("moons", _moons), ("ring", _ring), ("mixture", _mixture)]
@@ -46,7 +46,7 @@ def _noise(rows: int, scale: float, rng: np.random.Generator) -> np.ndarray:
     return scale * (rng.standard_normal(rows) + 1j * rng.standard_normal(rows))
 
 
-def _generator(dim: int, tasks: int, rows: int, seed: int) -> np.random.Generator:
+def _generator(dim: int, tasks: int, rows: int, seed: int | None) -> np.random.Generator:
     total = check_count("tasks", tasks) * check_count("rows", rows)
     check_size(total, check_count("dim", dim), "the family")
-    return np.random.default_rng(check_count("seed", seed, low=0))
+    return np.random.default_rng(check_seed(seed))

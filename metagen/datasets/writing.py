@@ -32,15 +32,10 @@ def write_csv(rows: pd.DataFrame | np.ndarray, file: BinaryIO) -> None:
     if isinstance(rows, np.ndarray):
         rows = pd.DataFrame(rows, columns=[f"x{j + 1}" for j in range(rows.shape[1])])
     mark = "," if rows.attrs.get(ORIGIN, {}).get("decimal_comma") else "."
-
-    def spelled(cell: object) -> object:
-        is_fraction = isinstance(cell, float) and not np.isnan(cell)
-        return str(cell).replace(".", mark) if is_fraction else cells.escape_cell(cell)
-
     header = [cells.escape(str(name)) for name in rows.columns]
     rows, has_return = rows.copy(deep=False), "\r" in "".join(header)
     for j in [j for j, dtype in enumerate(rows.dtypes) if dtype.kind in "OU"]:
-        column = np.fromiter(map(spelled, rows.iloc[:, j].tolist()), object)
+        column = np.fromiter(map(cells.escape_cell, rows.iloc[:, j].tolist()), object)
         has_return |= any(isinstance(cell, str) and "\r" in cell for cell in column)
         rows.isetitem(j, column)
     rows.to_csv(

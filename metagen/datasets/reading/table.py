@@ -112,7 +112,7 @@ class Table:
         if key not in self._cache:
             index, distinct = self._distinct(position)
             plain = cells.without_currency(cells.without_percent(distinct) if percent else distinct)
-            values, words = cells.numbers(plain[:-1], self.decimal or self._mark(position))
+            values, words = cells.numbers(plain[:-1], self.mark(name))
             self._cache[key] = Column(np.r_[values, np.nan][index], np.r_[words, False][index])
         return self._cache[key]
 
@@ -146,6 +146,26 @@ class Table:
                 if digits.isdecimal() and int(digits) > 2**53:
                     return int(row)
         return None
+
+    def mark(self, name: object) -> str:
+        """A column's decimal mark: the one that its cells need, or else that the others need."""
+        position = self.find(name)
+        if self.decimal:
+            return self.decimal
+        lead, cell = self._evidence[position]
+        lead = lead or sum(lead for lead, _ in self._evidence)
+        if lead or cell is None or ("," not in cell and self.delimiter != ";"):
+            return "," if lead < 0 else "."
+        doubt = (
+            f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
+            f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
+        )
+        remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
+        if "," not in cell or self.delimiter not in (",", ";"):
+            raise InputError(f"{doubt}; {remedy}")
+        mark = "," if self.delimiter == ";" else "."
+        warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
+        return mark
 
     def place(self, row: int) -> str:
         """The row at position `row`, for a message."""
@@ -197,23 +217,6 @@ class Table:
         return [
             cells.mark_evidence(cells.without_currency(cells.without_percent(t))) for t in texts
         ]
-
-    def _mark(self, position: int) -> str:
-        """A column's decimal mark: the one that its cells need, or else that the others need."""
-        lead, cell = self._evidence[position]
-        lead = lead or sum(lead for lead, _ in self._evidence)
-        if lead or cell is None or ("," not in cell and self.delimiter != ";"):
-            return "," if lead < 0 else "."
-        doubt = (
-            f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
-            f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
-        )
-        remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
-        if "," not in cell or self.delimiter not in (",", ";"):
-            raise InputError(f"{doubt}; {remedy}")
-        mark = "," if self.delimiter == ";" else "."
-        warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
-        return mark
 
 
 @dataclass(frozen=True, eq=False)

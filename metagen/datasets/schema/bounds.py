@@ -6,6 +6,7 @@ import numpy as np
 
 _SHARE = re.compile(r"(?i:(^|[\W_])(share|frac(tion)?|prob(ability)?|prop(ortion)?)($|[\W_]))")
 _PERCENT = re.compile(r"%|(?i:(^|[\W_])(pct|percent(age)?)($|[\W_]))")
+_CLOCK = {"hour": (0.0, 23.0), "weekday": (0.0, 6.0), "month": (1.0, 12.0)}
 _CROWD = 20  # A limit counts once this many rows would be expected beyond it, and none is.
 
 
@@ -15,13 +16,16 @@ def detect_bounds(
     """Return a column's (low, high), with None for an open end.
 
     Args:
-        name: The column's name, which may say that it is a share or a percentage.
+        name: The column's name, which may say that it is a share, a percentage or an hour.
         values: Its known values, of shape (n,).
         tasks: Each value's task, of shape (n,).
         step: The step that the values are multiples of, or None.
         percent: Whether its cells ended in %.
     """
     least, most = values.min(), values.max()
+    first, last = _CLOCK.get(name.lower(), (np.inf, 0.0))
+    if step == 1 and first <= least and last - 2 <= most <= last:
+        return first, last
     if least < 0:
         if least >= -1 and most <= 1 and _crowd(values, 1, 0.1) and _crowd(-values, 1, 0.1):
             return -1.0, 1.0
