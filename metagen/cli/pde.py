@@ -57,7 +57,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a parameter, as in strike=90 or volatility=0.2,0.3 (repeatable)",
     )
-    add("--method", choices=["second-order", "euler", "girsanov", "multilevel"], help="the scheme")
+    methods = ["second-order", "euler", "girsanov", "multilevel", "ngo"]
+    add("--method", choices=methods, help="the scheme; ngo is the pretrained operator")
     add("--sampling", choices=["antithetic", "random", "sobol"], help="the noise of the paths")
     add("--paths", type=int, metavar="N", help="default: 100000, or 10000 if semi-linear")
     add("--steps", type=int, metavar="N", help="time steps (default: as the bias needs)")

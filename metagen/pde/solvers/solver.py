@@ -1,7 +1,7 @@
 """Solve an equation at chosen points and times."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
@@ -31,6 +31,10 @@ class Method(Protocol):
         """Return u at `dynamics.t`, with one entry for each row of `dynamics.x`."""
 
 
+# Methods that are built on this package enter their names here. Each is made from `steps`.
+NAMED_METHODS: dict[str, Callable[[int | None], Method]] = {}
+
+
 def solve(
     equation: Equation,
     t: Any = None,
@@ -47,7 +51,7 @@ def solve(
     """Estimate u(t, x) at the points `x` (..., dim), for times `t` that broadcast against them.
 
     - `t`: 0 unless given; an initial-value equation needs it, and an elliptic one has none.
-    - `method`: "second-order", "euler", "girsanov", "multilevel", or a trained `NGO`.
+    - `method`: "second-order", "euler", "girsanov", "multilevel", "ngo", or an `NGO` of your own.
     - `paths`: from each point; 100,000 unless given, or 10,000 for a semi-linear equation.
     - `steps`: unless given, enough to bring the measured bias under half the standard error.
     - `tolerance`: choose paths and steps so that 1.96·stderr + bias is at most this.
@@ -84,11 +88,15 @@ def _method(
     """Check the settings, alone and together."""
     if paths is not None:
         check_count("paths", paths, 2, MAX_PATHS)
+    if isinstance(method, str) and method in NAMED_METHODS:
+        if any(setting is not None for setting in (tolerance, sampling, base)):
+            raise InputError(f"method={method!r} takes only paths=, steps= and seed=")
+        return NAMED_METHODS[method](steps)
     if isinstance(method, Method):
         if any(setting is not None for setting in (steps, tolerance, sampling, base)):
             raise InputError(f"method={type(method).__name__} takes only paths= and seed=")
         return method
-    check_choice("method", method, METHODS)
+    check_choice("method", method, (*METHODS, *NAMED_METHODS))
     if sampling is not None:
         check_choice("sampling", sampling, SAMPLINGS)
     if steps is not None:
@@ -133,9 +141,9 @@ def _blocks(times: Tensor, shape: tuple[int, ...], dim: int) -> Iterator[tuple[T
 
 def _estimate(method: Method, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
     if dynamics.duration > 0:
-        return method.estimate(
-            dynamics, paths or (PATHS if dynamics.linear else semilinear.PATHS), seed
-        )
+        default = PATHS if dynamics.linear else semilinear.PATHS
+        chosen = getattr(method, "chooses_paths", False)  # Such a method takes None.
+        return method.estimate(dynamics, paths or (None if chosen else default), seed)  # type: ignore[arg-type]
     value = dynamics.payoff(dynamics.start)
     return Solution(value, torch.zeros_like(value), torch.zeros_like(value))
 
