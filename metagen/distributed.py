@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -22,22 +23,36 @@ def total(values: Tensor) -> Tensor:
     """The sum of `values` over the processes. Gradients see this process's share alone."""
     if size() == 1:
         return values
-    pooled = values.detach().clone().contiguous()
+    # A group that the caller started with NCCL alone cannot sum tensors on the CPU.
+    device = "cuda" if values.is_cpu and dist.get_backend_config() == "cuda:nccl" else values.device
+    pooled = values.detach().to(device, copy=True).contiguous()
     dist.all_reduce(pooled)
+    pooled = pooled.to(values.device)
     return pooled + (values - values.detach()) if values.requires_grad else pooled
 
 
 @contextmanager
 def launched() -> Iterator[None]:
-    """Join, for the length of the block, the group that `torchrun` set up, if there is one."""
+    """Join, for the length of the block, the group that `torchrun` set up, if there is one.
+
+    CPU tensors go through Gloo. Where there are GPUs, theirs go through NCCL, and within the block
+    "cuda" is the GPU numbered `LOCAL_RANK`.
+    """
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _joined():
         yield
         return
-    dist.init_process_group()
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    # NCCL refuses two processes on one GPU, where Gloo only runs slower.
+    has_own_gpu = gpus >= int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    backend = "cpu:gloo,cuda:nccl" if has_own_gpu and dist.is_nccl_available() else "gloo"
+    with (
+        torch.cuda.device(int(os.environ.get("LOCAL_RANK", "0")) % gpus) if gpus else nullcontext()
+    ):
+        dist.init_process_group(backend)
+        try:
+            yield
+        finally:
+            dist.destroy_process_group()
 
 
 def _joined() -> bool:

@@ -1,11 +1,21 @@
 """The error and the warning that metagen raises, and the checks that every layer shares."""
 
+import errno
 import secrets
 import warnings
 from collections.abc import Iterable
 from inspect import stack
 from numbers import Integral
 from pathlib import Path
+
+# torch, C++ and the loader of shared libraries report a lack of memory by these words alone.
+_NO_MEMORY = (
+    "allocate memory",
+    "bad_alloc",
+    "failed to map segment",
+    "not enough memory",
+    "out of memory",
+)
 
 
 class InputError(ValueError):
@@ -42,3 +52,11 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether `error` says that memory ran out, in the words of Python, NumPy, Arrow or torch."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    is_native = isinstance(error, ImportError | OSError | RuntimeError)
+    return is_native and any(words in str(error).lower() for words in _NO_MEMORY)

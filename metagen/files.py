@@ -1,5 +1,6 @@
 """Write files whole or not at all."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -24,7 +25,13 @@ def check_writable(path: PathLike) -> None:
 
 @contextmanager
 def write_whole(path: PathLike) -> Iterator[BinaryIO]:
-    """Yield a binary file that replaces `path` only once the block has ended without error."""
+    """Yield a binary file that replaces `path` only once the block has ended without error.
+
+    A file that is there keeps its permissions, and a link stays a link.
+
+    Raises:
+        InputError: If `path` is write-protected, or cannot be written.
+    """
     if _is_stream(path):
         with Path(path).open("wb") as stream:
             yield stream
@@ -47,9 +54,14 @@ def _is_stream(path: PathLike) -> bool:
 
 @contextmanager
 def _draft_for(path: PathLike) -> Iterator[Path]:
-    draft = Path(path).resolve().parent / f".metagen-{uuid.uuid4().hex}.part"
     try:
-        draft.touch()
+        target = Path(os.path.realpath(path))
+        draft = target.parent / f".metagen-{uuid.uuid4().hex}.part"
+        # Renaming ignores the target's own permissions, and so does the superuser.
+        if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+            raise PermissionError(errno.EACCES, "it is write-protected")
+        # The draft of a file that may be private is private until it takes that file's mode.
+        draft.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         try:
             yield draft
         finally:

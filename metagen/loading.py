@@ -20,7 +20,18 @@ _KINDS = {
 
 
 def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
-    """Return the `MetaPrior`, `TaskModel`, `pde.NGO` or `pde.SharedPolicy` saved in `path`."""
+    """Open a file that this release, or any earlier one, saved. No code in it is run.
+
+    Args:
+        path: The file.
+        device: Where its tensors go, whichever device it was fitted on.
+
+    Returns:
+        A `MetaPrior`, `TaskModel`, `pde.NGO` or `pde.SharedPolicy`.
+
+    Raises:
+        InputError: If the file is absent, damaged, not metagen's, or from a later release.
+    """
     device = check_device(device)
     with storage.reading(path) as record:
         if record.kind not in _KINDS:

@@ -3,21 +3,32 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, BinaryIO, ClassVar, Self, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from metagen.errors import InputError
+from metagen.errors import InputError, is_out_of_memory
 from metagen.files import PathLike, write_whole
 
 FORMAT = 2
+_MAX_HEADER = 100_000_000  # In bytes, as in safetensors.
+# What a reader meets when a file's settings and tensors make no sense.
+_SYMPTOMS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -95,10 +106,10 @@ class Saveable(ABC):
 
 
 def write(path: PathLike, record: Record) -> None:
-    """Save `record`, replacing `path` whole or not at all."""
+    """Save `record` in the current format, replacing `path` whole or not at all."""
     tensors = {k: v.detach().cpu().contiguous().clone() for k, v in record.tensors.items()}
     header = {"format": FORMAT, "kind": record.kind, "settings": record.settings}
-    header["sha256"] = _digest(record.settings, tensors)
+    header["sha256"] = _digest(Record(record.kind, record.settings, tensors))
     content = safetensors.torch.save(tensors, {"metagen": json.dumps(header, allow_nan=False)})
     with write_whole(path) as file:
         file.write(content)
@@ -110,33 +121,54 @@ def reading(path: PathLike) -> Iterator[Record]:
     if not Path(path).is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if "metagen" not in metadata:
-                raise InputError(f"{path} is a safetensors file, but metagen did not write it")
-            header = json.loads(metadata["metagen"])
-            if header["format"] > FORMAT:
-                raise InputError(
-                    f"{path} has format {header['format']}, and this metagen reads up to format "
-                    f"{FORMAT}: upgrade metagen"
-                )
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if header["sha256"] != _digest(header["settings"], tensors):
+        # safetensors opens only paths that are UTF-8, so it is handed the bytes.
+        with Path(path).open("rb") as file:
+            header = _header(file, path)
+            file.seek(0)
+            tensors = {k: v.clone() for k, v in safetensors.torch.load(file.read()).items()}
+        record = Record(header["kind"], header["settings"], tensors, header["format"])
+        if header["sha256"] != _digest(record):
             raise InputError(f"{path} is damaged: its contents do not match its checksum")
-        yield Record(header["kind"], header["settings"], tensors, header["format"])
+        yield record
     except InputError:
         raise
     except safetensors.SafetensorError as error:
         raise InputError(f"{path} is cut short or is not a metagen file ({error})") from error
     except OSError as error:
         raise InputError(f"cannot read {path}: {error}") from error
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except _SYMPTOMS as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from error
 
 
-def _digest(settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256(json.dumps(settings).encode())
-    for name in sorted(tensors):
+def _header(file: BinaryIO, path: PathLike) -> dict[str, Any]:
+    """Our part of the safetensors header, read before any tensor is."""
+    size = int.from_bytes(file.read(8), "little")
+    try:
+        metadata = (
+            json.loads(file.read(size if size < _MAX_HEADER else 0)).get("__metadata__") or {}
+        )
+    except ValueError as error:
+        raise InputError(f"{path} is cut short or is not a metagen file") from error
+    if "metagen" not in metadata:
+        raise InputError(f"{path} is a safetensors file, but metagen did not write it")
+    header = json.loads(metadata["metagen"])
+    if header["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {header['format']}, and this metagen reads up to format "
+            f"{FORMAT}: upgrade metagen"
+        )
+    return header
+
+
+def _digest(record: Record) -> str:
+    """Format 1 covers the settings and the bytes. Later ones add the kind, types and shapes."""
+    digest = hashlib.sha256(json.dumps(record.settings).encode())
+    for name in sorted(record.tensors):
+        array = record.tensors[name].numpy()
         digest.update(name.encode())
-        digest.update(tensors[name].numpy().tobytes())
+        if record.format > 1:
+            digest.update(f"{record.kind} {array.dtype.name} {list(array.shape)}".encode())
+        digest.update(array.tobytes())
     return digest.hexdigest()

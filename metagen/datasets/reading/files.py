@@ -14,7 +14,7 @@ from metagen.datasets.reading import cells, formats, text
 from metagen.datasets.reading.header import framed
 from metagen.datasets.reading.table import ORIGIN, Table, as_rows, listing
 from metagen.datasets.schema import SchemaLike
-from metagen.errors import InputError, check_choice, warn
+from metagen.errors import InputError, check_choice, is_out_of_memory, warn
 from metagen.files import PathLike
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".csv.gz", ".tsv.gz")
@@ -133,6 +133,8 @@ class Reader:
             raise
         except Exception as error:  # Each format's library has its own errors for a damaged file.
             cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+            if is_out_of_memory(error):
+                cause = "out of memory; use fewer rows, or save it as Parquet"
             raise InputError(f"cannot read {source}: {cause}") from error
         names = [name for name in (*expected, *(self.columns or ()), *self.ignore) if name]
         frame = framed(grid, source, self.header, names)

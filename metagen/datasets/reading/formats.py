@@ -12,13 +12,19 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.frames import check_size
-from metagen.datasets.reading.header import Grid
+from metagen.datasets.reading.frames import as_frame, check_size
+from metagen.datasets.reading.header import Grid, check_padding
 from metagen.datasets.reading.table import Table, listing
 from metagen.errors import InputError, check_choice, warn
 from metagen.files import PathLike
 
 MAX_BYTES = 200_000_000
+_WIDTHS = {
+    "BOOLEAN": 1,
+    "INT32": 4,
+    "FLOAT": 4,
+    "BYTE_ARRAY": 4,
+}  # Of Parquet's types; others take 8.
 
 
 def load(path: PathLike, source: str) -> bytes:
@@ -57,6 +63,7 @@ def arrays(content: bytes, source: str, dim: int) -> Table | dict[str, Table]:
     if not isinstance(loaded, np.ndarray):
         named = {name: loaded[name] for name in sorted(loaded)}
     elif loaded.ndim == 3:
+        check_size(loaded.shape[0] * loaded.shape[1], loaded.shape[2], source)
         named = {str(index): rows for index, rows in enumerate(loaded)}
     else:
         return Table.of(loaded, source, dim)
@@ -66,12 +73,48 @@ def arrays(content: bytes, source: str, dim: int) -> Table | dict[str, Table]:
 def parquet(content: bytes, source: str) -> pd.DataFrame:
     """The table, with any named index as a column, and its rows numbered from 1."""
     _require("pyarrow", "Parquet")
-    from pyarrow.parquet import read_metadata
+    from pyarrow import BufferReader
+    from pyarrow.parquet import ParquetFile
 
-    check_size(read_metadata(io.BytesIO(content)).num_rows, 1, source)
-    frame = pd.read_parquet(io.BytesIO(content))
-    frame = frame.reset_index([name for name in frame.index.names if name is not None])
-    return frame.set_axis(range(1, len(frame) + 1))
+    file = ParquetFile(BufferReader(content))
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    columns = [name for name in file.schema_arrow.names if name not in indexes]
+    check_size(file.metadata.num_rows, len(columns), source)
+    # A few packed bytes can stand for any number of equal cells, so those are counted first.
+    groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
+    leaves = [file.schema.column(j) for j in range(file.metadata.num_columns)]
+    size = 0
+    for j, leaf in enumerate(leaves):
+        width = max(leaf.length, _WIDTHS.get(leaf.physical_type, 8))
+        chunks = [group.column(j) for group in groups]
+        size += sum(max(c.total_uncompressed_size, c.num_values * width) for c in chunks)
+    _check_bytes(size, source)
+    repeated = [
+        leaf.path
+        for j, leaf in enumerate(leaves)
+        if leaf.physical_type == "BYTE_ARRAY"
+        and any(g.column(j).has_dictionary_page for g in groups)
+    ]
+    texts = ParquetFile(BufferReader(content), read_dictionary=repeated).read(
+        repeated, use_threads=False
+    )
+    chunks = [chunk for column in texts.columns for chunk in column.chunks]
+    _check_bytes(size + sum(map(_text_bytes, chunks)), source)
+    frame = as_frame(file.read(use_threads=False), source=source)
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(named).set_axis(range(1, len(frame) + 1))
+
+
+def _text_bytes(array: Any) -> int:
+    """How long the strings of a dictionary-encoded Arrow array are once each is written out."""
+    from pyarrow import compute, types
+
+    if types.is_dictionary(array.type):
+        lengths = compute.binary_length(array.dictionary).take(array.indices)
+        return compute.sum(lengths).as_py() or 0
+    if types.is_struct(array.type):
+        return sum(map(_text_bytes, array.flatten()))
+    return _text_bytes(array.values) if types.is_nested(array.type) else 0
 
 
 def sheet(content: bytes, source: str, title: str | None) -> Grid:
@@ -81,10 +124,10 @@ def sheet(content: bytes, source: str, title: str | None) -> Grid:
 
     pages = load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
     if title is None:
-        grids = {page.title: _grid(page) for page in pages if page.sheet_state == "visible"}
+        grids = {page.title: _grid(page, source) for page in pages if page.sheet_state == "visible"}
     else:
         check_choice("sheet", title, (page.title for page in pages))
-        grids = {page.title: _grid(page) for page in pages if page.title == title}
+        grids = {page.title: _grid(page, source) for page in pages if page.title == title}
     longest = max(grids, key=lambda title: len(grids[title]))
     if sum(map(bool, grids.values())) > 1:
         warn(
@@ -94,14 +137,20 @@ def sheet(content: bytes, source: str, title: str | None) -> Grid:
     return grids[longest]
 
 
-def _grid(page: Any) -> Grid:
+def _grid(page: Any, source: str) -> Grid:
+    """A sheet's rows and columns that hold a cell. One stray cell may lie far from the others."""
     page.reset_dimensions()  # Some programs declare too small a range.
-    rows = {n: list(row) for n, row in enumerate(page.values, 1) if any(map(cells.name, row))}
-    for row in rows.values():  # A formatted cell is stored even when it is empty.
-        while row[-1] is None:
-            row.pop()
-    width = max(map(len, rows.values()), default=0)
-    return {n: row + [None] * (width - len(row)) for n, row in rows.items()}
+    rows, blanks = {}, 0
+    for number, row in enumerate(page.values, 1):
+        held = {j: cell for j, cell in enumerate(row) if cell is not None and cells.name(cell)}
+        blanks += len(row) - len(held)
+        check_size(number, 1, source)
+        check_padding(number, blanks // number, 0, source)
+        if held:
+            rows[number] = held
+    used = sorted(set().union(*rows.values()))
+    check_padding(len(rows), len(used), sum(map(len, rows.values())), source)
+    return {number: list(map(held.get, used)) for number, held in rows.items()}
 
 
 def _bounded(file: IO[bytes] | gzip.GzipFile, source: str) -> bytes:

@@ -15,6 +15,13 @@ from metagen.errors import InputError, check_count, warn
 
 Grid = dict[int, list[Any]]  # The rows that are not blank, by their number in the file.
 _TOTAL = re.compile(r"(grand )?(totals?|sum):? *", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].{0,20}[)\]]|[a-zµμ]{1,4}[23]?/[a-z]{1,4}[23]?|[%‰$€£]|\w{0,4}[°²³]\w?|[kcmnµμ]?[gmlsvw]"
+    r"|h|hrs?|mins?|secs?|(second|minute|hour|day|year|met[er]{2}|mile|degree|count|pixel|unit)s?"
+    r"|[hk]?pa|k?hz|kwh|mph|kph|bpm|mmhg|ppm|db|lbs?|ft|in|deg ?[cf]?|usd|eur|px",
+    re.IGNORECASE,
+)
+MAX_PADDING = 20_000_000  # The empty cells that short rows may stand for.
 
 
 def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str]) -> pd.DataFrame:
@@ -45,28 +52,70 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
                 f"{source}: every row has one cell more than the header, and its first was taken "
                 "for a row name; if not, quote the cells that hold the delimiter"
             )
+    if names and _holds_units(list(islice(body.values(), 40))):
+        warn(f"{source}: left out row {min(body)}, which looks like units")
+        del body[min(body)]
     width = len(names) or Counter(map(len, body.values())).most_common(1)[0][0]
+    names = ["" if NAMELESS.match(name) else name for name in names or [""] * width]
+    used, block = _block(body, names, source)
+    for index, cell in enumerate(block.ravel()):
+        if type(cell) is str and cell[:1] == "'":
+            block.flat[index] = cells.unescape(cell)
+    labels = [names[j] or f"Unnamed: {j}" for j in used]
+    # pandas writes 0, 1, 2, … above columns that have no names, and nothing above its index.
+    counted = [str(j) for j in range(len(used))]
+    if header and len(used) > 1 and labels == ["Unnamed: 0", *counted[:-1]]:
+        return pd.DataFrame(block[:, 1:], list(body), dtype=object)
+    named = header and labels != counted
+    return pd.DataFrame(block, list(body), labels if named else None, dtype=object)
+
+
+def check_padding(rows: int, columns: int, cells: int, source: str) -> None:
+    """Refuse a table that a few `cells` would stretch to very many."""
+    if rows * columns - cells > MAX_PADDING:
+        raise InputError(
+            f"{source} spans {rows:,} rows and {columns:,} columns, nearly all empty: remove the "
+            "stray cells"
+        )
+
+
+def _block(body: Grid, names: list[str], source: str) -> tuple[list[int], np.ndarray]:
+    """The columns that have a name or a cell, and their cells. Short rows end in empty cells."""
+    width, held = len(names), {j for j, name in enumerate(names) if name}
     for number, row in body.items():
         if any(map(cells.name, row[width:])):
             raise InputError(
                 f"{source}, row {number}: {len(row)} cells where {width} are expected; quote the "
                 "cells that hold the delimiter, or set --delimiter or --header"
             )
-        row[width:] = [""] * (width - len(row))
-    block = np.array(list(body.values()), object)
-    for index, cell in enumerate(block.ravel()):
-        if type(cell) is str and cell[:1] == "'":
-            block.flat[index] = cells.unescape(cell)
-    names = names or [""] * width
-    names = ["" if NAMELESS.match(name) else name for name in names]
-    used = [j for j, name in enumerate(names) if name or any(map(cells.name, block[:, j]))]
-    labels = [names[j] or f"Unnamed: {j}" for j in used]
-    # pandas writes 0, 1, 2, … above columns that have no names, and nothing above its index.
-    counted = [str(j) for j in range(len(used))]
-    if header and len(used) > 1 and labels == ["Unnamed: 0", *counted[:-1]]:
-        return pd.DataFrame(block[:, used[1:]], list(body), dtype=object)
-    named = header and labels != counted
-    return pd.DataFrame(block[:, used], list(body), labels if named else None, dtype=object)
+        if len(held) < width:
+            held.update(j for j, c in enumerate(row) if j not in held and c != "" and cells.name(c))
+    used = sorted(held)
+    check_padding(len(body), len(used), sum(map(len, body.values())), source)
+    rows = [
+        row if len(row) == len(used) == width else [row[j] if j < len(row) else "" for j in used]
+        for row in body.values()
+    ]
+    return used, np.array(rows, object).reshape(len(rows), len(used))
+
+
+def _holds_units(rows: list[list[Any]]) -> bool:
+    """Whether the first of `rows` has words, and no number, above the others' numbers."""
+    first, *others = rows
+    columns = [[row[j] for row in others if j < len(row)] for j in range(min(len(first), 1000))]
+    words = []
+    for cell, below in zip(first, columns, strict=False):
+        if cells.is_number(cell):
+            return False
+        if sum(map(cells.is_number, below)) > sum(map(cells.is_word, below)):
+            words += [cell] * cells.is_word(cell)
+        elif cells.is_word(cell) and cell in below:  # A task or a level: this is a row of data.
+            return False
+    return len(words) > 1 or any(map(_is_unit, words))
+
+
+def _is_unit(cell: object) -> bool:
+    return bool(_UNIT.fullmatch(cells.name(cell)))
 
 
 def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
@@ -86,6 +135,9 @@ def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
         return max(top, key=lambda n: len(words[n]))
     if above := [n for n in top if n < first]:
         best = max(above, key=lambda n: (len(words[n]), n))
+        units = sum(map(_is_unit, top[best]))
+        if 2 * units > len(words[best]) and len(words.get(best - 1, ())) >= len(words[best]):
+            return best - 1
         # Or is it data with a stray word?
         if held[best] & numeric or (len(top[best]) == 1 and words.get(best - 1)):
             warn(f"{source}: row {best} was read as the header; if it is another, set --header")
@@ -95,6 +147,6 @@ def _find(top: Grid, source: str, expected: Sequence[str]) -> int:
     row = [name for name in map(cells.name, top[first]) if cells.is_number(name)]
     if len(row) > 1 and row == [str(j) for j in range(len(row))]:
         return first
-    if all(map(str.isdecimal, row)) and all(int(a) < int(b) for a, b in pairwise(row)):
+    if all(map(str.isdecimal, row)) and all(float(a) < float(b) for a, b in pairwise(row)):
         warn(f"{source}: row {first} was read as data; if it is the header, pass --header {first}")
     return 0

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from itertools import dropwhile
 from typing import Any
@@ -143,7 +144,7 @@ class Table:
         if len(rows) and self.series(name).dtype.kind != "f":
             for row, cell in zip(rows, self.series(name).iloc[rows].tolist(), strict=True):
                 digits = str(cell).strip().lstrip("+-")
-                if digits.isdecimal() and int(digits) > 2**53:
+                if digits.isdecimal() and Decimal(digits) > 2**53:
                     return int(row)
         return None
 

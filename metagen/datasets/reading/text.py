@@ -20,8 +20,10 @@ _MARKED = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_FENCE = re.compile(r"^ {0,3}(?:```|~~~)[`~]*+ ?\w*+ *$", re.MULTILINE)
+_RULE = re.compile(r"^\|?+(?: ?:?-{2,}+:? ?\|)++(?: ?:?-{2,}+:? ?)? *$", re.MULTILINE)
 _END = "\0"
-_MARKUP = re.compile(r'\s*(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
+_MARKUP = re.compile(r'(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> str:
@@ -37,7 +39,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> str:
         ) from error
     if "\0" in text:  # Fixed-width exports pad their cells with it.
         text = re.sub(r'(?<!\0)\0+(?=[\t\n\r",;|]|$)', "", text)
-    if "\0" in text or _MARKUP.match(text):
+    if "\0" in text or _MARKUP.match(text.lstrip()):
         raise InputError(f"{source} is not a table: give CSV, TSV, xlsx, Parquet, .npy or .npz")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
@@ -61,7 +63,8 @@ def encoding_of(content: bytes, source: str) -> str:
         return "latin-1"  # Not text at all, as the caller will find.
     # A table holds few words, and on so little a detector takes Western text for much else. It is
     # asked only about whole words outside ASCII, as other alphabets have.
-    foreign = set(re.findall(rb"[^,;\t\r\n]*[\x80-\xff]{3}[^,;\t\r\n]*", content[:100_000]))
+    pieces = re.split(rb"[,;\t\r\n]", content[:100_000])
+    foreign = {piece for piece in pieces if re.search(rb"[\x80-\xff]{3}", piece)}
     guess = from_bytes(b" ".join(sorted(foreign))).best() if foreign else None
     encoding = guess.encoding if guess else "cp1252"
     warn(f"{source} is not UTF-8, and was read as {encoding}; set --encoding if that is wrong")
@@ -70,9 +73,11 @@ def encoding_of(content: bytes, source: str) -> str:
 
 def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list[str]], str | None]:
     """Return the cells by row number, from 1, and the delimiter: None if there is one column."""
-    check_size(max(text.count("\n") - 1, 1), 1, source)  # Parsing so many would take a minute.
+    lines = text.count("\n") + text.count("\r") - text.count("\r\n")
+    check_size(max(lines - 1, 1), 1, source)  # Parsing so many would take a minute.
+    text = _without_markdown(text.replace("\r\n", "\n").replace("\r", "\n"), source)
     text = re.sub(r"^# (?!of )", "", text)  # numpy.savetxt writes its header as a comment.
-    if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's own way to say.
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way to say.
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(text)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -89,14 +94,26 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list
     return kept, delimiter
 
 
+def _without_markdown(text: str, source: str) -> str:
+    """The text in a code fence, less the rule under a Markdown header. Rows keep their numbers."""
+    if ("```" in text or "~~~" in text) and len(parts := _FENCE.split(text)) > 1:
+        before, inside, *after = parts
+        if not inside.strip():  # Only the closing fence was copied.
+            return before
+        if (before + "".join(after)).strip():
+            warn(f"{source}: left out the text outside the first code fence")
+        text = "\n" * before.count("\n") + inside
+    return _RULE.sub("", text[:100_000], count=1) + text[100_000:]
+
+
 def _reader(text: str, delimiter: str | None) -> Iterator[list[str]]:
-    lines = (line if line.strip() else "" for line in io.StringIO(text, newline=None))
+    lines = (line if line.strip() else "" for line in io.StringIO(text))
     return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
 
 
 def _delimiter(text: str) -> str | None:
     """The character that cuts the most of the first lines into equally many cells."""
-    top = list(islice(filter(str.strip, io.StringIO(text[:1_000_000], newline=None)), 200))
+    top = list(islice(filter(str.strip, io.StringIO(text[:1_000_000])), 200))
     words = [index for index, line in enumerate(top) if cells.is_word(line.strip().strip('"'))]
     # Under the header "a,b", 1,5 is two cells. Under the header "a", it is one and a half.
     if words and words[-1] < len(top) // 2 and not _is_cut(top[words[-1]], top[words[-1] + 1 :]):

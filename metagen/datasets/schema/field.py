@@ -187,7 +187,7 @@ class Field:
         level = as_level(cell)
         if all(isinstance(other, str) for other in self.levels):
             return level if isinstance(level, str) else cells.name(level)
-        if isinstance(level, str) and level.strip().isdecimal():
+        if isinstance(level, str) and level.strip().isdecimal() and len(level) < 100:
             return int(level)
         value = cells.number(level, ".")
         if isinstance(level, int) or value is None or not np.isfinite(value):
