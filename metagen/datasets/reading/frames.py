@@ -106,7 +106,11 @@ def _as_array(rows: Any) -> np.ndarray:
 
 def _in_native_byte_order(frame: pd.DataFrame) -> pd.DataFrame:
     """FITS and other binary files give big-endian columns, which pandas cannot work on."""
-    foreign = [j for j, dtype in enumerate(frame.dtypes) if not getattr(dtype, "isnative", True)]
+    foreign = [
+        j
+        for j, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, np.dtype) and not dtype.isnative
+    ]
     if foreign:
         frame = frame.copy()
     for j in foreign:

@@ -198,7 +198,8 @@ def _obeyed(
     for rule in candidates:
         broken = rule.excess(codes, columns) > rule.tolerance
         if not broken.any():
-            kept += [rule] * rules.is_independent(rule, kept)
+            if rules.is_independent(rule, kept):
+                kept.append(rule)
             continue
         fault = (
             f"{table.place(int(broken.argmax()))} breaks the rule {rule} "

@@ -177,7 +177,7 @@ def is_independent(rule: Rule, others: Sequence[Rule]) -> bool:
     rows = [dict(each.terms) for each in (*others, rule) if each.equality]
     names = sorted(set().union(*rows))
     matrix = np.array([[row.get(name, 0.0) for name in names] for row in rows])
-    return not rule.equality or np.linalg.matrix_rank(matrix) == len(rows)
+    return not rule.equality or int(np.linalg.matrix_rank(matrix)) == len(rows)
 
 
 def _side(text: str, names: Sequence[str]) -> dict[str, float] | None:
