@@ -1,11 +1,15 @@
 """A density on the columns' coordinates: a transform, a start density and perhaps a diffusion."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from metagen.errors import InputError
 from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
+from metagen.generative.transforms.warp import Warp
 
 CHUNK = 2**20  # numbers in the widest tensor of one chunk
 
@@ -56,7 +60,16 @@ class Density(nn.Module):
         else:
             diffusion, size = self.networks(self.start), self._chunk
             parts = [diffusion.sample(min(size, n - i), rng, method) for i in range(0, n, size)]
-        return self.transform.inverse(torch.cat(parts))
+        x = self.transform.inverse(torch.cat(parts))
+        if not x.isfinite().all():
+            raise InputError("the model's paths overflowed: adapt it with fewer steps")
+        return x
+
+    def split_warp(self) -> tuple[Warp | None, "Density"]:
+        """The first stage if it maps each coordinate alone, and the density of what that gives."""
+        stages: dict[str, Any] = dict(self.transform.items())
+        warp = stages.pop("warp", None)
+        return warp, Density(ComposedTransform(stages), self.start, self.networks)
 
     @property
     def _dim(self) -> int:

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from metagen import distributed, storage
-from metagen.datasets import as_family, as_rows
-from metagen.errors import InputError, check_choice, check_count, warn
+from metagen.datasets import as_family, as_rows, warn_if_pooled
+from metagen.errors import InputError, check_choice, check_count, check_seed, warn
 from metagen.files import PathLike
 from metagen.generative.migration import upgraded
+from metagen.generative.mixed.encoder import SchemaEncoder
+from metagen.generative.mixed.parts import MixedParts, classifier_rows
+from metagen.generative.mixed.training import fit_categories
 from metagen.generative.model import PRESETS, TableDensity, TaskModel, saved_parts
 from metagen.generative.presets.base import Preset
 from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
@@ -23,23 +26,40 @@ from metagen.stochastic.seeding import check_device
 
 MAX_STEPS = 10_000_000
 FARTHEST = 1e6  # standard deviations; beyond this a cell would overflow float32 in training
+FITTED = ("columns", "density", "dim", "encoder", "joint", "network", "rows", "schema")
 
 
 class MetaPrior(TableDensity):
     """Learns what a family's tasks share. It is also the distribution of a row of an unseen task.
 
-    `steps` caps the training steps of all stages together. `preset` is "default", "paper", or a
-    `Default` or `Paper` with options. `bounds` maps a column to (low, high), with None for no end.
+    Args:
+        seed: Equal seeds give equal fits. None draws a fresh one.
+        steps: The most training steps of the density, over all its stages. Each category takes up
+            to as many of its own. None chooses them from the table's width.
+        device: A torch device. Only the CPU has been tried.
+        preset: "default", "paper", or a `generative.Default` or `generative.Paper` with options.
+        bounds: Maps a column's name or position to (low, high), with None for an open end.
+        progress: Whether fitting and long adapting show progress on stderr.
+
+    Raises:
+        InputError: If a setting is out of range, or the device cannot be used.
+
+    Example:
+        >>> family = metagen.datasets.load("gaussians")
+        >>> prior = metagen.MetaPrior(steps=20, progress=False).fit(family)
+        >>> prior.adapt([[4.2, 3.9], [3.1, 4.4]]).sample(3).shape
+        (3, 2)
     """
 
     kind = "prior"
     network: nn.Module
     tasks: int
+    task_column: str | None
     span: Array
 
     def __init__(
         self,
-        seed: int = 0,
+        seed: int | None = 0,
         steps: int | None = None,
         device: str | torch.device = "cpu",
         preset: str | Preset = "default",
@@ -49,11 +69,11 @@ class MetaPrior(TableDensity):
         if not isinstance(preset, tuple(PRESETS.values())):
             check_choice("preset", preset, PRESETS)
         self.preset = PRESETS[preset]() if isinstance(preset, str) else preset
-        self.seed, self.steps = check_count("seed", seed, low=0), _check_steps(steps)
+        self.seed, self.steps = check_seed(seed), _check_steps(steps)
         self.device, self.bounds, self.progress = check_device(device), bounds, progress
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("encoder", "columns", "density", "dim", "network", "rows"):
+        if name in FITTED:
             raise NotFittedError("this prior is not fitted: call fit first")
         raise AttributeError(f"'MetaPrior' object has no attribute {name!r}")
 
@@ -70,19 +90,42 @@ class MetaPrior(TableDensity):
         bounds: Bounds | None = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
+        schema: Any = None,
     ) -> "MetaPrior":
-        """Fit on a `TaskFamily`, a mapping of names to rows, or a DataFrame with a `task` column.
+        """Learn from a family of tasks. A torch.distributed group shares the work.
 
-        Progress is saved in `checkpoint`, and `resume` continues from there to the same result.
-        Inside a torch.distributed group, the processes share the work.
+        Args:
+            data: A `TaskFamily`, a mapping of task names to rows, or one long DataFrame.
+            task: The column of a long DataFrame that names each row's task.
+            bounds: Takes the place of the prior's `bounds`.
+            checkpoint: A file that keeps the state of the fit, every 50 steps.
+            resume: Whether to go on from `checkpoint`, to the result of an unbroken fit.
+            schema: "auto" to model the whole table: categories, dates, empty cells, bounds, steps
+                and rules. A dict such as `{"zip": "category"}` settles some columns, and the rest
+                are detected. A `Schema`, its JSON or its file settles all. With None, only the
+                complete rows of the numeric columns are used, unless `data` has its own schema.
+
+        Returns:
+            This prior.
+
+        Raises:
+            InputError: If the data, the bounds or the schema cannot be used.
         """
-        family = as_family(data, task)
-        encoder = TableEncoder.fit(family, self.bounds if bounds is None else bounds)
+        family = as_family(data, task, schema)
+        bounds = self.bounds if bounds is None else bounds
         rng, names = np.random.default_rng(self.seed), sorted(family)
-        parts = [rng.permutation(family[names[i]]) for i in rng.permutation(len(names))]
-        x = _encode(encoder, np.concatenate(parts), rng)
+        tasks = [rng.permutation(family.codes(names[i])) for i in rng.permutation(len(names))]
+        codes, sizes = np.concatenate(tasks), [len(rows) for rows in tasks]
+        encoder: TableEncoder | SchemaEncoder
+        if family.schema is None:
+            encoder, mixed = TableEncoder.fit(family, bounds), None
+            z, seen = encoder.encode(encoder.dequantise(codes, rng))[0], b""
+        else:
+            mixed = MixedParts(encoder := SchemaEncoder.fit(family.schema, tasks, bounds))
+            z, seen = mixed.effects.fill(encoder, codes, rng, sizes), codes.tobytes()
+        z = z.clip(-FARTHEST, FARTHEST)
         identity = {
-            "data": hashlib.sha256(x.tobytes() + str(list(map(len, parts))).encode()).hexdigest(),
+            "data": hashlib.sha256(z.tobytes() + seen + str(sizes).encode()).hexdigest(),
             "seed": self.seed,
             "steps": self.steps,
             "preset": json.dumps([self.preset.name, asdict(self.preset)]),
@@ -90,71 +133,102 @@ class MetaPrior(TableDensity):
         }
         saved = Checkpoint(checkpoint, identity, resume, upgraded)
         trainer = Trainer(self.seed, self.progress, saved, shared=True)
-        tasks = torch.as_tensor(x, dtype=torch.float32, device=self.device)
-        network = self.preset.fit(tasks.split(list(map(len, parts))), self.steps, trainer)
-        return self._hold(encoder, network, len(parts), np.quantile(x, [0.001, 0.999], axis=0))
+        tensor = torch.as_tensor(z, dtype=torch.float32, device=self.device)
+        network = self.preset.fit(tensor.split(sizes), self.steps, trainer)
+        if mixed is not None and isinstance(encoder, SchemaEncoder):
+            rows = classifier_rows(encoder, self.preset.unadapted(network), codes, z, self.device)
+            mixed.categories = fit_categories(encoder, rows, sizes, self.steps, trainer)
+        self.tasks, self.task_column = len(tasks), family.task
+        self.span = np.quantile(z, [0.001, 0.999], axis=0)
+        return self._hold(encoder, network, mixed)
 
-    def adapt(self, rows: Any, steps: int | None = None, seed: int = 0) -> TaskModel:
+    def adapt(self, rows: Any, steps: int | None = None, seed: int | None = 0) -> TaskModel:
         """Return the model of the task that `rows` come from. The prior is unchanged.
 
-        `steps` trains the task's own networks for that long, and 0 leaves them out. By default
-        they are trained when there are rows to validate on, and kept if those show a gain.
+        Args:
+            rows: One or more rows of one task: an array, a tensor or a DataFrame. With a schema
+                they may have empty cells, and levels that the family never showed.
+            steps: How long the task's own networks train. With None they train when there are rows
+                to validate on, and are kept if those show a gain. With 0 they are left out. Any
+                other number trains on all rows and keeps the result, which overfits few rows.
+            seed: Equal seeds give equal models. None gives fresh noise.
+
+        Returns:
+            The task's model. A warning says if the rows lie far outside the family, or break a
+            bound or a rule that was detected in it.
+
+        Raises:
+            InputError: If there is no usable row, or one breaks a declared bound or rule.
+
+        Example:
+            >>> len(prior.adapt(visits[:5]).rows)
+            5
         """
-        steps, seed = _check_steps(steps), check_count("seed", seed, low=0)
-        values = as_rows(rows, self.columns, self.dim)
-        if not len(values):
-            raise InputError("adapting needs at least one complete row")
-        encoder = self.encoder.for_task(values)
-        x = _encode(encoder, values, np.random.default_rng(seed))
-        self._warn_if_foreign(x)
-        self._warn_if_fractional(values)
-        tensor = torch.as_tensor(x, device=self.device)
-        density = self.preset.adapt(self.network, tensor, steps, seed)
+        steps, seed = _check_steps(steps), check_seed(seed)
+        rng = np.random.default_rng(seed)
+        encoder: TableEncoder | SchemaEncoder
+        if isinstance(self.encoder, TableEncoder):
+            codes = as_rows(rows, self.columns, self.dim)
+            encoder = self.encoder.for_task(codes)
+            z = encoder.encode(encoder.dequantise(codes, rng))[0]
+        else:
+            assert self.mixed is not None
+            encoder, codes = self.encoder.for_task(rows)
+            z = self.mixed.effects.fill(encoder, codes, rng)
+        z = z.clip(-FARTHEST, FARTHEST)
+        warn_if_pooled(rows, self.task_column)
+        self._warn_if_foreign(z)
+        density = self.preset.adapt(
+            self.network, torch.as_tensor(z, device=self.device), steps, seed
+        )
         if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
             raise InputError("these rows lie too far from the family to give a finite model")
-        return TaskModel(encoder, density, values, self.preset, self.device)
+        kept = None if self.mixed is None else z
+        return TaskModel(encoder, density, codes, self.preset, self.device, self.mixed, kept)
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "MetaPrior":
-        (preset, encoder), settings = saved_parts(record), record.settings
-        dim = len(encoder.varying)
-        network = upgraded(record).restore(
-            lambda: preset.blank_network(dim, settings["layout"]), "weights."
-        )
-        bounds = {column.index: (column.low, column.high) for column in encoder.varying}
-        prior = cls(settings["seed"], settings["steps"], device, preset, bounds)
-        span = record.tensors["span"].view(2, dim).numpy()
-        return prior._hold(
-            encoder, network.to(device).requires_grad_(False), settings["tasks"], span
-        )
+        """Rebuild the prior that `record` holds, on `device`."""
+        (preset, encoder, mixed), settings = saved_parts(record), record.settings
+        dim, layout = encoder.coordinates, settings["layout"]
+        network = upgraded(record).restore(lambda: preset.blank_network(dim, layout), "weights.")
+        prior = cls(settings["seed"], settings["steps"], device, preset)
+        if isinstance(encoder, TableEncoder):
+            prior.bounds = {column.index: (column.low, column.high) for column in encoder.varying}
+        prior.tasks, prior.task_column = settings["tasks"], settings.get("task_column")
+        prior.span = record.tensors["span"].view(2, dim).numpy()
+        return prior._hold(encoder, network.to(device).requires_grad_(False), mixed)
 
     def _hold(
-        self, encoder: TableEncoder, network: nn.Module, tasks: int, span: Array
+        self, encoder: TableEncoder | SchemaEncoder, network: nn.Module, mixed: MixedParts | None
     ) -> "MetaPrior":
-        self.encoder, self.network, self.tasks, self.span = encoder, network, tasks, span
-        self.density, self.rows = self.preset.unadapted(network), np.empty((0, encoder.dim))
+        self.encoder, self.network, self.mixed = encoder, network, mixed
+        self.density = self.preset.unadapted(network)
+        self.codes, self.coordinates = (
+            np.empty((0, encoder.dim)),
+            np.empty((0, encoder.coordinates)),
+        )
+        self.__dict__.pop("joint", None)  # That of an earlier fit.
         return self
 
     def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
         network = self.network
         settings = {"seed": self.seed, "steps": self.steps, "tasks": self.tasks}
-        return network, settings, {"span": torch.tensor(self.span)}
+        return (
+            network,
+            settings | {"task_column": self.task_column},
+            {"span": torch.tensor(self.span)},
+        )
 
-    def _warn_if_foreign(self, x: Array) -> None:
+    def _warn_if_foreign(self, z: Array) -> None:
         low, high = self.span
-        beyond = np.maximum(low - x, x - high) > (high - low) / 2
+        beyond = np.maximum(low - z, z - high) > (high - low) / 2
         if len(foreign := np.flatnonzero(beyond.mean(0) > 0.5)):
             labels = [self.encoder.label(self.encoder.varying[j].index) for j in foreign[:5]]
             warn(
                 f"this task lies far outside the family in {', '.join(labels)}: check the units, "
                 "and trust the model only as far as held-out rows bear it out"
             )
-
-    def _warn_if_fractional(self, rows: Array) -> None:
-        fractional = (rows != rows.round()).any(0)
-        if split := [c.index for c in self.encoder.varying if c.integer and fractional[c.index]]:
-            labels = ", ".join(map(self.encoder.label, split[:5]))
-            warn(f"{labels} held whole numbers at fitting, so its samples are rounded")
 
 
 class NotFittedError(InputError, AttributeError):
@@ -163,7 +237,3 @@ class NotFittedError(InputError, AttributeError):
 
 def _check_steps(steps: int | None) -> int | None:
     return None if steps is None else check_count("steps", steps, low=0, high=MAX_STEPS)
-
-
-def _encode(encoder: TableEncoder, rows: Array, rng: np.random.Generator) -> Array:
-    return encoder.encode(encoder.dequantise(rows, rng))[0].clip(-FARTHEST, FARTHEST)

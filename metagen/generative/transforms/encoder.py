@@ -3,20 +3,46 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
 from metagen.datasets import TaskFamily
-from metagen.errors import InputError
+from metagen.errors import InputError, warn
 
 Array = NDArray[np.float64]
 Bounds = Mapping[Any, Sequence[float | None]]
 
 SPIKE_WIDTH = 1e-4  # of the column's spread: the cell that holds a much-repeated value
 BOUND_MARGIN = 1e-6  # of the column's spread: keeps a value on a bound finite
+
+
+class Cells(NamedTuple):
+    """Intervals of a coordinate, from `start` to `end`.
+
+    Where a cell stands for one value, its chance over exp(`log_size`) is that value's density.
+    """
+
+    start: Array
+    end: Array
+    log_size: Array
+
+    @classmethod
+    def of(
+        cls,
+        start: Array,
+        end: Array,
+        value: NDArray[np.bool_],
+        log_slope: Array,
+        step: float | None,
+    ) -> "Cells":
+        """Give a tiny width to each single `value` that has none, where the map has `log_slope`."""
+        width = 1e-7 * (1 + np.abs(np.where(value, start, 0)))
+        tiny = value & (end < start + width)
+        log_size = np.where(tiny, np.log(width) - log_slope, value * math.log(step or 1))
+        return cls(start, np.where(tiny, start + width, end), log_size)
 
 
 @dataclass(frozen=True)
@@ -27,6 +53,7 @@ class Column:
     cannot hold it, so it stands for a narrow cell, much as an integer stands for its ±½.
     """
 
+    narrow: ClassVar[float] = 0.02  # The width of coordinate under which a cell counts as a point.
     index: int
     integer: bool
     low: float | None
@@ -35,6 +62,7 @@ class Column:
     spike: float | None
     centre: float = 0.0
     scale: float = 1.0
+    nonnegative: bool = False
 
     @classmethod
     def fit(cls, index: int, x: Array, low: float | None, high: float | None) -> "Column":
@@ -43,10 +71,10 @@ class Column:
         second, first = np.sort(counts)[-2:]
         spiked = not integer and first >= max(5 * second, 0.05 * len(x))
         spike = float(values[counts.argmax()]) if spiked else None
-        spread = _spread(values if spiked else x)
-        column = cls(index, integer, low, high, spread, spike)
+        spread = robust_spread(values if spiked else x)
+        column = cls(index, integer, low, high, spread, spike, nonnegative=bool(x.min() >= 0))
         line, _ = column.encode(column.dequantise(x, np.random.default_rng(0).random(len(x))))
-        return replace(column, centre=float(np.median(line)), scale=_spread(line))
+        return replace(column, centre=float(np.median(line)), scale=robust_spread(line))
 
     @property
     def bounded(self) -> bool:
@@ -88,6 +116,21 @@ class Column:
             bend = np.log(-np.expm1(-gap))
             x, log_slope = gap + bend, log_slope - bend - np.log(self.spread)
         return (x - self.centre) / self.scale, log_slope - np.log(self.scale)
+
+    def cells(self, low: Array, high: Array) -> Cells:
+        """The cells of the values from `low` to `high`, each (n,). Equal ends are one value."""
+        value, (least, most) = low == high, self.support
+        if self.integer:
+            low, high = (
+                np.where(value, x.round(), f(x)) for x, f in ((low, np.ceil), (high, np.floor))
+            )
+            low, high = low - 0.5, high + 0.5
+        elif self.spike is not None:
+            low, high = self.dequantise(low, 0 * value), self.dequantise(high, 0 * value + 1)
+        with np.errstate(all="ignore"):
+            (start, log_slope), (end, _) = (self.encode(x.clip(least, most)) for x in (low, high))
+        start = np.where(~value & (low <= least), -np.inf, start)
+        return Cells.of(start, np.where(~value & (high >= most), np.inf, end), value, log_slope, 1)
 
     def decode(self, z: Array) -> Array:
         """Invert `encode`, then return each cell's values to the whole number or the spike."""
@@ -149,9 +192,7 @@ class TableEncoder:
         varies = np.any([(rows != rows[0]).any(0) for rows in telling], axis=0)
         if not varies.any():
             raise InputError("every column is constant within its task: there is nothing to model")
-        limits = _by_position(bounds or {}, family.columns, family.dim)
-        for j, (low, high) in limits.items():
-            _check_within(pooled[:, j], low, high, _label(family.columns, j))
+        limits = checked_bounds(bounds or {}, family.columns, pooled)
         return cls(
             family.columns,
             tuple(
@@ -176,8 +217,13 @@ class TableEncoder:
 
     @property
     def dim(self) -> int:
-        """The table's width. The coordinates number `len(varying)`."""
+        """The table's width."""
         return len(self.varying) + len(self.constant)
+
+    @property
+    def coordinates(self) -> int:
+        """The density's dimension."""
+        return len(self.varying)
 
     @property
     def integers(self) -> list[int]:
@@ -195,6 +241,8 @@ class TableEncoder:
 
     def for_task(self, rows: Array) -> "TableEncoder":
         """Check a new task's rows, and take the values of its constant columns from them."""
+        if not len(rows):
+            raise InputError("adapting needs at least one complete row")
         for column in self.varying:
             if column.bounded:
                 _check_within(rows[:, column.index], *column.support, self.label(column.index))
@@ -204,7 +252,17 @@ class TableEncoder:
                     f"{self.label(j)} varies in these rows, but was constant within every task at "
                     "fitting: fit again without it, or with tasks in which it varies"
                 )
-        return replace(self, levels=(tuple(rows[0, list(self.constant)].tolist()),))
+        fractional, negative = (rows != rows.round()).any(0), rows.min(0) < 0
+        if split := [c.index for c in self.varying if c.integer and fractional[c.index]]:
+            labels = ", ".join(map(self.label, split[:5]))
+            warn(f"{labels} held whole numbers at fitting, so its samples are rounded")
+        varying = tuple(
+            replace(c, nonnegative=False) if c.nonnegative and negative[c.index] else c
+            for c in self.varying
+        )
+        return replace(
+            self, varying=varying, levels=(tuple(rows[0, list(self.constant)].tolist()),)
+        )
 
     def impossible(self, rows: Array) -> NDArray[np.bool_]:
         """Mark each cell that lies outside its bounds or differs from its column's one value."""
@@ -239,7 +297,7 @@ class TableEncoder:
         return rows
 
 
-def _spread(x: Array) -> float:
+def robust_spread(x: Array) -> float:
     """A standard deviation that one wild value cannot inflate, and that is never zero."""
     low, high = np.quantile(x, [0.1, 0.9])
     return float((high - low) / 2.563 or np.abs(x - low).mean())
@@ -256,10 +314,11 @@ def _check_within(x: Array, low: float | None, high: float | None, label: str) -
         raise InputError(f"{label} holds {x.max():g}, above its upper bound")
 
 
-def _by_position(
-    bounds: Bounds, names: Sequence[str] | None, dim: int
+def checked_bounds(
+    bounds: Bounds, names: Sequence[str] | None, rows: Array
 ) -> dict[int, tuple[float | None, float | None]]:
-    """Key the bounds by position. A key is a name, in any letter case, or a position."""
+    """Check `rows` against bounds that are keyed by name or position, and key them by position."""
+    dim = rows.shape[1]
     positions = {str(j): j for j in range(dim)}
     positions |= {name.casefold(): j for j, name in enumerate(names or ())}
     positions |= {name: j for j, name in enumerate(names or ())}
@@ -282,4 +341,5 @@ def _by_position(
         if not low < high:
             raise InputError(f"the bounds of {key!r} must be (low, high), low first, not {pair!r}")
         limits[j] = (low if np.isfinite(low) else None, high if np.isfinite(high) else None)
+        _check_within(rows[~np.isnan(rows[:, j]), j], *limits[j], _label(names, j))
     return limits

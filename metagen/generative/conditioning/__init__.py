@@ -1,0 +1,1 @@
+"""Questions about part of a row, answered by importance sampling from the one density."""

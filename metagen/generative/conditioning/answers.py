@@ -1,0 +1,105 @@
+"""Fill empty cells, and predict a column, from the posterior of each row."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from metagen.generative.conditioning.likelihood import observed
+from metagen.generative.conditioning.particles import Particles
+from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.mixed.joint import Joint
+from metagen.generative.transforms.encoder import Array
+
+
+def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) -> Array:
+    """Fill the NaNs of `codes` (n, columns).
+
+    Returns:
+        (draws, n, columns) of posterior draws, or with None (1, n, columns) of medians and
+        likeliest levels.
+    """
+    evidence, _ = observed(joint, codes)
+    filled = np.repeat(evidence.low[None], draws or 1, 0)
+    if len(gaps := evidence[evidence.unknown.any(1)]):
+        wanted = min(max(64, 2 * (draws or 0)), 1024)
+        for particles in posterior(joint, gaps, wanted, rng, "imputing rows"):
+            if draws is None:
+                filled[0, particles.evidence.rows] = _typical(joint, particles)
+            else:
+                picks = resample(particles.weights, draws, rng)
+                filled[:, particles.evidence.rows] = particles.codes(joint, picks).swapaxes(0, 1)
+    return filled
+
+
+def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
+    """The posterior of column `j`, which is NaN in `codes` (n, columns), as `predict` gives it."""
+    field, (evidence, _) = joint.encoder.schema.fields[j], observed(joint, codes)
+    batches = posterior(joint, evidence, 64 if field.categorical else 128, None, "predicting rows")
+    if field.categorical:
+        k = [column.index for column in joint.encoder.discrete].index(j)
+        places = np.array(joint.encoder.discrete[k].values, int)
+        chances = np.zeros((len(codes), len(field.levels)))
+        for particles in batches:
+            chances[np.ix_(particles.evidence.rows, places)] = _chances(joint, particles, k)
+        return pd.DataFrame(chances, columns=field.decode(np.arange(len(places))).tolist())
+    table = np.empty((len(codes), 4))
+    for particles in batches:
+        values, weights = particles.codes(joint)[..., j], particles.weights.cpu().numpy()
+        table[particles.evidence.rows, 0] = (values * weights).sum(1)
+        table[particles.evidence.rows, 1:] = np.stack(_quantiles(values, weights, level), 1)
+    mean = field.decode(table[:, 0].round()) if field.kind == "date" else table[:, 0]
+    median, low, high = (field.decode(column) for column in table.T[1:])
+    return pd.DataFrame({"mean": mean, "median": median, "low": low, "high": high})
+
+
+def _chances(joint: Joint, particles: Particles, k: int) -> Array:
+    """The mean of a level's exact chance given the rest of each draw, so a rare one is not 0."""
+    weights = particles.weights
+    ladder, count = weights.cumsum(-1), min(weights.shape[1], 128)
+    rungs = (torch.arange(count, device=ladder.device) + 0.5).to(ladder).repeat(
+        len(ladder), 1
+    ) / count
+    x, levels = particles.pick(torch.searchsorted(ladder, rungs))
+    chances = joint.categories.conditional(k, x.flatten(0, 1), levels.flatten(0, 1))
+    chances = chances.view(len(x), count, -1).mean(1)
+    return (chances / chances.sum(-1, keepdim=True)).cpu().numpy()
+
+
+def _quantiles(values: Array, weights: Array, level: float) -> tuple[Array, Array, Array]:
+    """Each row's median, and the central interval whose mass is nearest to `level`.
+
+    On a column with steps or heaps, the plain quantiles would cover far more than `level`.
+    """
+    order, rows = values.argsort(1), np.arange(len(values))
+    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
+    upto = weights.cumsum(1)
+    median = values[rows, (upto < 0.5).sum(1)]
+    rises = np.diff(values, axis=1, prepend=-np.inf, append=np.inf) > 0
+    can_start = rises[:, :-1] & (values <= median[:, None])
+    first = np.where(can_start, np.abs(upto - weights - (1 - level) / 2), np.inf).argmin(1)
+    mass = upto - (upto - weights)[rows, first, None]
+    can_end = rises[:, 1:] & (values >= median[:, None])
+    last = np.where(can_end, np.abs(mass - level), np.inf).argmin(1)
+    return median, values[rows, first], values[rows, last]
+
+
+def _typical(joint: Joint, particles: Particles) -> Array:
+    """Medians and likeliest levels (n, columns). Where they break a rule, the nearest draw."""
+    encoder, evidence = joint.encoder, particles.evidence
+    codes, weights = particles.codes(joint), particles.weights.cpu().numpy()
+    typical, rows = evidence.low.copy(), np.arange(len(codes))
+    for j in np.flatnonzero(evidence.unknown.any(0)):
+        if size := len(encoder.schema.fields[j].levels):
+            places = rows[:, None] * size + codes[..., j].astype(int).clip(0)
+            totals = np.bincount(places.ravel(), weights.ravel(), len(rows) * size)
+            guess = totals.reshape(-1, size).argmax(1)
+        else:
+            guess = _quantiles(codes[..., j], weights, 0.5)[0]
+        typical[:, j] = np.where(evidence.unknown[:, j], guess, typical[:, j])
+    distances = (np.abs(codes - typical[:, None]) / (codes.std(1, keepdims=True) + 1e-30)).sum(-1)
+    nearest = codes[rows, np.where(weights > 0, distances, np.inf).argmin(1)]
+    constraints = encoder.constraints
+    typical = constraints.eliminate(evidence.unknown[0]).apply(typical)
+    faults = (constraints.outside(typical) & evidence.unknown).any(1)
+    faults |= (constraints.broken(typical) & ~constraints.broken(nearest)).any(1)
+    return np.where(faults[:, None], nearest, typical)

@@ -1,0 +1,60 @@
+"""The density of a row's known cells, with the others integrated out."""
+
+import math
+
+import numpy as np
+import torch
+
+from metagen.errors import warn
+from metagen.generative.conditioning.evidence import Evidence
+from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.mixed.joint import Joint
+from metagen.generative.transforms.encoder import Array
+
+BREACH_CHANCE = 1e-4  # how much less likely a row is for breaking a detected bound or rule
+
+
+def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
+    """Read rows (n, columns) with NaN for empty cells, and warn of bounds and rules they break.
+
+    Returns:
+        Their evidence, and each cell's log penalty (n, columns): 0, or for a cell in a breach
+        log `BREACH_CHANCE`, or −inf if the constraint was declared.
+    """
+    penalties = np.zeros(codes.shape)
+    for text, declared, rows, columns in joint.encoder.breaches(
+        joint.encoder.constraints.completed(codes)
+    ):
+        penalties[np.flatnonzero(rows)[:, None], columns] += (
+            -np.inf if declared else math.log(BREACH_CHANCE)
+        )
+        outcome = (
+            "declared, so they have no density" if declared else "detected, so they are unlikely"
+        )
+        warn(f"{rows.sum():,} of {len(codes):,} rows break {text}. It was {outcome}")
+    return Evidence.of(joint, *joint.encoder.limits(codes)), penalties
+
+
+def log_prob(
+    joint: Joint, codes: Array, paths: int = 0, rng: torch.Generator | None = None
+) -> tuple[Array, Array]:
+    """The log density (n,) of the known cells of `codes` (n, columns), and an error of zero.
+
+    With `paths` and `rng`, return the ELBO and its standard error instead. The bound draws the
+    unknown cells from their posterior, so it is the log density less the mean gap of those draws.
+    """
+    evidence, penalties = observed(joint, codes)
+    value, stderr = penalties.min(1) - joint.log_normaliser, np.zeros(len(codes))
+    for particles in posterior(joint, evidence, 64, progress="scoring rows"):
+        log_weights, rows = particles.log_weights, particles.evidence.rows
+        value[rows] += (log_weights.logsumexp(-1) - math.log(log_weights.shape[1])).cpu().numpy()
+        if rng is not None and joint.density.networks is not None:
+            x = particles.pick(resample(particles.weights, max(paths // 32, 4), rng))[0]
+            flat = x.flatten(0, 1)
+            gaps = (joint.density.elbo(flat, 32, rng)[0] - joint.density.log_prob(flat)).view(
+                len(x), -1
+            )
+            value[rows] += gaps.mean(1).cpu().numpy()
+            stderr[rows] = gaps.std(1).cpu().numpy() / math.sqrt(gaps.shape[1])
+    value[np.isnan(codes).all(1)] = 0
+    return value, stderr

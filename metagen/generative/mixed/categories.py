@@ -1,0 +1,216 @@
+"""The chance of each level, given a row's numbers, its earlier levels and the task's rows."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from metagen.generative.mixed.encoder import MISSING, UNSEEN, Discrete
+from metagen.nn.layers import mlp, seeded_layer
+from metagen.stochastic.seeding import normal
+
+WIDTH, EMBEDDING = 32, 8
+MAX_NEIGHBOURS = 256
+UNSEEN_CHANCE = 1e-4  # of a level that neither the family nor the task has shown
+SCEPTICISM = 5.0  # the log odds that a task's shares are as near the family's as was learned
+
+
+class Rows(NamedTuple):
+    """Coordinates (..., n, d), marks of those that were filled in, and levels (..., n, columns)."""
+
+    x: Tensor
+    filled: Tensor | None
+    levels: Tensor
+
+
+class Context(NamedTuple):
+    """What a classifier keeps of a task's rows. See `Classifier.condition`."""
+
+    mean: Tensor
+    offsets: Tensor
+    keys: Tensor
+    observed: Tensor
+    expected: Tensor
+    pseudo_counts: Tensor
+
+
+class Classifier(nn.Module):
+    """One column's levels: a network that all tasks share, corrected twice by a task's rows.
+
+    Each correction multiplies a level's odds by (observed + α) / (expected + α), the posterior
+    mean of a gamma-Poisson model. The first counts all the task's rows, and the second those near
+    the row at hand. Both α and the meaning of near are learned across tasks.
+
+    Args:
+        dim: The number of coordinates.
+        columns: The columns whose levels it reads, and last its own.
+        rng: Draws the first weights.
+    """
+
+    shares: Tensor
+
+    def __init__(self, dim: int, columns: Sequence[Discrete], rng: torch.Generator) -> None:
+        super().__init__()
+        *earlier, own = columns
+        self.sizes, self.constant = [column.trained for column in earlier], own.constant
+        self.register_buffer("shares", torch.full((own.trained,), 1 / own.trained).float())
+        like = self.shares
+        self.embedding = nn.Parameter(normal((sum(self.sizes) + 1, EMBEDDING), like, rng) / 4)
+        self.first = seeded_layer(nn.Linear, dim + EMBEDDING, WIDTH, rng=rng)
+        self.last = mlp([WIDTH, own.trained], rng)[0]
+        self.context = nn.Parameter(like.new_zeros(2, dim, WIDTH))
+        self.log_gains = nn.Parameter(like.new_zeros(dim + EMBEDDING + 1))
+        self.log_bandwidths = nn.Parameter(like.new_full((dim + EMBEDDING,), math.log(dim) / 2))
+        self.log_concentrations = nn.Parameter(like.new_tensor([3.0, 3.0]))
+
+    def initialise(self, counts: Tensor) -> None:
+        """Start from the tasks' `counts` of each level, (tasks, levels), by empirical Bayes."""
+        self.shares = _normalised(counts.sum(0) + 0.5).float()
+        grid = torch.arange(-2.0, 7.0, device=counts.device)
+        fits = [_evidence(a.exp(), self.shares.double(), counts.double()).sum() for a in grid]
+        start = [grid[torch.stack(fits).argmax()], math.log(10 * len(self.shares))]
+        self.log_concentrations.data = self.shares.new_tensor(start)
+
+    def condition(self, rows: Rows, size: int) -> Context:
+        """Summarise tasks' rows (tasks, n, ·), which may bring the levels up to `size`."""
+        mean = rows.x.sum(-2, keepdim=True) / (rows.x.shape[-2] + 2)
+        own = rows.levels[..., len(self.sizes), None]
+        observed = (own == torch.arange(size, device=own.device)).to(mean)
+        counts, known = observed.sum(-2, keepdim=True), observed.sum(-1, keepdim=True)
+        trained = len(self.shares)
+        # A level of the task's own starts at its share of the rows, whatever the numbers.
+        own_odds = counts[..., trained:] / (1 + counts[..., :trained].sum(-1, keepdim=True))
+        odds = torch.cat([torch.ones_like(counts[..., :trained]), own_odds], -1)
+        features = self._features(rows)
+        chances = _normalised(self._shared(features, rows, mean, size) * odds)
+        shares = _normalised(nn.functional.pad(self.shares, (0, size - trained), value=1) * odds)
+        expected = (chances * known).sum(-2, keepdim=True)
+        prior = shares * self._concentration(counts, _normalised(expected + shares))
+        factors = (counts + prior) / (expected + prior)
+        for _ in range(2):  # Iterative proportional fitting.
+            exposure = known * chances / (chances * factors).sum(-1, keepdim=True)
+            factors = (counts + prior) / (exposure.sum(-2, keepdim=True) + prior)
+        near = slice(0 if self.constant else MAX_NEIGHBOURS)
+        fitted = known * _normalised(chances * factors)
+        pseudo_counts = _normalised(fitted.sum(-2, keepdim=True) + shares / 100)
+        return Context(
+            mean,
+            odds * factors,
+            features[..., near, :] / self.log_bandwidths.exp(),
+            observed[..., near, :],
+            fitted[..., near, :],
+            self.log_concentrations[1].exp() * pseudo_counts,
+        )
+
+    def forward(self, rows: Rows, context: Context) -> Tensor:
+        """The chances (tasks, n, levels) for other rows of the tasks in `context`."""
+        features, size = self._features(rows), context.offsets.shape[-1]
+        queries, keys = features / self.log_bandwidths.exp(), context.keys
+        lengths = queries.square().sum(-1, keepdim=True) + keys.square().sum(-1)[..., None, :]
+        kernel = (queries @ keys.mT - lengths / 2).clamp(-40, 0).exp()
+        local = kernel @ context.observed + context.pseudo_counts
+        local = local / (kernel @ context.expected + context.pseudo_counts)
+        shared = self._shared(features, rows, context.mean, size)
+        return _normalised(shared * context.offsets * local)
+
+    def _features(self, rows: Rows) -> Tensor:
+        embedded = rows.x.new_zeros(*rows.levels.shape[:-1], EMBEDDING)
+        for k, first in enumerate(accumulate(self.sizes[:-1], initial=1) if self.sizes else ()):
+            level = rows.levels[..., k]
+            place = torch.where((level >= 0) & (level < self.sizes[k]), first + level, 0)
+            embedded = embedded + nn.functional.embedding(place, self.embedding)
+        return torch.cat([rows.x, embedded], -1)
+
+    def _shared(self, features: Tensor, rows: Rows, mean: Tensor, size: int) -> Tensor:
+        """The family's chances, and 1 for each level of the task's own.
+
+        The gains let a few inputs, and the output, grow steep where a level is a threshold.
+        """
+        gains = self.log_gains.exp()
+        hidden = self.first(features * gains[:-1]) + mean @ self.context[0]
+        if rows.filled is not None:
+            hidden = hidden + rows.filled @ self.context[1]
+        logits = self.last(nn.functional.silu(hidden)) * gains[-1] + self.shares.log()
+        # Levels lead, since a softmax over a short last axis is not vectorised.
+        chances = logits.mT.contiguous().softmax(-2).mT + 1e-6 * self.shares
+        return nn.functional.pad(chances, (0, size - len(self.shares)), value=1)
+
+    def _concentration(self, counts: Tensor, shares: Tensor) -> Tensor | float:
+        """The learned α, or 1 as far as a Dirichlet-multinomial test says that it misfits."""
+        if self.constant:
+            return 1e-14
+        log_alpha = self.log_concentrations[0].clamp(-6, 8)
+        with torch.no_grad():
+            learned, flat = (_evidence(a.exp(), shares, counts) for a in (log_alpha, 0 * log_alpha))
+        return (log_alpha * (learned - flat + SCEPTICISM).sigmoid()).exp()
+
+
+class Categories(nn.ModuleList):
+    """A classifier for each discrete column, in order. Their product is the levels' joint law."""
+
+    @classmethod
+    def blank(cls, dim: int, columns: Sequence[Discrete], rng: torch.Generator) -> "Categories":
+        """Untrained classifiers for `columns`, beside `dim` coordinates."""
+        return cls(Classifier(dim, columns[: k + 1], rng) for k in range(len(columns)))
+
+
+class TaskCategories:
+    """The levels' law in the task that `rows` come from. With no rows, it is the family's."""
+
+    def __init__(self, categories: Categories, columns: Sequence[Discrete], rows: Rows) -> None:
+        self.classifiers: list[Classifier] = list(categories)  # type: ignore[arg-type]
+        rows = Rows(*(part[None] for part in rows))  # type: ignore[index]
+        self.contexts = [
+            classifier.condition(rows, len(column.values))
+            for classifier, column in zip(self.classifiers, columns, strict=True)
+        ]
+
+    def draw(self, x: Tensor, levels: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw the `MISSING` ones of `levels` (n, columns), given coordinates `x` (n, d).
+
+        Returns:
+            All the levels, and the log of the chance (n,) of those that were known. That is the
+            draw's importance weight.
+        """
+        levels, total = levels.clone(), x.new_zeros(len(x))
+        for k in range(len(self.classifiers)):
+            chances, level = self._chances(k, x, levels), levels[:, k]
+            total += torch.where(level == MISSING, 0, _log_chance(chances, level))
+            if (missing := level == MISSING).any():
+                ladder = chances[missing].cumsum(-1)
+                level[missing] = (ladder[:, :-1] < uniform[missing, k, None] * ladder[:, -1:]).sum(
+                    1
+                )
+        return levels, total
+
+    def conditional(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
+        """The chances (n, levels) of column `k`, given `x` (n, d) and all other `levels`."""
+        logits = self._chances(k, x, levels).log()
+        for level in range(logits.shape[1] if k + 1 < len(self.classifiers) else 0):
+            other = levels.index_fill(1, levels.new_tensor([k]), level)
+            for later in range(k + 1, len(self.classifiers)):
+                logits[:, level] += _log_chance(self._chances(later, x, other), other[:, later])
+        return logits.softmax(-1).to(x)
+
+    def _chances(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
+        rows = Rows(x[None].clamp(-1e3, 1e3).float(), None, levels[None])
+        return self.classifiers[k](rows, self.contexts[k])[0]
+
+
+def _evidence(alpha: Tensor, shares: Tensor, counts: Tensor) -> Tensor:
+    """The Dirichlet-multinomial log likelihood (..., 1) of `counts`, but for a constant."""
+    terms = (alpha * shares + counts).lgamma() - (alpha * shares).lgamma()
+    total = (alpha + counts.sum(-1, keepdim=True)).lgamma() - alpha.lgamma()
+    return terms.sum(-1, keepdim=True) - total
+
+
+def _log_chance(chances: Tensor, levels: Tensor) -> Tensor:
+    found = chances.gather(1, levels.clamp_min(0)[:, None])[:, 0]
+    return torch.where(levels == UNSEEN, UNSEEN_CHANCE, found).log()
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights / weights.sum(-1, keepdim=True)

@@ -1,0 +1,271 @@
+"""How each column of a schema is modelled: by a coordinate, by a classifier, or by a rule."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metagen.datasets import Field, Schema
+from metagen.errors import InputError, warn
+from metagen.generative.mixed.constraints import Constraints, Mask
+from metagen.generative.mixed.marginal import Marginal
+from metagen.generative.transforms.encoder import (
+    Array,
+    Bounds,
+    Cells,
+    Column,
+    TableEncoder,
+    checked_bounds,
+)
+
+MISSING, UNSEEN = -1, -2  # in place of a level's position
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A column with a list of values: a category, a number with two values, or a task's constant.
+
+    Args:
+        index: The column's position in the table.
+        values: The codes of its levels: the family's, commonest first, and then the task's own.
+        trained: How many of those are the family's.
+        constant: Whether it kept one value within every training task.
+    """
+
+    index: int
+    values: tuple[float, ...]
+    trained: int
+    constant: bool
+
+    def positions(self, codes: Array) -> np.ndarray:
+        """The place in `values` of each of `codes` (n,), or else `MISSING` or `UNSEEN`."""
+        order = np.argsort(self.values)
+        ranked = np.array(self.values)[order]
+        found = np.searchsorted(ranked, codes).clip(max=len(order) - 1)
+        absent = np.where(np.isnan(codes), MISSING, UNSEEN)
+        return np.where(ranked[found] == codes, order[found], absent)
+
+
+class Breach(NamedTuple):
+    """A bound or a rule, the rows (n,) that break it, and the columns that it is about."""
+
+    text: str
+    declared: bool
+    rows: Mask
+    columns: list[int]
+
+
+@dataclass(frozen=True)
+class SchemaEncoder:
+    """Splits a row of codes into the coordinates of its numbers and the levels of the rest."""
+
+    schema: Schema
+    varying: tuple[Marginal | Column, ...]
+    discrete: tuple[Discrete, ...]
+
+    @classmethod
+    def fit(cls, schema: Schema, tasks: list[Array], bounds: Bounds | None) -> "SchemaEncoder":
+        """Decide on each column from the tasks' codes, each (rows, columns) with NaN for empty."""
+        owners = np.repeat(np.arange(len(tasks)), [len(rows) for rows in tasks])
+        codes, ruled = np.concatenate(tasks), {n for r in schema.rules for n, _ in r.terms}
+        fields, discrete, numeric = list(schema.fields), [], {}
+        for j, ends in checked_bounds(bounds or {}, schema.columns, codes).items():
+            if fields[j].categorical:
+                raise InputError(f"column {fields[j].name!r} holds levels, so it takes no bounds")
+            given: Any = {e: v for e, v in zip(("low", "high"), ends, strict=True) if v is not None}
+            fields[j] = replace(fields[j], **given, declared=fields[j].declared | set(given))
+        schema = replace(schema, fields=tuple(fields))
+        for j, field in enumerate(schema.fields):
+            known = ~np.isnan(codes[:, j])
+            x, owner = codes[known, j], owners[known]
+            if not len(x):
+                raise InputError(
+                    f"column {field.name!r} is empty: set it to 'ignore' in the schema"
+                )
+            values, counts = np.unique(x, return_counts=True)
+            same_task = owner[1:] == owner[:-1]
+            # Tasks of one row say nothing about what varies within a task.
+            telling = same_task.sum() >= max(len(tasks), 10)
+            constant = len(values) == 1 or (telling and not np.diff(x)[same_task].any())
+            if field.categorical or constant or (len(values) == 2 and field.name not in ruled):
+                unused = np.setdiff1d(np.arange(len(field.levels)), values)
+                listed = (*values[np.argsort(-counts, kind="stable")].tolist(), *unused.tolist())
+                discrete.append(Discrete(j, listed, len(listed), bool(constant)))
+            else:
+                numeric[j] = (x, owner, field.step, field.low)
+        # A classifier reads the levels before it, so the long lists and the constants come last.
+        discrete.sort(key=lambda column: (column.constant, column.trained))
+        derived = Constraints(schema, [column.index for column in discrete]).derived
+        varying = tuple(Marginal.fit(j, *numeric[j]) for j in numeric if j not in derived)
+        return cls(schema, varying, tuple(discrete))
+
+    @classmethod
+    def of_numeric(cls, encoder: TableEncoder) -> "SchemaEncoder":
+        """The same columns as those of a model that was fitted without a schema."""
+        fields, integers = [], encoder.integers
+        bounds = {column.index: (column.low, column.high) for column in encoder.varying}
+        for j, name in enumerate(encoder.names or map(str, range(encoder.dim))):
+            kind, step = ("integer", 1.0) if j in integers else ("number", None)
+            low, high = bounds.get(j, (None, None))
+            fields.append(Field(name, kind, low, high, step, declared=frozenset(("low", "high"))))
+        settings = (tuple(dict.fromkeys(values)) for values in zip(*encoder.levels, strict=True))
+        discrete = [
+            Discrete(j, values, len(values), True)
+            for j, values in zip(encoder.constant, settings, strict=True)
+        ]
+        return cls(Schema(tuple(fields), (), ()), encoder.varying, tuple(discrete))
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "SchemaEncoder":
+        """Invert `to_dict`."""
+        return cls(
+            Schema.from_dict(saved["schema"]),
+            tuple(Marginal(**_frozen(column)) for column in saved["varying"]),
+            tuple(Discrete(**_frozen(column)) for column in saved["discrete"]),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The encoder as JSON values."""
+        return {
+            "schema": self.schema.to_dict(),
+            "varying": [asdict(column) for column in self.varying],
+            "discrete": [asdict(column) for column in self.discrete],
+        }
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the table's columns."""
+        return tuple(self.schema.columns)
+
+    @property
+    def dim(self) -> int:
+        """The table's width."""
+        return len(self.schema.fields)
+
+    @property
+    def coordinates(self) -> int:
+        """The density's dimension. A table of categories alone gets one, which is never known."""
+        return max(len(self.varying), 1)
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        """The schema's bounds and rules."""
+        return Constraints(self.schema, [column.index for column in self.discrete])
+
+    def label(self, index: int) -> str:
+        """How a message names a column."""
+        return f"column {self.names[index]!r}"
+
+    def find(self, name: object) -> int:
+        """The position of the column `name`, in any letter case unless case tells two apart."""
+        found = [j for j, known in enumerate(self.names) if known == str(name)]
+        found = found or [
+            j for j, n in enumerate(self.names) if n.casefold() == str(name).casefold()
+        ]
+        if len(found) != 1:
+            raise InputError(f"the model has no column {name!r}: it has {', '.join(self.names)}")
+        return found[0]
+
+    def for_task(self, rows: Any) -> tuple["SchemaEncoder", Array]:
+        """Return the encoder of the task that `rows` come from, and their codes.
+
+        It gains the rows' new levels, and loses the detected bounds, steps and inequalities that
+        they refute, with a warning.
+
+        Raises:
+            InputError: If a row breaks a declared bound, step or rule.
+        """
+        schema = self.schema.extended(rows)
+        codes = schema.encode(rows)
+        if np.isnan(codes).all():
+            raise InputError("adapting needs at least one row with a known cell")
+        for text, declared, breaks, _ in self.breaches(codes):
+            if declared:
+                raise InputError(
+                    f"{breaks.sum():,} of the rows break {text}, which was declared: correct them, "
+                    "or fit again with another schema"
+                )
+            outcome = "its samples keep the sum" if " = " in text else "its model does without it"
+            warn(
+                f"{breaks.sum():,} of this task's {len(codes):,} rows break {text}, which the "
+                f"training tasks kept. The rows are used, and {outcome}"
+            )
+        fields = tuple(_relaxed(field, x) for field, x in zip(schema.fields, codes.T, strict=True))
+        refuted = self.constraints.broken(codes).any(0) & ~self.constraints.equal
+        rules = tuple(rule for rule, lost in zip(schema.rules, refuted, strict=True) if not lost)
+        varying = tuple(
+            replace(c, step=fields[c.index].step) if isinstance(c, Marginal) else c
+            for c in self.varying
+        )
+        discrete = tuple(self._extended(column, codes[:, column.index]) for column in self.discrete)
+        return SchemaEncoder(replace(schema, fields=fields, rules=rules), varying, discrete), codes
+
+    def breaches(self, codes: Array) -> Iterator[Breach]:
+        """Yield each bound and rule that some known cells of `codes` (n, columns) break."""
+        for j in np.flatnonzero(self.constraints.outside(codes).any(0)).tolist():
+            field = self.schema.fields[j]
+            for end, rows in field.breaks(codes[:, j]).items():
+                if sign := {"low": ">=", "high": "<="}.get(end):
+                    text = f"the bound {field.name} {sign} {field.limit(end)}"
+                    yield Breach(text, end in field.declared, rows, [j])
+        broken = self.constraints.broken(codes)
+        for k in np.flatnonzero(broken.any(0)):
+            rule, columns = self.schema.rules[k], np.flatnonzero(self.constraints.matrix[k])
+            yield Breach(f"the rule {rule}", rule.declared, broken[:, k], columns.tolist())
+
+    def limits(self, codes: Array) -> tuple[Array, Array]:
+        """The least and the most that each cell can be: its value, or if empty its bounds."""
+        empty, constraints = np.isnan(codes), self.constraints
+        return np.where(empty, constraints.low, codes), np.where(empty, constraints.high, codes)
+
+    def cells(self, low: Array, high: Array) -> Cells:
+        """The cells, (n, coordinates), of rows that lie from `low` to `high`, (n, columns)."""
+        parts = [c.cells(low[:, c.index], high[:, c.index]) for c in self.varying]
+        parts = parts or [Cells(*(np.full(len(low), end) for end in (-np.inf, np.inf, 0.0)))]
+        return Cells(*(np.stack(part, 1) for part in zip(*parts, strict=True)))
+
+    def levels(self, codes: Array) -> np.ndarray:
+        """The positions (n, discrete columns) of the levels in `codes` (n, columns)."""
+        levels = np.empty((len(codes), len(self.discrete)), np.int64)
+        for k, column in enumerate(self.discrete):
+            levels[:, k] = column.positions(codes[:, column.index])
+        return levels
+
+    def decode(self, z: Array, levels: np.ndarray) -> Array:
+        """The codes of coordinates (n, d) and levels (n, discrete). Derived columns are NaN."""
+        codes = np.full((self.dim, len(z)), np.nan)
+        for numeric, coordinate in zip(self.varying, z.T, strict=False):
+            codes[numeric.index] = numeric.decode(coordinate)
+        for column, positions in zip(self.discrete, levels.T, strict=True):
+            codes[column.index] = np.array(column.values)[positions.clip(0)]
+        return codes.T
+
+    def _extended(self, column: Discrete, x: Array) -> Discrete:
+        found = np.unique(x[~np.isnan(x)])
+        new = found[column.positions(found) == UNSEEN].tolist()
+        numeric = not self.schema.fields[column.index].categorical
+        if new and numeric and (len(found) > 1 or not column.constant):
+            warn(
+                f"{self.label(column.index)} had one or two values in each training task, so its "
+                "samples only repeat those and the values in these rows"
+            )
+        return replace(column, values=(*column.values, *new))
+
+
+def _relaxed(field: Field, x: Array) -> Field:
+    """The field without the detected bounds and step that a task's values `x` refute."""
+    lost: Any = dict.fromkeys(field.breaks(x))
+    if "step" in lost:
+        found = f"column {field.name!r} holds values between its steps of {field.step:g}"
+        if "step" in field.declared:
+            raise InputError(f"{found}, which were declared: round them, or fit with another step")
+        lost["step"] = None if field.kind == "number" else 1.0
+        rounded = field.kind != "number" and (x % 1 > 0).any()
+        warn(f"{found}, so its samples {'are whole numbers' if rounded else 'leave them too'}")
+    return replace(field, **lost) if lost else field
+
+
+def _frozen(saved: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in saved.items()}
