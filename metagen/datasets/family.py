@@ -69,9 +69,8 @@ class TaskFamily(Mapping[str, Any]):
         if schema is not None:
             if columns is None and isinstance(schema, Schema) and not any(t.named for t in tables):
                 columns = schema.columns
-            fitted, codes = fit_schema(
-                _stacked(tables, columns), owners, schema, columns is not None
-            )
+            picked, known = columns is not None, all_labels(tables)
+            fitted, codes = fit_schema(_stacked(tables, columns), owners, schema, picked, known)
             self._hold(_grouped(codes, owners, names), fitted.columns, fitted)
             return
         labels, rows = _numbers(tables, columns)
@@ -242,8 +241,8 @@ def from_long_table(
         if nameless.any():
             warn(f"left out {nameless.sum():,} of {len(owners):,} rows whose {task!r} is empty")
             table, owners = replace(table, frame=table.frame[~nameless]), owners[~nameless]
-        table = _stacked([table], columns)
-        fitted, codes = fit_schema(table, owners, schema, columns is not None, absent=[label])
+        picked, known = columns is not None, [label, *table.labels]
+        fitted, codes = fit_schema(_stacked([table], columns), owners, schema, picked, known)
         return _family(_grouped(codes, owners, names), fitted.columns, fitted, label)
     labels, rows = _numbers([table], columns)
     unnamed = np.where(nameless, np.nan, 0.0)

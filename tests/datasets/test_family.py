@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 
 from metagen import InputError, MetagenWarning, TaskFamily
-from metagen.datasets import as_family, as_rows
+from metagen.datasets import as_family, as_rows, warn_if_pooled
 from metagen.datasets.reading import frames
 
 LONG = pd.DataFrame({"site": ["b", "a", "b", "a"], "x": [1.5, 2, 3, 4], "y": [5, 6, 7, 8]})
@@ -86,6 +87,7 @@ def test_a_task_without_a_complete_row_is_named():
         ({"a": LONG[["x", "y"]], "b": LONG[["x"]]}, "task 'b' has no column 'y'"),
         ({"a": LONG[["x"]], "b": LONG[["x", "y"]]}, "task 'a' has no column 'y'"),
         ({"a": LONG[["x", "x"]]}, "2 columns called 'x'"),
+        (LONG.assign(task=[[1], [2], [1], [2]]), "'task' of the table holds lists"),
         (LONG, "which column .* names the task"),
         (np.zeros((3, 2)), "pass a mapping"),
     ],
@@ -153,3 +155,62 @@ def test_incomplete_rows_are_counted_or_kept():
 def test_bad_rows_are_refused_with_their_cause(rows, cause):
     with pytest.raises(InputError, match=cause):
         as_rows(rows, ("x", "y"), 2)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [pa.table, lambda frame: pa.table(frame).to_batches()[0], lambda f: f.to_records(index=False)],
+)
+def test_frames_of_other_libraries_are_matched_by_name(convert):
+    assert (
+        as_rows(convert(LONG[["y", "x"]]), ("x", "y"), 2).tolist()
+        == LONG[["x", "y"]].values.tolist()
+    )
+    assert as_family({"a": convert(LONG[["y", "x"]])}).columns == ("y", "x")
+
+
+def test_a_long_table_may_be_arrow_or_big_endian():
+    assert as_family(pa.table(LONG), "site") == as_family(LONG, "site")
+    numbered = LONG.assign(site=[2, 1, 2, 1])
+    assert as_family(numbered.astype({"site": ">i4", "x": ">f8"}), "site") == as_family(
+        numbered, "site"
+    )
+    with pytest.raises(InputError, match="two index levels called 'site'"):
+        as_family(LONG.set_index(["site", "x"]).rename_axis(["site", "site"]), "site")
+
+
+def test_whole_numbers_name_columns_unless_they_count_from_zero():
+    years = pd.DataFrame({2019: [1.5], 2020: [2.5]})
+    family = as_family({"a": years, "b": years[[2020, 2019]]})
+    assert family.columns == ("2019", "2020") and family["b"].tolist() == [[1.5, 2.5]]
+    assert as_rows(years[[2020, 2019]], family.columns, 2).tolist() == [[1.5, 2.5]]
+    assert as_rows(pd.DataFrame([[1.5, 2.5]])[[1, 0]], None, 2).tolist() == [[1.5, 2.5]]
+    assert as_rows(years, ("x", "y"), 2).tolist() == [[1.5, 2.5]]
+    assert TaskFamily({"a": years}, ["x", "y"]).columns == ("x", "y")
+    with pytest.raises(InputError, match="no column '2020'"):
+        as_rows(years.rename(columns={2020: 2021}), family.columns, 2)
+    assert as_family(pd.DataFrame([[7, 1.5, 2.5]]), task=0).columns is None
+
+
+@pytest.mark.parametrize("tasks", [np.arange(90) // 30, np.arange(90) % 3])
+def test_a_row_counter_with_gaps_is_no_measurement(tasks):
+    frame = pd.DataFrame({"task": tasks, "n": np.arange(90), "x": 0.5}).query("task != 1")
+    for data in (frame, {name: rows[["n", "x"]] for name, rows in frame.groupby("task")}):
+        with pytest.warns(MetagenWarning, match="'n' .ids"):
+            assert as_family(data).columns == ("x",)
+
+
+def test_integers_that_lose_digits_are_named():
+    with pytest.warns(MetagenWarning, match=r"column 'y'.*above 2\^53"):
+        as_family(LONG.assign(y=2**60 + LONG["y"]), "site")
+
+
+def test_rows_of_several_tasks_are_not_pooled_in_silence():
+    task = as_family(LONG, "SITE").task
+    for rows in (LONG, LONG.set_index("site"), pa.table(LONG)):
+        with pytest.warns(MetagenWarning, match="'site'.*names 2 tasks"):
+            warn_if_pooled(rows, task)
+    with pytest.warns(MetagenWarning, match="'task'"):
+        warn_if_pooled(LONG.rename(columns={"site": "task"}), None)
+    for rows in (LONG[::2], LONG[["x", "y"]], np.ones((2, 2))):
+        warn_if_pooled(rows, task)

@@ -2,7 +2,9 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn.datasets  # noqa: F401  (Importing it draws from Python's global generator.)
 
 from metagen import InputError, datasets
 from metagen.datasets import registry
@@ -17,6 +19,15 @@ def test_real_families_have_their_published_sizes(name, tasks, rows, dim):
     pooled = np.concatenate(list(family.values()))
     assert (len(family), pooled.shape, len(family.columns)) == (tasks, (rows, dim), dim)
     assert (pooled == pooled.round()).all()
+
+
+def test_trips_is_a_mixed_family_with_real_gaps():
+    family = datasets.load("trips")
+    rows = pd.concat(family.values())
+    assert (len(family), rows.shape, len(rows.dropna())) == (60, (15_000, 11), 12_086)
+    kinds = {field.kind for field in family.schema.fields}
+    assert kinds == {"number", "integer", "category", "ordered", "boolean"}
+    assert list(map(str, family.schema.rules)) == ["dew_point <= temp"]
 
 
 def test_gaussians_have_the_papers_means_and_unit_covariance():
@@ -35,6 +46,7 @@ def test_a_ring_is_hollow():
 @pytest.mark.parametrize("name", ["gaussians", "shapes"])
 def test_synthetic_families_follow_their_seed(name):
     assert datasets.load(name, seed=1) == datasets.load(name, seed=1) != datasets.load(name, seed=2)
+    assert datasets.load(name, seed=None) != datasets.load(name, seed=None)
 
 
 def test_a_registered_family_takes_options(monkeypatch):

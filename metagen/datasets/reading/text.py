@@ -22,6 +22,7 @@ _MARKED = {
 }
 _FENCE = re.compile(r"^ {0,3}(?:```|~~~)[`~]*+ ?\w*+ *$", re.MULTILINE)
 _RULE = re.compile(r"^\|?+(?: ?:?-{2,}+:? ?\|)++(?: ?:?-{2,}+:? ?)? *$", re.MULTILINE)
+_QUOTED = re.compile(r'(?<![^\n\r\t ,;|])"(?:[^"]|"")*+"')
 _END = "\0"
 _MARKUP = re.compile(r'(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
 
@@ -75,7 +76,8 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list
     """Return the cells by row number, from 1, and the delimiter: None if there is one column."""
     lines = text.count("\n") + text.count("\r") - text.count("\r\n")
     check_size(max(lines - 1, 1), 1, source)  # Parsing so many would take a minute.
-    text = _without_markdown(text.replace("\r\n", "\n").replace("\r", "\n"), source)
+    text = text.replace("\r\n" if "\n" in text else "\r", "\n")
+    text = _without_markdown(text, source)
     text = re.sub(r"^# (?!of )", "", text)  # numpy.savetxt writes its header as a comment.
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way to say.
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -107,13 +109,14 @@ def _without_markdown(text: str, source: str) -> str:
 
 
 def _reader(text: str, delimiter: str | None) -> Iterator[list[str]]:
-    lines = (line if line.strip() else "" for line in io.StringIO(text))
+    lines = (line if line.strip() else "" for line in io.StringIO(text, newline=""))
     return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
 
 
 def _delimiter(text: str) -> str | None:
     """The character that cuts the most of the first lines into equally many cells."""
-    top = list(islice(filter(str.strip, io.StringIO(text[:1_000_000])), 200))
+    start = _QUOTED.sub(lambda cell: " ".join(cell[0].splitlines()), text[:1_000_000])
+    top = list(islice(filter(str.strip, io.StringIO(start, newline=None)), 200))
     words = [index for index, line in enumerate(top) if cells.is_word(line.strip().strip('"'))]
     # Under the header "a,b", 1,5 is two cells. Under the header "a", it is one and a half.
     if words and words[-1] < len(top) // 2 and not _is_cut(top[words[-1]], top[words[-1] + 1 :]):

@@ -81,7 +81,7 @@ def typed(dates: pd.DatetimeIndex, dtype: str) -> Any:
     if dtype.startswith("period"):
         return dates.to_period(dtype[7:-1])
     unit: Any = next((unit for unit in ("s", "ms", "ns") if f"[{unit}" in dtype), "us")
-    instants = dates.values
+    instants = _instants(dates)
     beyond = ((instants < _NANOSECOND_RANGE[0]) | (instants > _NANOSECOND_RANGE[1])).any()
     if not (beyond if unit == "ns" else (dates.as_unit(unit) != dates)[dates.notna()].any()):
         dates = dates.as_unit(unit)
@@ -93,7 +93,7 @@ def typed(dates: pd.DatetimeIndex, dtype: str) -> Any:
 def _split(dates: pd.DatetimeIndex, resolution: str) -> tuple[np.ndarray, np.ndarray]:
     """Whole counts, and the fractions left over."""
     clock = dates.tz_localize(None) if resolution in _LOCAL else dates
-    instants = np.where(dates.isna(), np.datetime64(0, "us"), clock.values.astype("datetime64[us]"))
+    instants = np.where(dates.isna(), np.datetime64(0, "us"), _instants(clock))
     micros = instants.astype(np.int64)
     if resolution in _CALENDAR:
         whole = instants.astype(_CALENDAR[resolution]).astype(np.int64)
@@ -101,6 +101,10 @@ def _split(dates: pd.DatetimeIndex, resolution: str) -> tuple[np.ndarray, np.nda
         whole = micros // RESOLUTIONS[resolution]
     start = _start(whole, resolution)
     return whole, (micros - start) / (_start(whole + 1, resolution) - start)
+
+
+def _instants(dates: pd.DatetimeIndex) -> np.ndarray:
+    return (dates.tz_convert(None) if dates.tz else dates).to_numpy("datetime64[us]")
 
 
 def _start(counts: np.ndarray, resolution: str) -> np.ndarray:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from metagen.datasets.reading import kinds
+from metagen.datasets.reading import cells, kinds
 from metagen.datasets.reading.table import Table, listing
-from metagen.datasets.schema import rules, steps
-from metagen.datasets.schema.detection import Detector
+from metagen.datasets.schema import rules
+from metagen.datasets.schema.detection import detect_field, detect_kind, reason_to_ignore
 from metagen.datasets.schema.field import LIMITS, Field
 from metagen.datasets.schema.levels import UNKNOWN
 from metagen.datasets.schema.overrides import Overrides, check_settings
+from metagen.datasets.schema.profile import Profile
 from metagen.datasets.schema.rule_search import detect_rules
 from metagen.datasets.schema.rules import Rule
 from metagen.datasets.schema.schema import Schema, SchemaLike
@@ -50,7 +51,7 @@ def fit_schema(
     fields = dict(zip(schema.columns, schema.fields, strict=True))
     kept = _parsed(overrides.declared_rules, [], codes, fields, declared=True)
     if overrides.detected_rules is None:
-        kept += detect_rules(codes, fields, kept)
+        kept += detect_rules(codes[tasks.argsort(kind="stable")], fields, kept)
     else:
         kept += _parsed(overrides.detected_rules, kept, codes, fields, declared=False)
     return replace(schema, rules=_obeyed(kept, codes, schema.columns, table)), codes
@@ -59,33 +60,28 @@ def fit_schema(
 def _fields(
     table: Table, tasks: np.ndarray, overrides: Overrides, picked: bool, absent: Sequence[object]
 ) -> tuple[list[Field], list[str]]:
-    entries: dict[Hashable, dict[str, Any]] = {}
-    for name, entry in overrides.entries.items():
-        if table.has(name):
-            entries[table.labels[table.find(name)]] = entry
-        elif str(name) not in map(str, absent) and not (
-            picked or (entry.get("kind") == "ignore" and overrides.detected_rules is not None)
-        ):
-            raise InputError(
-                f"the schema names the column {name!r}, but {table.source} has only "
-                f"{listing(table.labels)}: correct the name, or remove it from the schema"
-            )
+    entries = _entries(table, overrides, absent)
     fields, ignored, reasons = [], [], {}
     for label in table.labels:
         entry = entries.get(label, {})
+        column, is_wanted = Profile(table, label, tasks, entry), picked or bool(entry)
         if entry.get("kind") == "ignore":
-            ignored.append(str(label))
+            ignored.append(column.name)
             continue
-        detector = Detector(table, label, tasks, entry)
-        if (picked or entry) and detector.is_empty():
+        if is_wanted and not len(column.cells):
             raise InputError(
                 f'column {label!r} of {table.source} is empty: "ignore" it in the schema'
             )
-        if reason := None if picked or entry else detector.reason_to_ignore():
-            ignored.append(str(label))
-            reasons[label] = reason
+        if not is_wanted and (kinds.NAMELESS.match(column.name) or not len(column.cells)):
+            reason: str | None = kinds.kind_of(label, [table.column(label)])
         else:
-            fields.append(_declared(detector.field(), entry))
+            kind = detect_kind(column)
+            reason = None if is_wanted else reason_to_ignore(column, kind)
+        if reason is None:
+            fields.append(_declared(detect_field(column, kind), entry))
+        else:
+            ignored.append(column.name)
+            reasons[label] = reason
     # A saved index is no loss.
     left_out = ", ".join(f"{k!r} ({why})" for k, why in reasons.items() if why != kinds.INDEX)
     if not fields:
@@ -95,35 +91,42 @@ def _fields(
     return fields, ignored
 
 
+def _entries(
+    table: Table, overrides: Overrides, absent: Sequence[object]
+) -> dict[Hashable, dict[str, Any]]:
+    """The user's settings, by the table's own labels."""
+    entries = {}
+    for name, entry in overrides.entries.items():
+        # A written schema lists what its table had, such as a saved index, and this one may lack.
+        is_spare = entry.get("kind") == "ignore" and overrides.detected_rules is not None
+        if table.has(name):
+            entries[table.labels[table.find(name)]] = entry
+        elif not is_spare and cells.key(name) not in map(cells.key, absent):
+            raise InputError(
+                f"the schema names the column {name!r}, but {table.source} has only "
+                f"{listing(table.labels)}: correct the name, or remove it from the schema"
+            )
+    return entries
+
+
 def _declared(field: Field, entry: Mapping[str, Any]) -> Field:
     """`field`, with the limits in `entry` in place of the detected ones."""
     check_settings(field.name, entry, field.kind)
     limits: dict[str, Any] = {k: _code(field, k, entry[k]) for k in LIMITS if k in entry}
     guesses = entry.get("detected", {})
     declared = {k for k, code in limits.items() if code is not None and entry[k] != guesses.get(k)}
-    if field.kind == "integer" and "step" in limits and (limits["step"] or 0.5) % 1:
-        if "step" in declared and "kind" in entry and "detected" not in entry:
-            raise InputError(f'column {field.name!r} is an integer: make its "step" whole')
-        if (
-            entry["step"] != guesses.get("step") and limits["step"] is not None
-        ) or "kind" not in entry:
-            field = replace(field, kind="number", dtype="")
-        else:
-            limits["step"] = 1.0
-    if field.kind == "number" and field.dtype.lower().startswith(("int", "uint")):
-        field = replace(field, dtype="")
+    if field.kind == "integer" and (limits.get("step", 1) or 0.5) % 1:
+        raise InputError(
+            f'column {field.name!r} is an integer: give it a whole "step", or make it a "number"'
+        )
     field = replace(field, **limits, declared=frozenset(declared))
-    if field.low is not None and field.high is not None and field.low > field.high:
-        if not {"low", "high"} <= declared:  # The rows will show which is wrong.
-            return replace(field, **dict.fromkeys({"low", "high"} - declared))  # type: ignore[arg-type]
+    if declared >= {"low", "high"} and limits["low"] > limits["high"]:
         raise InputError(f'the schema of column {field.name!r} has its "low" above its "high"')
     return field
 
 
 def _code(field: Field, limit: str, value: Any) -> float | None:
-    if value is None or (
-        isinstance(value, float) and value == (-np.inf if limit == "low" else np.inf)
-    ):
+    if value is None or (isinstance(value, float) and np.isinf(value)):
         return None
     try:
         plain = field if field.kind == "date" else Field(field.name, "number", percent=True)
@@ -159,8 +162,10 @@ def _checked(schema: Schema, table: Table) -> tuple[Schema, np.ndarray]:
             if limit in field.declared:
                 raise InputError(f"{fault}; correct the cells, or change {limit!r} in the schema")
             warn(f"{fault}, which was only detected, and is given up")
-            finer = steps.detect_step(np.unique(codes[~np.isnan(codes)]), repeated=False)
-            field = replace(field, **{limit: finer if limit == "step" else None})  # type: ignore[arg-type]
+            guess: dict[str, Any] = {
+                limit: 1.0 if limit == "step" and field.kind == "integer" else None
+            }
+            field = replace(field, **guess)
         fields.append(field)
         columns.append(codes)
     table_codes = np.stack(columns, axis=1)

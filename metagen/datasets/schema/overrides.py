@@ -111,11 +111,8 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
         raise refuse(f"has the unknown setting {unknown[0]!r}: choose from {', '.join(known)}")
     if not isinstance(entry.get("detected", {}), Mapping):
         raise refuse('has a "detected" that is not a dict: remove it')
-    if "detected" in entry and entry.get("kind") in _SETTINGS:
-        # Whoever edits the kind in a written schema leaves the old kind's guesses behind.
-        stale = set(entry) - {"kind", "detected", *_SETTINGS[entry["kind"]]}
-        guesses = {s for s in stale if s not in LIMITS or entry[s] == entry["detected"].get(s)}
-        entry = {setting: value for setting, value in entry.items() if setting not in guesses}
+    if "detected" in entry:
+        entry = _as_edited(entry)
     for setting in entry.keys() & {"levels", "empty"}:
         if not _is_list(entry[setting]):
             raise refuse(f"needs a list as its {setting!r}, not {entry[setting]!r}")
@@ -134,3 +131,21 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
     if entry.get("day_first") not in (True, False, None):
         raise refuse('needs true or false as its "day_first"')
     return entry
+
+
+def _as_edited(entry: dict[str, Any]) -> dict[str, Any]:
+    """An entry of a written schema, less the guesses that an edit has outdated."""
+    guesses, kind = entry["detected"], entry.get("kind")
+    if kind == guesses.get("kind") == "integer" and not isinstance(entry.get("step", 1), int):
+        return entry | {"kind": "number"}
+    if kind == guesses.get("kind") or kind not in _SETTINGS:
+        return entry
+    return {
+        setting: value
+        for setting, value in entry.items()
+        if (
+            value != guesses.get(setting)
+            if setting in LIMITS
+            else setting in ("kind", *_SETTINGS[kind])
+        )
+    }

@@ -18,7 +18,7 @@ _WIDEST = 24  # The most columns searched together when few rows are complete.
 def detect_rules(
     codes: np.ndarray, fields: Mapping[str, Field], declared: Sequence[Rule]
 ) -> list[Rule]:
-    """The rules that `codes` (n, len(fields)) obey, less those that `declared` ones imply."""
+    """The rules that `codes`, grouped by task, obey, less those that `declared` ones imply."""
     varying = np.fmax.reduce(codes) > np.fmin.reduce(codes)
     usable = [j for j, field in enumerate(fields.values()) if varying[j] and not field.categorical]
     if len(usable) < 2:
@@ -104,11 +104,7 @@ def _checked_sum(
     parts = parts[~np.isnan(parts).any(1)]
     totals = parts.sum(1)
     # Rounding is no excuse for columns that vary by little more than their step.
-    if len(parts) < MIN_ROWS or totals.std() > 0.25 * np.sort(parts.std(0))[-2]:
-        return None
-    if len(np.unique(parts[:_SAMPLE], axis=0)) < MIN_ROWS and len(np.unique(parts, axis=0)) < len(
-        terms
-    ) + (0 if len(parts) >= 10 * MIN_ROWS and _are_flags(parts) else MIN_ROWS):
+    if not _has_enough(parts) or totals.std() > 0.25 * np.sort(parts.std(0))[-2]:
         return None
     computed = [rule.terms[0][0] for rule in rules if rule.equality]
     middle = np.median(totals)
@@ -122,9 +118,9 @@ def _checked_sum(
     return None
 
 
-def _are_flags(parts: np.ndarray) -> bool:
-    """One-hot columns make few different rows, however many rows there are."""
-    return bool(np.isin(parts, (-1, 0, 1)).all())
+def _has_enough(rows: np.ndarray) -> bool:
+    """Columns that are constant within a task give one piece of evidence a task, not one a row."""
+    return bool(np.diff(rows, axis=0).any(1).sum() + 1 >= MIN_ROWS)
 
 
 def _orders(
@@ -160,9 +156,7 @@ def _is_order(low: np.ndarray, high: np.ndarray) -> bool:
     both = low <= high
     low, high = low[both], high[both]
     broken = np.searchsorted(np.sort(high), low).sum() / len(high)
-    # Columns that are constant within a task repeat a few pairs many times.
-    pairs = len(np.unique(low + 1j * high))
-    return broken >= max(MIN_BROKEN, MIN_OVERLAP * len(low)) and pairs >= MIN_ROWS / 2
+    return broken >= max(MIN_BROKEN, MIN_OVERLAP * len(low)) and _has_enough(np.c_[low, high])
 
 
 def _is_implied(order: Rule, rules: Sequence[Rule], fields: Mapping[str, Field]) -> bool:

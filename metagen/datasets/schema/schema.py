@@ -165,7 +165,7 @@ class Schema:
     def to_json(self) -> str:
         """Return the text to edit and pass back as `schema=`, with a line for each column.
 
-        A limit that still equals its copy under "detected" stays a guess. Any other is declared.
+        A setting that still equals its copy under "detected" stays a guess. Any other is declared.
         """
         entries: dict[str, Any] = {field.name: _entry(field) for field in self.fields}
         entries |= dict.fromkeys(self.ignored, "ignore")
@@ -189,7 +189,7 @@ def _entry(field: Field) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": field.kind}
     if field.categorical:
         entry |= {"levels": list(field.levels), "empty": list(field.empty)}
-        return entry | {"detected": {}}
+        return entry | {"detected": {"kind": field.kind}}
     limits = LIMITS[:2] if field.kind == "date" else LIMITS
     entry |= {limit: field.limit(limit) for limit in limits}
     if field.kind == "date":
@@ -197,7 +197,7 @@ def _entry(field: Field) -> dict[str, Any]:
     guesses = [
         limit for limit in limits if limit not in field.declared and entry[limit] is not None
     ]
-    return entry | {"detected": {limit: entry[limit] for limit in guesses}}
+    return entry | {"detected": {key: entry[key] for key in ("kind", *guesses)}}
 
 
 def _summary(field: Field) -> str:

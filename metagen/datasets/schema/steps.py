@@ -7,13 +7,16 @@ import numpy as np
 _CHANCE = np.log(1e-4)  # A pattern counts once luck would give it less often than this.
 
 
-def detect_step(values: np.ndarray, repeated: bool) -> float | None:
+def detect_step(values: np.ndarray, tasks: np.ndarray) -> float | None:
     """The largest step that all values are multiples of, or None if they are continuous.
 
     Args:
-        values: The column's distinct values, all finite.
-        repeated: Whether each came up so often that few others can exist.
+        values: The column's known values, of shape (n,).
+        tasks: Each value's task, of shape (n,).
     """
+    count, pairs, values = len(values), len(np.unique(tasks + 1j * values)), np.unique(values)
+    # Values that recur this often, and in several tasks, are likely to be all that there are.
+    repeated = count >= 25 * len(values) and pairs >= 3 * len(values)
     largest = np.abs(values).max()
     for digits in range(23):
         scale = 10.0**digits
@@ -41,7 +44,7 @@ def float32_error(values: np.ndarray, each: bool = True) -> np.ndarray:
 
 def nearest(values: np.ndarray, step: float) -> np.ndarray:
     """The nearest multiples of `step`, as clean decimals: 0.3 rather than 0.30000000000000004."""
-    digits = -int(Decimal(repr(float(step))).as_tuple().exponent)
+    digits = -int(Decimal(repr(float(step))).normalize().as_tuple().exponent)
     counts = (values / step).round() + 0.0  # Adding zero turns -0.0 into 0.0.
     return counts * round(step * 10**digits) / 10**digits if 0 < digits <= 12 else counts * step
 

@@ -1,10 +1,14 @@
 import gzip
 import io
+import tracemalloc
 import warnings
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
@@ -45,6 +49,14 @@ SPELLINGS = {
     "thousands commas": CLEAN.replace("1250000", '"1,250,000"').replace("-1200", '"−1,200"'),
     "dollars": CLEAN.replace("-1200", '" $ (1,200.00)"').replace("0.125", "$0.125"),
     "euros": EUROPEAN.replace("-1200", "-1.200,00\xa0€").replace("52300,5", "52.300,50 €"),
+    "negatives in brackets": CLEAN.replace("-1200", "(1200.0)"),
+    "trailing minus": EUROPEAN.replace("-1200", "1.200,0-"),
+    "code fence": "```csv\n" + CLEAN + "```\n",
+    "markdown": "".join(f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.split()).replace(
+        "\n", "\n|---|:--|--:|\n", 1
+    ),
+    "stray cell far right": CLEAN.replace("\n", "," * 16_000 + "\n", 1),
+    "parquet with its index kept": FRAME.set_index("site", drop=False).to_parquet(),
     "full-width digits": CLEAN.replace("0.125", "０．１２５"),
     "spaces round cells": CLEAN.replace(",", " , ").replace("\n", " \n "),
     "title": "Pay by site, 2024\nExported by,someone\n\n" + CLEAN,
@@ -56,15 +68,6 @@ SPELLINGS = {
     "R row names": FRAME.to_csv(index_label=False),
     "comment header": "# " + CLEAN,
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -259,8 +262,8 @@ def test_a_missing_file_an_archive_and_a_pickle_are_refused(tmp_path):
 def test_too_many_rows_are_refused_before_they_are_parsed(saved, monkeypatch):
     monkeypatch.setattr(frames, "MAX_ROWS", 4)
     monkeypatch.delattr("csv.reader")
-    monkeypatch.delattr("pandas.read_parquet")
-    for content in (CLEAN, FRAME.to_parquet()):
+    monkeypatch.delattr("pyarrow.parquet.ParquetFile.read")
+    for content in (CLEAN, CLEAN.replace("\n", "\r"), FRAME.to_parquet()):
         with pytest.raises(InputError, match="5 rows, but the limit is 4"):
             read_family(saved(content), "site")
 
@@ -272,6 +275,58 @@ def test_the_size_limit_holds_after_unpacking(saved, monkeypatch):
     for content in (CLEAN * 50, gzip.compress(CLEAN.encode() * 50), packed.getvalue()):
         with pytest.raises(InputError, match="limit of 1,000 bytes"):
             read_family(saved(content), "site")
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"x": np.zeros(200_000)}, "limit of 1,000,000 bytes"),
+        ({"x": ["a" * 1000] * 2000}, "limit of 1,000,000 bytes"),
+        ({"x": [["a" * 1000] * 2000]}, "limit of 1,000,000 bytes"),
+        ({f"x{j}": [1.5] for j in range(501)}, "501 columns, but the limit is 500"),
+    ],
+)
+def test_parquet_is_held_to_the_limits_however_well_it_packs(saved, monkeypatch, columns, cause):
+    monkeypatch.setattr(formats, "MAX_BYTES", 1_000_000)
+    with pytest.raises(InputError, match=cause):
+        read_family(saved(pd.DataFrame(columns).to_parquet()), "x")
+
+
+def peak_memory(read):
+    tracemalloc.start()
+    try:
+        read()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_stray_cell_or_a_long_name_costs_no_memory(saved, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("task", "x"), *[("a", 1.5)] * 500]:
+        book.active.append(row)
+    book.active["XFD1"] = "stray"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.warns(MetagenWarning, match="'stray' .empty"):
+        assert peak_memory(lambda: read_family(tmp_path / "a.xlsx")) < 5e6  # Padding takes 65 MB.
+    long = saved("task,x\n" + "a,1.5\n" * 5000 + "b" * 1000 + ",2\n")
+    assert peak_memory(lambda: read_family(long)) < 5e6  # Names of one width take 20 MB.
+
+
+def test_large_ids_beside_a_null_stay_apart(tmp_path):
+    rows = pa.table({"task": [2**60 + 1, 2**60 + 2, None], "x": [1.5, 2, 3]})
+    pq.write_table(rows, tmp_path / "a.parquet")
+    with pytest.warns(MetagenWarning, match="1 of 3 rows"):
+        assert list(read_family(tmp_path / "a.parquet")) == [str(2**60 + 1), str(2**60 + 2)]
+
+
+@pytest.mark.parametrize("units", [",cm,€", "-,(cm),-", "name,centimetres,euros a year"])
+def test_a_row_of_units_is_no_row(saved, units):
+    path = saved(CLEAN.replace("\n", f"\n{units}\n", 1))
+    with pytest.warns(MetagenWarning, match="row 2, which looks like units"):
+        assert read_family(path, "site") == FAMILY
+        assert len(Reader().rows(path, ("größe", "pay"), 2, keep_incomplete=True)) == 5
+        assert list(Reader().table(saved("mass,height\nkg,cm\n70,180\n"))) == ["mass", "height"]
 
 
 def test_workbooks_and_parquet_read_as_the_clean_file(tmp_path):
@@ -366,6 +421,8 @@ def test_a_written_csv_reads_back_to_the_last_digit(saved, seed):
         "id",
         "# a",
         "PK",
+        "a\rb",
+        "c\nd",
     ]
     names = rng.choice(awkward, rng.integers(1, 5), replace=False).tolist()
     values = rng.standard_normal((rng.integers(1, 6), len(names))) * 10.0 ** rng.integers(-12, 12)
