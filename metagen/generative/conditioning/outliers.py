@@ -63,7 +63,7 @@ def _surprises(joint: Joint, x: Tensor, levels: Tensor) -> tuple[Array, Array]:
     with progress_bar("testing cells", len(x), delay=3) as advance:
         for part in chunks(len(x), chunk_size(joint) // (DRAWS * dim)):
             here, level = x[part], levels[part]
-            log_density = joint.density.log_prob(here)
+            log_density = joint.log_density(here)
             whole[part] = -log_density.cpu().numpy()
             actual = log_density + joint.categories.draw(here, level, here)[1]
             evidence = _each_left_out(here, level, encoder.dim)

@@ -53,8 +53,10 @@ class Particles:
             x[..., solved] = torch.lerp(start, end, uniform[..., 1 + m + columns :])
             log_size = x.new_tensor(cells.log_size).view_as(x)[..., solved]
             log_target += ((end - start).log() - log_size).sum(-1)
-        distinct = x if m or solved else x[:, :1]
-        log_target += joint.density.log_prob(distinct.flatten(0, 1)).view(n, -1)
+        if m or solved:
+            log_target += joint.log_density(x)
+        else:
+            log_target += joint.density.log_prob(x[:, 0])[:, None]
         chosen, log_chance = joint.categories.draw(
             x.flatten(0, 1), levels.flatten(0, 1), uniform[..., 1 + m :].flatten(0, 1)
         )

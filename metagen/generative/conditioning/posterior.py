@@ -20,7 +20,7 @@ from metagen.stochastic.seeding import uniform
 
 # Each round's draws and the effective sample size that ends a row, in units of the size wanted.
 ROUNDS = ((4, 1), (4, 1), (8, 1), (8, 0.25), (16, 0.25), (16, 0.25), (32, 0.25), (64, 0))
-CHUNK = 2**13  # draws at a time
+CHUNK = 2**14  # draws at a time
 POOR = 16  # an effective sample size below which an answer gets a warning
 
 

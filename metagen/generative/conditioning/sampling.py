@@ -34,9 +34,7 @@ def sample(joint: Joint, n: int, rng: torch.Generator, method: str) -> Array:
             if drawn > 2000 + 20 * done:  # So few are valid that it pays to aim for them.
                 codes[done:] = sample_given(joint, n - done, {}, rng)
                 break
-            count = min(
-                int(1.15 * (n - done) * (drawn + 1) / (done + 1)) + 16, 2 * chunk_size(joint)
-            )
+            count = min(int(1.15 * (n - done) * (drawn + 1) / (done + 1)) + 16, chunk_size(joint))
             rows, valid = joint.rows(*joint.draw(count, rng, method))
             rows = rows[valid][: n - done]
             codes[done : done + len(rows)] = rows

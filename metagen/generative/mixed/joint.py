@@ -1,5 +1,6 @@
 """The law of a whole row: the density of its numbers, times the chances of its levels."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -43,6 +44,11 @@ class Joint:
         missing = torch.full(shape, MISSING, device=self.device)
         return x, self.categories.draw(x, missing, uniform(shape, x, rng))[0]
 
+    def log_density(self, x: Tensor) -> Tensor:
+        """log p(x) for draws (..., d), in float32: far more precise than sampling, and faster."""
+        flat = x.flatten(0, -2).clamp(-1e9, 1e9).float()
+        return self._single.log_prob(flat).view(x.shape[:-1]).to(x)
+
     def decode(self, x: Tensor, levels: Tensor) -> Array:
         """The codes (..., columns) of `x` (..., d) and `levels`. Derived columns are NaN."""
         z = x.flatten(0, -2) if self.warp is None else self.warp.inverse(x.flatten(0, -2))
@@ -54,6 +60,10 @@ class Joint:
         constraints = self.encoder.constraints
         codes = constraints.eliminate(np.ones(self.encoder.dim, bool)).apply(self.decode(x, levels))
         return codes, constraints.outside(codes).sum(1) + constraints.excess(codes).sum(1) == 0
+
+    @cached_property
+    def _single(self) -> Density:
+        return copy.deepcopy(self.density).float()
 
     @cached_property
     def reference(self) -> tuple[Tensor, Tensor, np.ndarray]:
