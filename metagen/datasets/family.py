@@ -119,7 +119,17 @@ class TaskFamily(Mapping[str, Any]):
         return self._tasks[name]
 
     def subset(self, names: Sequence[str]) -> "TaskFamily":
-        """Return the family of the tasks `names`, with the same columns and schema."""
+        """Return the family of some of the tasks.
+
+        Args:
+            names: The tasks to keep, in order.
+
+        Returns:
+            A family with the same columns and schema.
+
+        Raises:
+            InputError: If there are no names, or one is unknown.
+        """
         if not names or (unknown := [name for name in names if name not in self]):
             raise InputError(
                 f"the family has no task {listing(unknown)}" if names else "name a task"
@@ -305,6 +315,12 @@ def _task_names(table: Table, task: str) -> tuple[list[str], np.ndarray]:
     index, distinct = table.distinct(task)
     spelled = list(map(cells.name, distinct))
     names = sorted(set(spelled))
+    folded: dict[str, str] = {}
+    alike = [(folded[n.casefold()], n) for n in names if folded.setdefault(n.casefold(), n) != n]
+    if alike := [pair for pair in alike if len(pair[0]) > 2]:  # "a" and "A" may well be two.
+        warn(
+            f"{alike[0][0]!r} and {alike[0][1]!r} are two tasks; if they are one, spell them alike"
+        )
     positions = {name: position for position, name in enumerate(names)}
     return names, np.array([positions[name] for name in spelled])[index]
 

@@ -9,13 +9,32 @@ from metagen.errors import check_count, check_seed
 def gaussians(
     dim: int = 2, tasks: int = 10, rows: int = 60, seed: int | None = 0
 ) -> dict[str, np.ndarray]:
-    """The paper's Gaussians: task k has mean k·(1, …, 1) and unit covariance."""
+    """The paper's Gaussians: task k has mean k·(1, …, 1) and unit covariance.
+
+    Args:
+        dim: The number of columns.
+        tasks: The number of tasks.
+        rows: The number of rows in each.
+        seed: Fixes the rows. None draws fresh ones.
+
+    Returns:
+        Each task's rows, of shape (rows, dim).
+    """
     rng = _generator(dim, tasks, rows, seed)
     return {str(k): k + rng.standard_normal((rows, dim)) for k in range(tasks)}
 
 
 def shapes(tasks: int = 24, rows: int = 300, seed: int | None = 0) -> dict[str, np.ndarray]:
-    """Moons, rings and mixtures in 2-d, each turned, scaled and moved at random."""
+    """Moons, rings and mixtures in 2-d, each turned, scaled and moved at random.
+
+    Args:
+        tasks: The number of tasks.
+        rows: The number of rows in each.
+        seed: Fixes the rows. None draws fresh ones.
+
+    Returns:
+        Each task's rows, of shape (rows, 2).
+    """
     rng = _generator(2, tasks, rows, seed)
     kinds = [("moons", _moons), ("ring", _ring), ("mixture", _mixture)]
     family = {}

@@ -214,3 +214,8 @@ def test_rows_of_several_tasks_are_not_pooled_in_silence():
         warn_if_pooled(LONG.rename(columns={"site": "task"}), None)
     for rows in (LONG[::2], LONG[["x", "y"]], np.ones((2, 2))):
         warn_if_pooled(rows, task)
+
+
+def test_task_names_that_differ_only_in_case_get_a_warning():
+    with pytest.warns(MetagenWarning, match="'BERN' and 'Bern' are two tasks"):
+        assert len(as_family(LONG.assign(site=["Bern", "BERN", "a", "A"]), "site")) == 4

@@ -81,8 +81,9 @@ class Reader:
         """The rows of one task, as `as_rows` gives them."""
         table = self._one(path, columns or [], dim).select(self.columns, self.ignore)
         rows = as_rows(table, columns, dim, keep_incomplete)
-        if keep_incomplete:
-            _warn_of_blank_rows(table)
+        first, last = table.frame.index[[0, -1]]
+        if keep_incomplete and (blank := last - first + 1 - len(rows)):
+            warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
         return rows
 
     def table(
@@ -208,12 +209,6 @@ def read_table(
         InputError: If the file cannot be read.
     """
     return Reader(None, (), decimal, delimiter, encoding, header, sheet).table(path)
-
-
-def _warn_of_blank_rows(table: Table) -> None:
-    first, last = table.frame.index[[0, -1]]
-    if blank := last - first + 1 - len(table.frame):
-        warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
 
 
 def _task_files(folder: Path) -> dict[str, Path]:

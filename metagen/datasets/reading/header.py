@@ -102,6 +102,8 @@ def _block(body: Grid, names: list[str], source: str) -> tuple[list[int], np.nda
 def _holds_units(rows: list[list[Any]]) -> bool:
     """Whether the first of `rows` has words, and no number, above the others' numbers."""
     first, *others = rows
+    if others and len(first) > 1 and {*map(cells.name, first)} <= {"", "-", "–", "—"}:
+        return True  # Columns that have no unit.
     columns = [[row[j] for row in others if j < len(row)] for j in range(min(len(first), 1000))]
     words = []
     for cell, below in zip(first, columns, strict=False):

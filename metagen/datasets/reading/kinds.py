@@ -49,8 +49,10 @@ def counts_rows(values: np.ndarray) -> bool:
 
 
 def are_dates(label: str, values: np.ndarray) -> bool:
-    """Whole numbers such as 20240131, or Excel's 45322 under a name that says so."""
+    """Whether numbers are dates: all like 20240131, or like Excel's 45322 under a date's name."""
     if _DATE_NAME.search(label) and (abs(values - 4e4) < 2e4).all():
         return True
+    if not (np.abs(values) < 1e8).all() or (values % 1).any():
+        return False
     parts = ((values // 10_000, 1900, 2100), (values // 100 % 100, 1, 12), (values % 100, 1, 31))
     return all(low <= part.min() and part.max() <= high for part, low, high in parts)

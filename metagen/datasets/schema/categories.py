@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from dataclasses import replace
 
 import pandas as pd
@@ -73,13 +74,13 @@ def _levels(column: Profile, field: Field) -> tuple[Level, ...]:
 
 
 def _typed(counted: list[tuple[Level, int]]) -> list[tuple[Level, int]]:
-    """A file's levels as booleans or integers, if that loses nothing of their spelling."""
+    """A file's levels as booleans or integers, if that loses nothing, and else as plain text."""
     keyed = [(levels.key(level), count) for level, count in counted]
     if all(key in ("true", "false") for key, _ in keyed):
         return [(key == "true", count) for key, count in keyed]
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", key) for key, _ in keyed):
         return [(int(key), count) for key, count in keyed]
-    return counted
+    return [(unicodedata.normalize("NFC", v) if isinstance(v, str) else v, n) for v, n in counted]
 
 
 def _empty_markers(column: Profile, kind: str) -> tuple[str, ...]:

@@ -35,13 +35,13 @@ def detect_kind(column: Profile) -> str:
         return "date"
     if dtype.kind not in "iuf" and (dtype.kind == "b" or not _holds_numbers(column)):
         return "boolean" if is_boolean(column) else "category"
+    is_named = column.table.named and not entry
+    if is_named and kinds.are_dates(column.name, column.numbers):
+        return "date"
     if not _holds_integers(column) or (entry.get("step", 1) or 0.5) % 1:
         return "number"
-    if column.table.named and not entry:
-        if kinds.are_dates(column.name, column.numbers):
-            return "date"
-        if kinds.ID_NAME.search(column.name) or _POSTCODE.search(column.name):
-            return "category"
+    if is_named and (kinds.ID_NAME.search(column.name) or _POSTCODE.search(column.name)):
+        return "category"
     return "integer"
 
 
@@ -128,10 +128,13 @@ def _numeric_field(column: Profile, kind: str) -> Field:
     elif kind == "number" and step is not None and step % 1 == 0:
         step = None  # These happen to be whole, but are not integers.
     low, high = detect_bounds(column.name, steps.snapped(values, step), tasks, step, column.percent)
-    if dtype.kind in "iu" and high is None and step is not None:
-        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        if limits.bits < 32 and values.max() > limits.max / 2:  # Pixels fill their type's range.
-            high = limits.max // step * step
+    if kind == "integer" and step is not None:
+        # A sample must fit the column's type, where that is narrow or the values come near its end.
+        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype) if dtype.kind in "iu" else np.int64)
+        most = min(limits.max, 2**53) // step * step
+        if limits.bits < 32 or np.abs(values).max() > most / 8:
+            low = -(min(-limits.min, 2**53) // step * step) if low is None else low
+            high = most if high is None else high
     if kind == "integer" and not name and not known.all():
         name = "Int64"
     return replace(field, low=low, high=high, step=step, dtype=name)

@@ -96,6 +96,10 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple | range | np.ndarray | pd.Index)
 
 
+def _is_whole(value: object) -> bool:
+    return isinstance(value, int | float) and value % 1 == 0
+
+
 def _checked(name: object, entry: Any) -> dict[str, Any]:
     def refuse(fault: str) -> InputError:
         return InputError(f"the schema of column {name!r} {fault}")
@@ -136,7 +140,7 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
 def _as_edited(entry: dict[str, Any]) -> dict[str, Any]:
     """An entry of a written schema, less the guesses that an edit has outdated."""
     guesses, kind = entry["detected"], entry.get("kind")
-    if kind == guesses.get("kind") == "integer" and not isinstance(entry.get("step", 1), int):
+    if kind == guesses.get("kind") == "integer" and not _is_whole(entry.get("step", 1)):
         return entry | {"kind": "number"}
     if kind == guesses.get("kind") or kind not in _SETTINGS:
         return entry

@@ -320,7 +320,7 @@ def test_large_ids_beside_a_null_stay_apart(tmp_path):
         assert list(read_family(tmp_path / "a.parquet")) == [str(2**60 + 1), str(2**60 + 2)]
 
 
-@pytest.mark.parametrize("units", [",cm,€", "-,(cm),-", "name,centimetres,euros a year"])
+@pytest.mark.parametrize("units", [",cm,€", ",-,-", "-,(cm),-", "name,centimetres,euros a year"])
 def test_a_row_of_units_is_no_row(saved, units):
     path = saved(CLEAN.replace("\n", f"\n{units}\n", 1))
     with pytest.warns(MetagenWarning, match="row 2, which looks like units"):

@@ -118,6 +118,7 @@ def test_decoding_cleans_noise_but_never_changes_a_value():
         (RNG.integers(1, 6, N), (1, 5)),
         (RNG.integers(1, 11, N) / 2, (0, 5)),
         (RNG.normal(180, 25, N).clip(0, 255).astype("u1"), (0, 255)),
+        (RNG.normal(0, 9, N).astype("i1"), (-128, 127)),
     ],
 )
 def test_bounds_are_natural_limits_and_never_a_samples_extremes(values, bounds):

@@ -96,6 +96,12 @@ def test_a_date_that_reads_two_ways_is_refused_until_it_is_settled(saved):
     assert trained.encode(["01/02/2024"]) == trained.encode(["2024-02-01"])
 
 
+def test_accents_are_composed_and_a_spreadsheets_day_counts_are_dates(saved):
+    assert column(saved, ["Sa\u0303o", "Rio"]).tolist() == ["São", "Rio"]
+    family = read_family(saved("task,date\na,45322.5\n"), schema="auto")
+    assert family["a"]["date"][0] == pd.Timestamp("2024-01-31 12:00")
+
+
 def test_times_of_day_are_read_on_either_clock(saved):
     assert column(saved, ["1:05 PM", "09:30:00"]).tolist() == [dt.time(13, 5), dt.time(9, 30)]
 
