@@ -202,9 +202,9 @@ class Table:
         if ("distinct", position) not in self._cache:
             column: Any = self._series[position]
             try:
-                index, distinct = pd.factorize(column.array)
+                index, distinct = pd.factorize(column)
             except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
-                index, distinct = pd.factorize(column.astype(object).map(str, "ignore").array)
+                index, distinct = pd.factorize(column.astype(object).map(str, "ignore"))
             held = np.fromiter([*distinct.tolist(), None], object)
             self._cache["distinct", position] = (index % len(held), held)
         return self._cache["distinct", position]
@@ -297,7 +297,9 @@ def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndar
 
 def listing(names: Sequence[object], most: int = 20) -> str:
     """Names for a message, cut short if there are many."""
-    shown = ", ".join(repr(name) for name in names[:most])
+    shown = ", ".join(
+        repr(name) if len(repr(name)) <= 80 else f"{repr(name)[:79]}…" for name in names[:most]
+    )
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 

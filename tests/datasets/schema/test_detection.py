@@ -32,6 +32,7 @@ def choice(levels, dtype=None):
 TYPED = {
     "float": ("number", RNG.normal(size=N)),
     "float32": ("number", RNG.normal(size=N).astype("f4")),
+    "float16": ("number", RNG.normal(size=N).astype("f2")),
     "stepped float32": ("number", RNG.normal(20, 9, N).round(1).astype("f4")),
     "nullable float": ("number", pd.Series(RNG.normal(size=N), dtype="Float64").mask(HOLES)),
     "huge float": ("number", RNG.normal(size=N) * 1e20),
