@@ -1,6 +1,6 @@
 """A family of tasks: related data sets with the same columns."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import as_frame, check_size, is_frame
-from metagen.datasets.reading.table import Stack, Table, all_labels, complete, listing, measurements
+from metagen.datasets.reading.stacking import column_names, stacked, stacked_numbers
+from metagen.datasets.reading.table import Table, all_labels, complete, listing
 from metagen.datasets.schema import Schema, SchemaLike
 from metagen.datasets.schema.fitting import fit_schema
 from metagen.errors import InputError, check_seed, warn
@@ -70,15 +71,15 @@ class TaskFamily(Mapping[str, Any]):
             if columns is None and isinstance(schema, Schema) and not any(t.named for t in tables):
                 columns = schema.columns
             picked, known = columns is not None, all_labels(tables)
-            fitted, codes = fit_schema(_stacked(tables, columns), owners, schema, picked, known)
+            fitted, codes = fit_schema(stacked(tables, columns), owners, schema, picked, known)
             self._hold(_grouped(codes, owners, names), fitted.columns, fitted)
             return
-        labels, rows = _numbers(tables, columns)
+        labels, rows = stacked_numbers(tables, columns)
         kept = complete(rows, labels, "the family")
         sizes = np.bincount(owners[kept], minlength=len(tables))
         if not sizes.all():
             raise InputError(f"every row of {tables[sizes.argmin()].source} has an empty cell")
-        self._hold(_grouped(rows[kept], owners[kept], names), _names(labels, tables))
+        self._hold(_grouped(rows[kept], owners[kept], names), column_names(labels, tables))
 
     def __getitem__(self, name: str) -> Any:
         if self.schema is None:
@@ -252,15 +253,15 @@ def from_long_table(
             warn(f"left out {nameless.sum():,} of {len(owners):,} rows whose {task!r} is empty")
             table, owners = replace(table, frame=table.frame[~nameless]), owners[~nameless]
         picked, known = columns is not None, [label, *table.labels]
-        fitted, codes = fit_schema(_stacked([table], columns), owners, schema, picked, known)
+        fitted, codes = fit_schema(stacked([table], columns), owners, schema, picked, known)
         return _family(_grouped(codes, owners, names), fitted.columns, fitted, label)
-    labels, rows = _numbers([table], columns)
+    labels, rows = stacked_numbers([table], columns)
     unnamed = np.where(nameless, np.nan, 0.0)
     kept = complete(np.column_stack([rows, unnamed]), [*labels, task], table.source)
     tasks = _grouped(rows[kept], owners[kept], names)
     if lost := [name for name in names if name and name not in tasks]:
         warn(f"left out the tasks {listing(lost)}, which have no complete row")
-    return _family(tasks, _names(labels, [table]), task=label)
+    return _family(tasks, column_names(labels, [table]), task=label)
 
 
 def warn_if_pooled(rows: Any, task: str | None) -> None:
@@ -301,11 +302,7 @@ def _family(
 def _task_names(table: Table, task: str) -> tuple[list[str], np.ndarray]:
     """The tasks' names in order, with "" for an empty cell, and each row's index among them."""
     column = table.series(task)
-    if (
-        column.dtype.kind == "O"
-        and not table.untyped
-        and not column.map(pd.api.types.is_hashable).all()
-    ):
+    if column.dtype.kind == "O" and not all(map(pd.api.types.is_hashable, column.tolist())):
         raise InputError(f"column {task!r} of {table.source} holds lists: give each row one name")
     if column.dtype.kind == "f" and (column.abs() > 2.0**53).any():
         warn(
@@ -329,81 +326,3 @@ def _grouped(rows: np.ndarray, owners: np.ndarray, names: Sequence[str]) -> dict
     sizes = np.bincount(owners, minlength=len(names))
     blocks = np.split(rows[owners.argsort(kind="stable")], sizes.cumsum()[:-1])
     return {name: block for name, block in zip(names, blocks, strict=True) if len(block)}
-
-
-def _picked(tables: list[Table], columns: Sequence[str]) -> list[Hashable]:
-    """The labels that `columns` stand for. Columns that are picked keep the table's spelling."""
-    labels: list[Hashable] = [columns] if isinstance(columns, str) else list(columns)
-    if named := [table for table in tables if table.named]:
-        owners = [next((t for t in named if t.has(name)), named[0]) for name in labels]
-        labels = [t.labels[t.find(name)] for t, name in zip(owners, labels, strict=True)]
-    if len(set(labels)) < len(labels):
-        raise InputError(f"the columns {listing(labels)} name one column twice")
-    return labels
-
-
-def _aligned(tables: list[Table], labels: Sequence[Hashable]) -> list[Table]:
-    """`tables`, where one without names takes `labels` in order, unless those are positions."""
-    check_size(sum(len(table.frame) for table in tables), len(labels), "the family")
-    renamed = _names(labels, tables) is not None
-    width = len(labels if renamed else tables[0].labels)
-    for table in tables:
-        if not table.named and len(table.labels) != width:
-            raise InputError(f"{table.source} has {len(table.labels)} columns, not {width}")
-    return [
-        replace(table, frame=table.frame.set_axis(list(labels), axis=1), numbered=False)
-        if renamed and not table.named
-        else table
-        for table in tables
-    ]
-
-
-def _numbers(
-    tables: list[Table], columns: Sequence[str] | None
-) -> tuple[Sequence[Hashable], np.ndarray]:
-    """The labels of the columns in use without a schema, and all the tables' numbers."""
-    tables = [
-        replace(t, numbered=True) if _is_positional(t, tables, columns) else t for t in tables
-    ]
-    named = [table for table in tables if table.named]
-    labels = measurements(named or tables[:1]) if columns is None else _picked(tables, columns)
-    return labels, np.concatenate([table.numbers(labels) for table in _aligned(tables, labels)])
-
-
-def _is_positional(table: Table, tables: list[Table], columns: Sequence[str] | None) -> bool:
-    """Whether whole numbers label the columns, and match none of the names wanted."""
-    first = next((other for other in tables if other.named), table)
-    names = first.labels if columns is None else [columns] if isinstance(columns, str) else columns
-    return table.named and not table.matches_by_name(list(map(str, names)))
-
-
-def _stacked(tables: list[Table], columns: Sequence[str] | None) -> Table:
-    """The tables as one. A column that some lack is empty in their rows."""
-    named = [table for table in tables if table.named]
-    labels = all_labels(named or tables[:1]) if columns is None else _picked(tables, columns)
-    parts, frames = _aligned(tables, labels), []
-    if len(parts) == 1:
-        return parts[0] if columns is None else parts[0].select(labels)
-    lacking: dict[Hashable, str] = {}
-    for part in parts:
-        held = labels if part.labels == labels else list(filter(part.has, labels))
-        lacking |= {label: part.source for label in labels if label not in held}
-        frames.append(
-            part.frame if part.labels == labels else part.select(held).frame.set_axis(held, axis=1)
-        )
-    if lacking := {k: v for k, v in lacking.items() if not str(k).startswith("Unnamed: ")}:
-        label, source = next(iter(lacking.items()))
-        warn(
-            f"some tasks lack the columns {listing(list(lacking))}, as "
-            f"{source} lacks {label!r}; their cells count as empty"
-        )
-    frame = pd.concat(frames, ignore_index=True)[labels]
-    untyped = any(part.untyped for part in parts)
-    numbered = _names(labels, tables) is None
-    return Stack(frame, "the family", untyped=untyped, numbered=numbered, parts=parts)
-
-
-def _names(labels: Sequence[object], tables: list[Table]) -> tuple[str, ...] | None:
-    """The columns' names, or None if the labels are only positions."""
-    numbers = all(isinstance(label, int | np.integer) for label in labels)
-    return None if numbers and not any(t.named for t in tables) else tuple(map(str, labels))

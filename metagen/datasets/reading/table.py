@@ -220,31 +220,6 @@ class Table:
         ]
 
 
-@dataclass(frozen=True, eq=False)
-class Stack(Table):
-    """Tables one below the other. Each keeps its own decimal mark and its place in messages."""
-
-    parts: Sequence[Table] = ()
-
-    def column(self, name: object, percent: bool = False) -> Column:
-        """The column `name`, parsed. It is empty in the tables that lack it."""
-        if self._typed[self.find(name)] is not None or not any(p.untyped for p in self.parts):
-            return super().column(name, percent)
-        parsed = [
-            part.column(name, percent)
-            if part.has(name)
-            else Column(np.full(len(part.frame), np.nan), np.zeros(len(part.frame), bool))
-            for part in self.parts
-        ]
-        return Column(*map(np.concatenate, zip(*parsed, strict=True)))
-
-    def place(self, row: int) -> str:
-        """The row at position `row`, as its own table calls it."""
-        starts = np.cumsum([0, *(len(part.frame) for part in self.parts)])
-        part = int(np.searchsorted(starts, row, side="right")) - 1
-        return self.parts[part].place(row - starts[part])
-
-
 def all_labels(tables: Sequence[Table]) -> list[Hashable]:
     """The columns of all `tables`, each as the first to have it spells it."""
     labels: list[Hashable] = []

@@ -123,6 +123,12 @@ def test_a_task_may_lack_a_whole_column():
     np.testing.assert_array_equal(family.codes("c"), [[3.5, np.nan]])
 
 
+def test_a_column_that_one_task_leaves_empty_keeps_the_others_type():
+    full = pd.DataFrame({"x": 0.5, "size": pd.Categorical(["S", "L"], ["S", "L"], ordered=True)})
+    family = TaskFamily({"a": full, "b": full.assign(size=np.nan)}, schema="auto")
+    assert family["b"]["size"].dtype == full["size"].dtype
+
+
 def test_rows_are_encoded_by_name_or_by_position():
     schema = fitted(OVERRIDES).schema
     codes, row = schema.encode(LONG), [2134, 4, "large", "2024-02-05"]
