@@ -15,7 +15,7 @@ from metagen.stochastic.seeding import normal
 WIDTH, EMBEDDING = 32, 8
 MAX_NEIGHBOURS = 256
 UNSEEN_CHANCE = 1e-4  # of a level that neither the family nor the task has shown
-SCEPTICISM = 5.0  # the log odds that a task's shares are as near the family's as was learned
+LOG_ALPHAS = (-3, -1.5, 0, 1, 2, 3, 4, 5, 7)  # the concentrations that a task may have
 
 
 class Rows(NamedTuple):
@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 class Context(NamedTuple):
     """What a classifier keeps of a task's rows. See `Classifier.condition`."""
 
-    mean: Tensor
+    shift: Tensor
     offsets: Tensor
     keys: Tensor
     observed: Tensor
@@ -64,28 +64,30 @@ class Classifier(nn.Module):
         self.context = nn.Parameter(like.new_zeros(2, dim, WIDTH))
         self.log_gains = nn.Parameter(like.new_zeros(dim + EMBEDDING + 1))
         self.log_bandwidths = nn.Parameter(like.new_full((dim + EMBEDDING,), math.log(dim) / 2))
-        self.log_concentrations = nn.Parameter(like.new_tensor([3.0, 3.0]))
+        self.alpha_logits = nn.Parameter(like.new_zeros(len(LOG_ALPHAS)))
+        self.log_beta = nn.Parameter(like.new_tensor(math.log(10 * own.trained)))
 
     def initialise(self, counts: Tensor) -> None:
         """Start from the tasks' `counts` of each level, (tasks, levels), by empirical Bayes."""
         self.shares = _normalised(counts.sum(0) + 0.5).float()
-        grid = torch.arange(-2.0, 7.0, device=counts.device)
-        fits = [_evidence(a.exp(), self.shares.double(), counts.double()).sum() for a in grid]
-        start = [grid[torch.stack(fits).argmax()], math.log(10 * len(self.shares))]
-        self.log_concentrations.data = self.shares.new_tensor(start)
+        fits = _evidence(self.shares.double(), counts.double())[..., 0]
+        logits = fits.new_zeros(len(fits), 1)
+        for _ in range(5):
+            logits = ((logits + fits).softmax(0).mean(1, keepdim=True) + 0.01).log()
+        self.alpha_logits.data = logits[:, 0].float()
 
     def condition(self, rows: Rows, size: int) -> Context:
         """Summarise tasks' rows (tasks, n, ·), which may bring the levels up to `size`."""
-        mean = rows.x.sum(-2, keepdim=True) / (rows.x.shape[-2] + 2)
+        shift = rows.x.sum(-2, keepdim=True) / (rows.x.shape[-2] + 2) @ self.context[0]
         own = rows.levels[..., len(self.sizes), None]
-        observed = (own == torch.arange(size, device=own.device)).to(mean)
+        observed = (own == torch.arange(size, device=own.device)).to(shift)
         counts, known = observed.sum(-2, keepdim=True), observed.sum(-1, keepdim=True)
         trained = len(self.shares)
         # A level of the task's own starts at its share of the rows, whatever the numbers.
         own_odds = counts[..., trained:] / (1 + counts[..., :trained].sum(-1, keepdim=True))
         odds = torch.cat([torch.ones_like(counts[..., :trained]), own_odds], -1)
         features = self._features(rows)
-        chances = _normalised(self._shared(features, rows, mean, size) * odds)
+        chances = _normalised(self._shared(features, rows, shift, size) * odds)
         shares = _normalised(nn.functional.pad(self.shares, (0, size - trained), value=1) * odds)
         expected = (chances * known).sum(-2, keepdim=True)
         prior = shares * self._concentration(counts, _normalised(expected + shares))
@@ -97,12 +99,12 @@ class Classifier(nn.Module):
         fitted = known * _normalised(chances * factors)
         pseudo_counts = _normalised(fitted.sum(-2, keepdim=True) + shares / 100)
         return Context(
-            mean,
+            shift,
             odds * factors,
             features[..., near, :] / self.log_bandwidths.exp(),
             observed[..., near, :],
             fitted[..., near, :],
-            self.log_concentrations[1].exp() * pseudo_counts,
+            self.log_beta.exp() * pseudo_counts,
         )
 
     def forward(self, rows: Rows, context: Context) -> Tensor:
@@ -113,7 +115,7 @@ class Classifier(nn.Module):
         kernel = (queries @ keys.mT - lengths / 2).clamp(-40, 0).exp()
         local = kernel @ context.observed + context.pseudo_counts
         local = local / (kernel @ context.expected + context.pseudo_counts)
-        shared = self._shared(features, rows, context.mean, size)
+        shared = self._shared(features, rows, context.shift, size)
         return _normalised(shared * context.offsets * local)
 
     def _features(self, rows: Rows) -> Tensor:
@@ -124,13 +126,13 @@ class Classifier(nn.Module):
             embedded = embedded + nn.functional.embedding(place, self.embedding)
         return torch.cat([rows.x, embedded], -1)
 
-    def _shared(self, features: Tensor, rows: Rows, mean: Tensor, size: int) -> Tensor:
+    def _shared(self, features: Tensor, rows: Rows, shift: Tensor, size: int) -> Tensor:
         """The family's chances, and 1 for each level of the task's own.
 
         The gains let a few inputs, and the output, grow steep where a level is a threshold.
         """
         gains = self.log_gains.exp()
-        hidden = self.first(features * gains[:-1]) + mean @ self.context[0]
+        hidden = self.first(features * gains[:-1]) + shift
         if rows.filled is not None:
             hidden = hidden + rows.filled @ self.context[1]
         logits = self.last(nn.functional.silu(hidden)) * gains[-1] + self.shares.log()
@@ -139,13 +141,15 @@ class Classifier(nn.Module):
         return nn.functional.pad(chances, (0, size - len(self.shares)), value=1)
 
     def _concentration(self, counts: Tensor, shares: Tensor) -> Tensor | float:
-        """The learned α, or 1 as far as a Dirichlet-multinomial test says that it misfits."""
+        """The α that shrinks a task's `counts` as its posterior over `LOG_ALPHAS` does."""
         if self.constant:
             return 1e-14
-        log_alpha = self.log_concentrations[0].clamp(-6, 8)
-        with torch.no_grad():
-            learned, flat = (_evidence(a.exp(), shares, counts) for a in (log_alpha, 0 * log_alpha))
-        return (log_alpha * (learned - flat + SCEPTICISM).sigmoid()).exp()
+        alphas = counts.new_tensor(LOG_ALPHAS).exp().view(-1, 1, 1, 1)
+        # No α is ruled out, so that a task unlike the family can have its own shares.
+        prior = (self.alpha_logits.softmax(0) + 1e-3).log().view_as(alphas)
+        weights = (prior + _evidence(shares.detach(), counts)).softmax(0)
+        weights = weights / (alphas + counts.sum(-1, keepdim=True))
+        return (weights * alphas).sum(0) / weights.sum(0)
 
 
 class Categories(nn.ModuleList):
@@ -200,8 +204,9 @@ class TaskCategories:
         return self.classifiers[k](rows, self.contexts[k])[0]
 
 
-def _evidence(alpha: Tensor, shares: Tensor, counts: Tensor) -> Tensor:
-    """The Dirichlet-multinomial log likelihood (..., 1) of `counts`, but for a constant."""
+def _evidence(shares: Tensor, counts: Tensor) -> Tensor:
+    """The Dirichlet-multinomial log likelihood (alphas, ..., 1) of `counts`, but for a constant."""
+    alpha = counts.new_tensor(LOG_ALPHAS).exp().view(-1, *[1] * counts.dim())
     terms = (alpha * shares + counts).lgamma() - (alpha * shares).lgamma()
     total = (alpha + counts.sum(-1, keepdim=True)).lgamma() - alpha.lgamma()
     return terms.sum(-1, keepdim=True) - total

@@ -11,7 +11,7 @@ from metagen.generative.transforms.encoder import Array, Cells, robust_spread
 
 FEW_VALUES = 24  # a column with no more gives each value the cell that its share asks for
 MIN_HEAPED = 0.02  # the share of rows, beyond what their neighbours explain, that makes heaps
-MAX_HEAPS = 200
+MAX_HEAPS = 300
 NARROW = 0.15  # in within-task standard deviations: the density is flat across a narrower cell
 
 
@@ -86,15 +86,16 @@ def find_heaps(x: Array, tasks: np.ndarray, step: float | None) -> Array:
     usual = np.zeros(len(values))
     if step is not None:
         places = np.round(values / step)
-        beside = places[:, None] + [-2, -1, 1, 2]
+        beside = places[:, None] + [-1, 1]
         found = np.searchsorted(places, beside).clip(max=len(places) - 1)
         inside = (beside >= places[0]) & (beside <= places[-1])
         usual = (counts[found] * (places[found] == beside)).sum(1) / inside.sum(1).clip(1)
-    heaped = shared & (counts > np.maximum(1.5 * usual + 4 * np.sqrt(usual + 1), len(x) / 500))
-    excess = (counts - usual) * heaped
-    if excess.sum() < MIN_HEAPED * len(x):
+    heaped = shared & (counts > np.maximum(1.5 * usual + 4 * np.sqrt(usual + 1), len(x) / 1000))
+    if ((counts - usual) * heaped).sum() < MIN_HEAPED * len(x):
         return values[:0]
-    return values[np.argsort(-excess)[: min(heaped.sum(), MAX_HEAPS)]]
+    if step is not None:  # The common values between the heaps get their own shares too.
+        heaped = shared & (counts >= 5)
+    return values[np.argsort(-counts * heaped)[: min(heaped.sum(), MAX_HEAPS)]]
 
 
 def _normal_scores(x: Array, heaps: Array, step: float | None) -> tuple[Array, Array]:
