@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 _SECOND = 1_000_000
-# In microseconds, from the coarsest. Years and months have no one length.
+_DAY = 86_400 * _SECOND
+_WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
+# Resolutions that follow the calendar: NumPy's unit, and the days from that unit's start.
+_CALENDAR = {
+    "year": ("Y", 0),
+    "month": ("M", 0),
+    "month end": ("M", -1),
+    **{f"week from {name}": ("W", days) for days, name in enumerate(_WEEKDAYS)},
+}
+# Lengths in microseconds, from the coarsest. The calendar's are no multiples of the others.
 RESOLUTIONS = {
-    "year": 0,
-    "month": 0,
-    "day": 86_400 * _SECOND,
+    **dict.fromkeys(_CALENDAR, 0),
+    "day": _DAY,
     "hour": 3600 * _SECOND,
     **{f"{count} minutes": count * 60 * _SECOND for count in (30, 15, 10, 5)},
     "minute": 60 * _SECOND,
@@ -18,8 +26,7 @@ RESOLUTIONS = {
     "millisecond": 1000,
     "microsecond": 1,
 }
-_CALENDAR = {"year": "datetime64[Y]", "month": "datetime64[M]"}
-_LOCAL = ("year", "month", "day")  # These follow the local clock, and finer ones follow UTC.
+_LOCAL = (*_CALENDAR, "day")  # These follow the local clock, and finer ones follow UTC.
 _NAT = np.datetime64("NaT", "us")
 _RANGE = np.array(["0001-01-02", "9999-12-30"], "datetime64[us]")
 _NANOSECOND_RANGE = np.array(["1677-09-23", "2262-04-10"], "datetime64[us]")
@@ -28,9 +35,12 @@ _NANOSECOND_RANGE = np.array(["1677-09-23", "2262-04-10"], "datetime64[us]")
 def detect_resolution(dates: pd.DatetimeIndex, form: str) -> str:
     """The coarsest resolution at which all `dates` are whole counts."""
     dates = dates.dropna().unique()
-    calendar = form == "datetime" and len(dates) >= 3
-    for resolution in list(RESOLUTIONS)[0 if calendar else 3 if form == "time" else 2 :]:
-        if not _split(dates, resolution)[1].any():
+    for resolution in RESOLUTIONS:
+        # A few dates may share a weekday by chance.
+        needed = 6 if resolution.startswith("week") else 3
+        if resolution in _CALENDAR and (form != "datetime" or len(dates) < needed):
+            continue
+        if (resolution, form) != ("day", "time") and not _split(dates, resolution)[1].any():
             break
     return resolution
 
@@ -96,7 +106,10 @@ def _split(dates: pd.DatetimeIndex, resolution: str) -> tuple[np.ndarray, np.nda
     instants = np.where(dates.isna(), np.datetime64(0, "us"), _instants(clock))
     micros = instants.astype(np.int64)
     if resolution in _CALENDAR:
-        whole = instants.astype(_CALENDAR[resolution]).astype(np.int64)
+        unit, days = _CALENDAR[resolution]
+        whole = (
+            (instants - np.timedelta64(days, "D")).astype(f"datetime64[{unit}]").astype(np.int64)
+        )
     else:
         whole = micros // RESOLUTIONS[resolution]
     start = _start(whole, resolution)
@@ -109,5 +122,7 @@ def _instants(dates: pd.DatetimeIndex) -> np.ndarray:
 
 def _start(counts: np.ndarray, resolution: str) -> np.ndarray:
     if resolution in _CALENDAR:
-        return counts.astype(_CALENDAR[resolution]).astype("datetime64[us]").astype(np.int64)
+        unit, days = _CALENDAR[resolution]
+        starts = counts.astype(f"datetime64[{unit}]").astype("datetime64[us]")
+        return starts.astype(np.int64) + days * _DAY
     return counts * RESOLUTIONS[resolution]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import string
 import unicodedata
 from dataclasses import replace
 
@@ -43,8 +44,11 @@ def categorical_field(column: Profile, kind: str) -> Field:
         found = () if "levels" in entry else _levels(column, field)
     if "levels" in entry:
         return replace(field, levels=tuple(entry["levels"]))
-    is_guess = kind == "ordered" and not getattr(dtype, "ordered", False)
-    if is_guess and any(isinstance(level, str) and len(level) > 2 for level in found):
+    texts = [level for level in found if isinstance(level, str)]
+    are_grades = "".join(texts).lower() in string.ascii_lowercase and len("".join(texts)) == len(
+        texts
+    )
+    if kind == "ordered" and not getattr(dtype, "ordered", False) and not are_grades:
         warn(f'ordered column {column.name!r} as {listing(found)}; its "levels" set another order')
     return replace(field, levels=_false_and_true(column, found) if kind == "boolean" else found)
 

@@ -17,6 +17,7 @@ from metagen.errors import InputError, warn
 
 MAX_LEVELS = 5000
 _LEADING_ZERO = re.compile(r"\s*0\d+\s*")
+_SERIAL = re.compile(r"(^|[\W_])(key|no|nr|number|serial|uid)\.?$", re.IGNORECASE)
 _POSTCODE = re.compile(r"(^|[\W_])(zip|(zip|post|postal)[\W_]?code)$", re.IGNORECASE)
 
 
@@ -47,9 +48,11 @@ def detect_kind(column: Profile) -> str:
 
 def reason_to_ignore(column: Profile, kind: str) -> str | None:
     """Why a column of this `kind` cannot be modelled, in a warning's words, or None if it can."""
+    if kind == "integer" and column.table.named:
+        is_serial = _SERIAL.search(column.name) and len(column.cells) == len(column.numbers) >= 100
+        return "ids" if is_serial or kinds.counts_rows(column.numbers) else None
     if kind not in CATEGORICAL:
-        is_counter = kind == "integer" and column.table.named and kinds.counts_rows(column.numbers)
-        return "ids" if is_counter else None
+        return None
     # The share of rows whose value is unique estimates the chance of a new one (Good 1953).
     novelty, levels = (column.counts == 1).sum() / column.counts.sum(), len(column.counts)
     words = np.mean([len(str(cell).split()) for cell in column.cells[:100]])
@@ -109,7 +112,7 @@ def _holds_integers(column: Profile) -> bool:
 
 
 def _numeric_field(column: Profile, kind: str) -> Field:
-    dtype = column.dtype
+    dtype = column.dtype.subtype if isinstance(column.dtype, pd.SparseDtype) else column.dtype
     name = str(dtype) if dtype.kind in ("iuf" if kind == "integer" else "f") else ""
     field = Field(column.name, kind, dtype=name, percent=column.percent)
     codes = field.read(column.table, column.label)

@@ -107,7 +107,8 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
     entry = {"kind": entry} if isinstance(entry, str) else entry
     if not isinstance(entry, Mapping):
         raise refuse(f'must be a kind or a dict, such as "category" or {{"low": 0}}, not {entry!r}')
-    entry = dict(entry)
+    # By way of its text, a float32 0.1 stays 0.1.
+    entry = {k: float(str(v)) if isinstance(v, np.floating) else v for k, v in entry.items()}
     if entry.get("kind", "number") not in KINDS:
         raise refuse(f"has the unknown kind {entry['kind']!r}: choose from {', '.join(KINDS)}")
     known = sorted({"kind", "detected"}.union(*_SETTINGS.values()))

@@ -109,7 +109,7 @@ def build(
     if len(set(units.values())) < 2:
         return rule
     if not (finest := min(RESOLUTIONS[unit] for unit in units.values())):
-        raise InputError(f'the rule {rule} mixes months and days: give its dates one "resolution"')
+        raise InputError(f'the rule {rule} mixes calendar units: give its dates one "resolution"')
     scales = {name: RESOLUTIONS[unit] / finest for name, unit in units.items()}
     scaled = tuple((name, c * scales.get(name, 1)) for name, c in rule.terms)
     return replace(rule, terms=scaled, text=str(rule))

@@ -132,6 +132,8 @@ def test_bounds_are_natural_limits_and_never_a_samples_extremes(values, bounds):
     [
         (["1971-01-01", "1990-01-01", "2000-01-01"], "year", 1),
         (["1970-03-01", "1990-01-01", "2000-01-01"], "month", 2),
+        (["1970-02-28", "1992-02-29", "2000-12-31"], "month end", 2),
+        (pd.date_range("1970-01-12", periods=6, freq="7D"), "week from Monday", 1),
         (["1969-12-30", "1990-01-01"], "day", -2),
         (["1970-01-01 00:45", "1990-01-01"], "15 minutes", 3),
         (["1970-01-01T01:00:07+01:00"], "second", 7),
@@ -140,6 +142,7 @@ def test_bounds_are_natural_limits_and_never_a_samples_extremes(values, bounds):
 def test_a_date_is_a_count_of_its_resolution_since_1970(values, resolution, first):
     field = field_of(values)
     assert (field.resolution, field.step, field.encode(values)[0]) == (resolution, 1, first)
+    assert field.decode([first])[0] == pd.Timestamp(values[0])
 
 
 def test_a_finer_date_keeps_its_fraction_and_another_zone_its_instant():
@@ -163,12 +166,20 @@ def test_ids_and_free_text_are_left_out_but_a_thousand_levels_are_not():
             "order_id": rng.integers(2**60, size=n),
             "n": np.delete(np.arange(n + 500), np.s_[100:600]),
             "note": [f"the parcel came on day {k}" if k % 2 else "ok" for k in range(n)],
+            "account_no": rng.choice(10**8, n, replace=False),
             "blank": None,
         }
     )
     with pytest.warns(MetagenWarning, match=r"'key' \(ids\).*'note' \(free text\)") as caught:
         schema = as_family(frame, schema="auto").schema
-    assert len(caught) == 1 and schema.ignored == ("key", "order_id", "n", "note", "blank")
+    assert len(caught) == 1 and schema.ignored == (
+        "key",
+        "order_id",
+        "n",
+        "note",
+        "account_no",
+        "blank",
+    )
     assert [field.kind for field in schema.fields] == ["category"] * 2
     assert len(schema["shop"].levels) == frame["shop"].nunique() > 900
 

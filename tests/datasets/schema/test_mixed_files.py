@@ -144,6 +144,12 @@ def test_doubtful_readings_get_a_warning(saved):
         assert column(saved, ["1", "2", "3", "4+"]).tolist() == ["1", "2", "3", "4+"]
 
 
+def test_an_order_that_is_only_the_alphabets_gets_a_warning(saved):
+    assert column(saved, "CAB", {"x": "ordered"}).max() == "C"
+    with pytest.warns(MetagenWarning, match="as 'L', 'M', 'S'"):
+        column(saved, "SML", {"x": "ordered"})
+
+
 def test_without_a_schema_the_warnings_name_the_switch(saved):
     with pytest.warns(MetagenWarning) as caught:
         assert read_family(saved(CLEAN)).columns == ("zip", "pay", "visits")
