@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from metagen.pde.montecarlo.chunks import CHUNK
 from metagen.pde.montecarlo.weights import reliable
 from metagen.pde.solvers.solution import Solution
 from metagen.pde.solvers.solver import solve
+from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator
 
@@ -24,6 +26,8 @@ MAX_NUMBERS = 2**30  # That a bank may hold: 4 GB in float32.
 PILOT_PATHS = 512
 MAX_LOST = 1e-3  # The share of a scenario's weight that may lie on exploded paths.
 MAX_GAP = 0.05  # Between the two time grids, as a share of what a path pays.
+MAX_TAIL = 0.7  # Pareto's k, past which a mean converges too slowly to use (Vehtari et al., 2024).
+TAIL_PATHS = 25
 MAIN, PILOT = 0, 1  # Random streams.
 
 
@@ -32,6 +36,15 @@ class BankSolution(Solution):
     """A `Solution` of shape (scenarios, points). Where `sound` is False, `stderr` is infinite."""
 
     sound: Tensor = field(kw_only=True)
+
+
+class _Payouts(NamedTuple):
+    """What the bank keeps of one payoff."""
+
+    lines: Tensor  # The controlled payouts' intercept and slopes in δ: (grids, points, ·, paths).
+    slopes: Tensor  # Of the regression on the martingales.
+    size: Tensor  # The root mean square payout, (points, 1).
+    excess: Tensor  # Each payout's distance from the median, with no control to mask its tail.
 
 
 class PathBank:
@@ -86,9 +99,12 @@ class PathBank:
         points = as_points(x, equation.dim).detach().flatten(0, -2)
         self._equation, self._family, self._seed = equation, family, check_seed(seed)
         self._middle = ((family.low + family.high) / 2).to(points.device)
-        self._dynamics = Dynamics(family.member(equation, self._middle), time, points)
-        if equation.elliptic or not self._dynamics.linear:
-            raise InputError("a bank serves linear parabolic equations: use pde.solve for this one")
+        self._dynamics = Dynamics(family.member(equation, self._middle), time, points, family.basis)
+        if equation.elliptic or equation.obstacle is not None or not self._dynamics.linear:
+            raise InputError(
+                "a bank serves linear parabolic equations with no obstacle: use pde.solve for this"
+            )
+        self._stiffness = self._largest_slope() * self._dynamics.duration.item()
         self.paths, self.steps = check_count("paths", paths, 100), self._steps(steps)
         self._check_size()
         law = self._base(base)
@@ -135,9 +151,9 @@ class PathBank:
             controlled = self._control(lambda y: call("payoff", payoff, y.shape[:-1], position(y)))
         if drift is None:
             rows = scenarios(self._family, coefficients)
-            answers = self._for_coefficients(rows, *controlled)
+            answers = self._for_coefficients(rows, controlled)
         else:
-            answers = self._for_drift(drift, *controlled)
+            answers = self._for_drift(drift, controlled)
         unsound = answers[1].isinf()
         if fresh:
             for row in unsound.any(1).nonzero()[:, 0].tolist():
@@ -150,43 +166,49 @@ class PathBank:
         elif unsound.any():
             warn(
                 f"the bank cannot serve {int(unsound.any(1).sum()):,} of {len(unsound):,} "
-                "scenarios: they lie too far from its paths, explode, or need more steps. See "
-                ".sound, and pass fresh=True to simulate them"
+                "scenarios: they lie too far from its paths, pay most where few paths went, "
+                "explode, or need more steps or breaks. See .sound, and pass fresh=True to "
+                "simulate them"
             )
-        value, (stderr, ess) = answers[0], answers[1:].detach()
+        value, (stderr, bias, ess) = answers[0], answers[1:].detach()
         return BankSolution(
-            value, stderr, None, ess, "bank", self.paths, self.steps, sound=stderr.isfinite()
+            value, stderr, bias, ess, "bank", self.paths, self.steps, sound=stderr.isfinite()
         )
 
-    def _for_coefficients(
-        self, rows: Tensor, lines: Tensor, slopes: Tensor, size: Tensor
-    ) -> Tensor:
+    def _for_coefficients(self, rows: Tensor, payouts: _Payouts) -> Tensor:
         """Both the log weight and the controlled payout are polynomials in the coefficients."""
+        lines, _, size, excess = payouts
         offsets = (rows.to(self._middle) - self._middle).to(lines)
         linear = torch.cat([torch.ones_like(offsets[:, :1]), offsets], 1)
         quadratic = torch.cat([linear, (offsets[:, :, None] * offsets[:, None]).flatten(1)], 1)
         count = max(1, CHUNK // self._paths.lost.numel())
         pairs = zip(quadratic.split(count), linear.split(count), strict=True)
-        sums = [self._sums(powers @ self._statistics, line @ lines) for powers, line in pairs]
+        sums = [
+            self._sums(powers @ self._statistics, line @ lines, excess) for powers, line in pairs
+        ]
         return self._checked(torch.cat(sums, -1), size)
 
-    def _for_drift(self, drift: Field, lines: Tensor, slopes: Tensor, size: Tensor) -> Tensor:
-        held = self._paths
+    def _for_drift(self, drift: Field, payouts: _Payouts) -> Tensor:
+        held, (lines, slopes, size, excess) = self._paths, payouts
         parts = [
             grid.reweigh(lambda t, x: call("drift", drift, x.shape, t, x)) for grid in held.grids
         ]
         log_weights, shift = (held.stack(iter(part)) for part in zip(*parts, strict=True))
         samples = lines[:, :, :1] + (shift @ slopes).mT
-        return self._checked(
-            self._sums(log_weights[:, :, None] + self._statistics[:, :, :1], samples), size
-        )
+        sums = self._sums(log_weights[:, :, None] + self._statistics[:, :, :1], samples, excess)
+        return self._checked(sums, size, self._follows(drift))
 
-    def _control(self, payoff: Payoff) -> tuple[Tensor, Tensor, Tensor]:
-        """Regress the payouts on the martingales, whose mean under any drift is known.
+    def _follows(self, drift: Field) -> bool:
+        """Whether the coarser grid has the drift's jumps as nodes, and resolves its cycles."""
+        own = self._dynamics
+        other = Dynamics(replace(self._equation, drift=drift), own.t, own.x)
+        knots, nodes = other.grid(other.cells), own.grid(self.steps)[::2]
+        shared = (knots[:, None] - nodes).abs().amin(1) <= 1e-5 * own.duration
+        resolved = (torch.searchsorted(nodes.contiguous(), knots).diff() >= 3).all()
+        return bool(shared.all() if other.timeline.nudge else shared.all() or resolved)
 
-        Return the controlled payouts' intercept and slopes in δ (grids, points, 1 + terms, paths),
-        the regression's own slopes, and the typical size of a payout.
-        """
+    def _control(self, payoff: Payoff) -> _Payouts:
+        """Regress the payouts on the martingales, whose mean under any drift is known."""
         held = self._paths
         payouts, shares = held.payouts(payoff), self._statistics[:, :, :1].double().softmax(-1)
         controls, paid = held.martingales.double(), payouts.detach().double()[..., None]
@@ -202,9 +224,11 @@ class PathBank:
         )
         intercept = payouts[..., None] - held.martingales @ slopes
         lines = torch.cat([intercept, (held.response @ slopes[:, :, None])[..., 0]], -1)
-        return lines.mT.contiguous(), slopes, size
+        raw = payouts[0, :, None].detach()
+        excess = (raw - raw.median(-1, keepdim=True).values).abs() / size[..., None].to(raw)
+        return _Payouts(lines.mT.contiguous(), slopes, size, excess)
 
-    def _sums(self, log_weights: Tensor, samples: Tensor) -> Tensor:
+    def _sums(self, log_weights: Tensor, samples: Tensor, excess: Tensor) -> Tensor:
         """Reduce (grids, points, scenarios, paths) to the quantities that `_checked` unpacks."""
         weights = (log_weights / math.log(2)).clamp_(-40, 40).exp2_()  # Thrice as fast as exp.
         total = weights.sum(-1)
@@ -212,24 +236,49 @@ class PathBank:
         with torch.no_grad():
             fine, coarse = (samples - means[..., None]).mul_(weights)
             share = (total[0] / (2 * total[1]))[..., None]
-            stderr = 2 * fine.addcmul_(coarse, share, value=-1).norm(dim=-1) / total[0]
-            ess = (total / weights.norm(dim=-1)).square()
+            # Each path's part in the error. They are scaled so that fourth powers stay in range.
+            parts = fine.addcmul_(coarse, share, value=-1)
+            length = parts.norm(dim=-1)
+            dof = parts.div_(length[..., None]).square_().norm(dim=-1).pow(-2).nan_to_num(math.inf)
+            ess, tail = (total / weights.norm(dim=-1)).square(), _tail_index(weights[0] * excess)
             lost = self._paths.lost[:, :, None]
             lost = (weights * lost).sum(-1) / total if lost.any() else 0 * total
-        return torch.cat([means, total / self.paths, ess, lost, stderr[None]])
+        stderr = 2 * length / total[0].detach()
+        return torch.cat([means, total / self.paths, ess, lost, torch.stack([stderr, dof, tail])])
 
-    def _checked(self, sums: Tensor, size: Tensor) -> Tensor:
-        """The value, its standard error and the ESS, as (3, scenarios, points)."""
-        (fine, coarse), mass, ess, lost, (stderr,) = sums.split(2)
-        value = 2 * fine - coarse
-        resolved = (fine - coarse).abs() <= MAX_GAP * (size + value.abs()) + 3 * stderr
-        sound = resolved & (reliable(mass, ess, self.paths) & (lost <= MAX_LOST)).all(0)
-        return torch.stack([value, stderr.where(sound, math.inf), ess[0]]).mT
+    def _checked(self, sums: Tensor, size: Tensor, followed: bool = True) -> Tensor:
+        """The value, its standard error, its bias and the ESS, as (4, scenarios, points).
+
+        The ESS looks at the weights alone, and `tail` at weight × payout. `dof` counts the paths
+        that share the estimate's variance.
+        """
+        (fine, coarse), mass, ess, lost, (stderr, dof, tail) = sums.split([2, 2, 2, 2, 3])
+        value, gap = 2 * fine - coarse, (fine - coarse).abs()
+        # The grids differ by the first-order error. The next term is smaller by the step's size.
+        step = (self._stiffness + 2 * self._dynamics.cells) / self.steps
+        bias = gap * (step + gap / (value.abs() + gap)).nan_to_num(0) + 1e-6 * size
+        stderr = stderr * (1 + 3 / dof)  # Student's quantile, with room for the tail's skew.
+        resolved = (gap <= MAX_GAP * (size + value.abs()) + 3 * stderr) & followed
+        covered = (tail <= MAX_TAIL) | (stderr <= 1e-5 * size)
+        weighed = (reliable(mass, ess, self.paths) & (lost <= MAX_LOST)).all(0)
+        paid = (size > 0) | (self._equation.domain is not None)  # On a wall, 0 can be exact.
+        sound = resolved & covered & weighed & paid
+        return torch.stack([value, stderr.where(sound, math.inf), bias, ess[0]]).mT
 
     def _simulated(self, member: Equation, points: Tensor) -> Tensor:
         dynamics = self._dynamics
         found = solve(member, dynamics.t, dynamics.x[points], paths=self.paths, seed=self._seed)
-        return torch.stack([found.value, found.stderr, torch.full_like(found.stderr, found.paths)])
+        assert found.bias is not None
+        ess = torch.full_like(found.stderr, found.paths)
+        return torch.stack([found.value, found.stderr, found.bias, ess])
+
+    def _largest_slope(self) -> float:
+        """The stiffness of the family's middle drift, or of its extreme ones if that is more."""
+        family, own = self._family, self._dynamics
+        members = (family.member(self._equation, c).drift for c in (family.low, family.high))
+        # The copies are made first, or they would keep the middle drift's cached stiffness.
+        others = [own.with_drift(partial(own.ito, drift)) for drift in members]
+        return max(each.stiffness for each in (*others, own))
 
     def _base(self, coefficients: Any) -> MixtureProposal:
         family, dynamics, middle = self._family, self._dynamics, self._middle
@@ -249,9 +298,10 @@ class PathBank:
     def _steps(self, steps: int | None) -> int:
         dynamics = self._dynamics
         if steps is None:
-            stiff = 8 * dynamics.stiffness * dynamics.duration.item()
-            steps = math.ceil(min(max(16 if dynamics.autonomous else 56, stiff), 1024))
-        return check_count("steps", steps, 2) + steps % 2
+            least = 16 if dynamics.autonomous else max(56, 8 * dynamics.cells)
+            steps = math.ceil(max(least, min(16 * self._stiffness, 1024)))
+        steps = max(check_count("steps", steps, 2), 2 * dynamics.cells)
+        return steps + steps % 2
 
     def _check_size(self) -> None:
         (points, dim), terms = self._dynamics.x.shape, len(self._family.basis)
@@ -261,3 +311,17 @@ class PathBank:
                 f"this bank would hold {numbers:,} numbers, but the limit is {MAX_NUMBERS:,}: "
                 "give fewer points, paths or steps"
             )
+
+
+def _tail_index(values: Tensor) -> Tensor:
+    """Pareto's k for each row of positive `values`, by Hill's estimate from its largest entries.
+
+    It is 0 where 100 entries or a tenth of them share the sum, which spares most rows the search,
+    and infinite where fewer than 10 do.
+    """
+    shared = effective_sample_size(values.sum(-1), values.norm(dim=-1).square())
+    index = torch.zeros_like(shared)
+    if (few := shared < min(100, values.shape[-1] / 10)).any():
+        logs = values[few].topk(TAIL_PATHS).values.log()
+        index[few] = (logs[:, :-1] - logs[:, -1:]).mean(-1)
+    return index.where(shared >= 10, math.inf)

@@ -1,6 +1,7 @@
 """The path bank, against finite differences and closed forms."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -47,6 +48,7 @@ def test_the_paper_family_is_solved_within_the_error_bars(dim):
     assert ((solution.value - truth).abs() < 4 * solution.stderr + 1e-3 * truth).all()
 
 
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
 def test_error_bars_match_the_spread_over_seeds():
     c = torch.tensor([[0.9, 0.8], [-0.7, -0.3]])
     banks = [pde.PathBank(SQUARE, AFFINE, 0.5, [0.4], paths=500, seed=s) for s in range(25)]
@@ -54,7 +56,7 @@ def test_error_bars_match_the_spread_over_seeds():
     scores = torch.stack(
         [(a.value[:, 0] - second_moment(c, 0.5, 0.4)) / a.stderr[:, 0] for a in answers]
     )
-    assert 0.7 < scores.square().mean().sqrt() < 1.4
+    assert 0.7 < scores.square().mean().sqrt() < 1.4 and (scores == 0).sum() < 5  # Few are flagged.
 
 
 def test_the_learned_base_beats_any_one_drift():
@@ -140,6 +142,50 @@ def test_exploding_drifts_are_flagged():
     assert solution.sound.tolist() == [[True], [False]]
 
 
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_a_growing_payoff_in_a_tail_that_few_paths_reach():
+    mean = pde.Equation(1, initial=lambda x: x[..., 0])
+    bank = pde.PathBank(mean, AFFINE, 5.0, [0.5], seed=2)
+    c = torch.cat([torch.tensor([[-0.856, 0.916]]), AFFINE.sample(200)])
+    solution, (c0, c1) = bank.solve(c), c.T[..., None]
+    truth = 0.5 * (5 * c1).exp() + c0 * (5 * c1).expm1() / c1
+    low, high = solution.interval(0.999)
+    assert ((low < truth) & (truth < high)).all() and solution.sound.float().mean() > 0.6
+    low, high = bank.solve(c[0], fresh=True).interval(0.999)
+    assert -47 < low < truth[0] < high < -36  # The truth is −41.4.
+
+
+def test_even_weights_do_not_hide_a_payoff_that_is_heavy_tailed_or_never_paid(bank):
+    for payoff in (lambda x: (7 * x).exp(), lambda x: (x > 6).to(x)):
+        with pytest.warns(MetagenWarning, match="where few paths went"):
+            solution = bank.solve([0.0, 0.0], payoff=payoff)
+        assert solution.ess > 2000 and not solution.sound
+
+
+def test_a_short_event_in_the_basis_and_a_cycle_in_the_rate():
+    family = pde.DriftFamily([lambda t, x: 2.0 * ((t > 3.3) & (t < 3.35))], -1, 1)
+    equation = pde.Equation(
+        1,
+        terminal=lambda x: x[..., 0],
+        horizon=14.0,
+        rate=lambda t, x: 0.05 + 0.03 * (2 * math.pi * t).cos(),
+    )
+    solution = pde.PathBank(equation, family, x=[1.0], paths=200).solve([0.8])
+    assert solution.value.item() == pytest.approx(1.08 * math.exp(-0.7), rel=2e-3)
+
+
+def test_a_drift_that_jumps_between_the_banks_nodes_needs_breaks():
+    def drift(t, x):
+        return 5.0 * ((t >= 0.3) & (t < 0.32))
+
+    mean = pde.Equation(1, terminal=lambda x: x[..., 0], horizon=1.0)
+    with pytest.warns(MetagenWarning, match="breaks"):
+        assert not pde.PathBank(mean, AFFINE, x=[0.0], paths=500).solve(drift=drift).sound
+    bank = pde.PathBank(replace(mean, breaks=[0.3, 0.32]), AFFINE, x=[0.0], paths=2000)
+    solution = bank.solve(drift=drift)
+    assert solution.value.item() == pytest.approx(0.1, abs=4 * solution.stderr.item() + 1e-3)
+
+
 def test_seeds():
     def value(seed):
         return pde.PathBank(SQUARE, AFFINE, 0.5, [0.4], paths=200, seed=seed).solve([0, 0]).value
@@ -161,6 +207,10 @@ def test_seeds():
         (lambda _: pde.PathBank(SQUARE, AFFINE, x=[0.0]), "the time t="),
         (lambda _: pde.PathBank(SQUARE, AFFINE, 1, [0.0], paths=10**9), "the limit is"),
         (lambda _: pde.PathBank(problems.hjb(1), AFFINE, 0, [0.0]), "linear parabolic"),
+        (
+            lambda _: pde.PathBank(replace(SQUARE, obstacle=lambda t, x: 0.0), AFFINE, 1, 0),
+            "no obstacle",
+        ),
         (lambda _: pde.PathBank(AFFINE, SQUARE, 1, [0.0]), "and then a pde.DriftFamily"),
         (
             lambda _: pde.PathBank(pde.Equation(1, initial=abs, volatility=0), AFFINE, 1, 0),
