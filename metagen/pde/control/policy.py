@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from metagen import storage
 from metagen.errors import InputError, check_choice, check_count, check_seed, warn
-from metagen.files import PathLike
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Trainer, adam_stage
 from metagen.pde.control.controlled_sde import Control, ControlledSDE, finite
@@ -23,7 +22,7 @@ PAIRS = 512  # Of mirrored paths, in a step of training.
 START, TRAINING, PATHS = range(3)  # Random streams.
 
 
-class SharedPolicy:
+class SharedPolicy(storage.Saveable):
     """Once fitted, `policy(t, x)` is the action at the states `x`.
 
     A scenario is a drift θ of the noise, dW = θ dt + dB: a number, a vector or `θ(t, x)`. So the
@@ -55,6 +54,8 @@ class SharedPolicy:
         >>> round(policy(0.0, [0.0]).item(), 1)
         1.0
     """
+
+    kind = "policy"
 
     def __init__(
         self,
@@ -166,16 +167,6 @@ class SharedPolicy:
         value, stderr, _, ess = normalised(moments, 2 * pairs)
         return Solution(value, stderr, None, ess, "policy", 2 * pairs, self.steps)
 
-    def describe(self) -> dict[str, Any]:
-        """The settings and the sizes, as JSON values."""
-        return {"kind": "policy", **self._settings(), **self._trained().sizes}
-
-    def save(self, path: PathLike) -> None:
-        """Write one safetensors file, which `metagen.load` reads."""
-        network = self._trained()
-        settings = {"policy": self._settings(), "sizes": network.sizes}
-        storage.write(path, storage.Record("policy", settings, network.state_dict()))
-
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "SharedPolicy":
         """Rebuild the policy that `save` wrote. `metagen.load` calls this."""
@@ -183,6 +174,13 @@ class SharedPolicy:
         network = record.restore(lambda: _Network(**record.settings["sizes"], seed=0))
         policy._network = network.to(device).requires_grad_(False)
         return policy
+
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        network = self._trained()
+        return {"policy": self._settings(), "sizes": network.sizes}, network.state_dict()
+
+    def _summary(self) -> dict[str, Any]:
+        return self._settings() | self._trained().sizes
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("objective", "steps", "iterations", "seed")}
