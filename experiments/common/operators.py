@@ -4,11 +4,12 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from experiments.common.harness import timed
-from experiments.common.references import relative_error
+from experiments.common.references import linear_family, relative_error
 from metagen import InputError, pde
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Trainer, adam_stage
@@ -23,6 +24,7 @@ STYLES = {
     "FNO": {"color": "#882255", "marker": "*"},
     "Girsanov": {"color": "#E69F00", "marker": "v"},
     "Euler-Maruyama": {"color": "#D55E00", "marker": "s"},
+    "direct, first order": {"color": "#D55E00", "marker": "s"},
     "bank": {"color": "#009E73", "marker": "^"},
     "best direct": {"color": "#000000", "marker": "x"},
 }
@@ -61,21 +63,37 @@ def race(methods: Mapping[str, Callable[[int], Tensor]], truth: Sequence[Tensor]
     return results
 
 
+def double_well(dim: int) -> tuple[pde.Equation, list[float], float]:
+    """The equation of E|X|² for dX = (X − X³) dt + dW, a point, and the true value at t = 2."""
+    equation = pde.Equation(
+        dim, initial=lambda x: x.square().sum(-1), drift=lambda t, x: x * (1 - x * x)
+    )
+    x = points(1, dim, seed=1)
+    truth = linear_family(torch.tensor([0, 1, 0, -1]), [2.0], x, np.square)
+    return equation, x[0].tolist(), truth.item()
+
+
+def neural_drift(dim: int) -> Callable[[Tensor, Tensor], Tensor]:
+    """−x/2 plus a random tanh network of about 100,000 weights, whose outputs are of order one."""
+    network = mlp([dim, 310, 310, dim], generator(0), nn.Tanh, False).requires_grad_(False)
+    for layer in network[::2]:
+        layer.weight.mul_(2)
+    return lambda t, x: network(x) - x / 2
+
+
 def analytic_part(ngo: pde.NGO) -> pde.NGO:
-    """The default operator without its learned correction."""
-    return _weighing(ngo, lambda features: ngo.weights.analytic(features).sum(0))
-
-
-def plain_girsanov(ngo: pde.NGO) -> pde.NGO:
-    """The operator's own paths and steps, weighted by the discrete stochastic exponential."""
-    if ngo.preset == "paper":
-        return _weighing(ngo, lambda f: log_weight(f[0], f[1], f[2, ..., 0]).sum(0))
-    return _weighing(ngo, lambda f: log_weight(f[0], f[4], 1.0).sum(0))
-
-
-def _weighing(ngo: pde.NGO, log_weights: Callable[[Tensor], Tensor]) -> pde.NGO:
+    """The default operator with no correction to its step, and with no learned features."""
     other = copy.deepcopy(ngo)
-    other.weights.forward = log_weights
+    other.weights.forward = lambda features: 0 * features[:, :4]
+    if other.guess is not None:
+        other.guess.forward = lambda inputs: inputs[:0]
+    return other
+
+
+def plain_girsanov(paper: pde.NGO) -> pde.NGO:
+    """The paper's operator with the discrete stochastic exponential for its first network."""
+    other = copy.deepcopy(paper)
+    other.weights.forward = lambda f: log_weight(f[0], f[1], f[2, ..., 0]).sum(0)
     return other
 
 

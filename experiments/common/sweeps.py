@@ -41,12 +41,12 @@ class Study(ABC):
         """Its reference values."""
 
     @abstractmethod
-    def labels(self, dim: int, horizon: float, seed: int, x: Tensor, ngo: pde.NGO) -> Tensor:
+    def labels(self, dim: int, horizon: float, seed: int, x: Tensor) -> Tensor:
         """Its values for DeepONet to learn from."""
 
     @abstractmethod
     def direct(self, horizon: float, paper: pde.NGO) -> dict[str, dict[str, Any]]:
-        """The settings of `pde.solve` for Girsanov, Euler-Maruyama and the best direct method."""
+        """The settings of `pde.solve` for Girsanov, and the direct solver of each order."""
 
     @abstractmethod
     def canonical(self) -> dict[str, tuple[pde.Equation, float]]:
@@ -95,17 +95,16 @@ class Study(ABC):
     def _train(self, dim: int, horizon: float) -> tuple[pde.NGO, pde.NGO, DeepONet]:
         t = _time(self.equation(dim, horizon, 0), horizon)
         ngo, paper = (
-            pde.NGO(preset, iterations=self.iterations, progress=False).fit(
-                lambda seed: self.equation(dim, horizon, seed), t=t, x=points(64, dim, seed=0)
-            )
-            for preset in ("default", "paper")
+            pde.NGO(pretrained=True),
+            pde.NGO("paper", iterations=self.iterations, progress=False),
         )
+        paper.fit(lambda seed: self.equation(dim, horizon, seed), t=t, x=points(64, dim, seed=0))
         equations, where, labels = [], [], []
         for seed in range(UNSEEN, UNSEEN + 2 + self.iterations // 2):
             duration, x = horizon * min((1 + seed % 8) / 5, 1), points(16, dim, seed)
             equations.append(self.equation(dim, duration, seed))
             where.append(torch.nn.functional.pad(x, (1, 0), value=duration))
-            labels.append(self.labels(dim, duration, seed, x, ngo))
+            labels.append(self.labels(dim, duration, seed, x))
         data = equations, torch.stack(where), torch.stack(labels)
         return ngo, paper, DeepONet(dim).fit(*data, 2 * self.iterations)
 
@@ -127,7 +126,7 @@ def _figure(numbers: dict[str, Any]) -> Figure:
         bottom.set(xlabel=labels.get(sweep, sweep))
     grid[0, 0].set(ylabel="relative error")
     grid[1, 0].set(ylabel="CPU time an equation (ms)")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
     return figure
 
 

@@ -20,9 +20,8 @@ def run(quick: bool) -> harness.Outcome:
     base, family = replace(equation, drift=None), pde.DriftFamily.polynomial(1, [-0.5, -1.5], 0.5)
     settings = {"Girsanov": {"method": "girsanov", "steps": 40}}
     settings |= {"Euler-Maruyama": {"method": "euler", "steps": 40}, "best direct": {}}
-    for name, preset in (("NGO", "default"), ("NGO, paper", "paper")):
-        ngo = pde.NGO(preset, iterations=iterations, progress=False)
-        settings[name] = {"method": timed(ngo.fit, base, family, T, x)[0]}
+    paper = pde.NGO("paper", iterations=iterations, progress=False).fit(base, family, T, x)
+    settings |= {"NGO": {"method": "ngo"}, "NGO, paper": {"method": paper}}
     values = {
         name: timed(pde.solve, equation, T, x, paths=paths, **options)[0].value
         for name, options in settings.items()

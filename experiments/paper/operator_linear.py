@@ -24,7 +24,7 @@ class Linear(Study):
     def truth(self, dim: int, horizon: float, seed: int, x: Tensor) -> Tensor:
         return linear_family(FAMILY.sample(1, seed)[0], [horizon], x)[0]
 
-    def labels(self, dim: int, horizon: float, seed: int, x: Tensor, ngo: pde.NGO) -> Tensor:
+    def labels(self, dim: int, horizon: float, seed: int, x: Tensor) -> Tensor:
         return self.truth(dim, horizon, seed, x)
 
     def direct(self, horizon: float, paper: pde.NGO) -> dict[str, dict[str, Any]]:
@@ -59,11 +59,7 @@ def run(quick: bool) -> harness.Outcome:
     """Error and CPU time against T, dimension and paths, and on two canonical equations."""
     if quick:
         return Linear({"paths": (100, 200)}, cases=1, iterations=4, dim=2, paths=200).run()
-    sweeps = {
-        "horizon": (0.1, 0.25, 0.5),
-        "dim": (1, 3, 10, 20),
-        "paths": (250, 1000, 4000, 16_000),
-    }
+    sweeps = {"horizon": (0.1, 0.25, 0.5), "dim": (1, 10), "paths": (250, 1000, 4000)}
     return Linear(sweeps, cases=12, iterations=1000).run()
 
 

@@ -16,10 +16,11 @@ POINTS = 64  # To train from, within half a unit of x; or within half of x, if i
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add the flags of a fitted operator. `--method ngo` is the pretrained one."""
     group = parser.add_argument_group("Neural Girsanov Operator")
     add = group.add_mutually_exclusive_group().add_argument
     add("--ngo", metavar="FILE", help="solve with the operator in FILE")
-    add("--train-ngo", metavar="FILE", help="train an operator, write it to FILE and solve with it")
+    add("--train-ngo", metavar="FILE", help="fit an operator, write it to FILE and solve with it")
     group.add_argument("--preset", choices=["default", "paper"], help="the networks to train")
     group.add_argument("--iterations", type=int, metavar="N", help="of training (default: 1000)")
 
@@ -46,7 +47,7 @@ def method(arguments: Namespace, equation: "Equation", t: float, x: "Tensor") ->
 def _trained(
     arguments: Namespace, settings: dict, equation: "Equation", t: float, x: "Tensor"
 ) -> "NGO":
-    """A random equation stands for its whole family, and any other for itself."""
+    """A random equation stands for its family, and any other for itself."""
     from metagen import pde
     from metagen.stochastic.seeding import generator, uniform
 
@@ -63,6 +64,7 @@ def _trained(
     offsets = uniform((POINTS, equation.dim), x, generator(arguments.seed)) - 0.5
     points = x + offsets * (x if isinstance(equation.volatility, pde.Geometric) else 1)
     progress = leads() and not arguments.quiet
+    settings["pretrained"] = settings.get("preset") != "paper"
     operator = pde.NGO(seed=arguments.seed, device=x.device, progress=progress, **settings)
     operator.fit(member, t=t, x=points)
     if leads():

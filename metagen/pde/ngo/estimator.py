@@ -1,65 +1,226 @@
-"""Algorithm 1: draw base paths, let a network weigh them, and average what they pay."""
+"""Choose the operator's steps and paths for the equation at hand, and measure its error there."""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from metagen.errors import InputError
+from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK, average
-from metagen.pde.montecarlo.noise import Antithetic, Independent
-from metagen.pde.montecarlo.weights import normalised, reliable, weighted
-from metagen.pde.ngo.paths import BasePaths, GaussianProposal, LinearView
-from metagen.pde.ngo.semilinear import Linearised
-from metagen.pde.ngo.weights import CorrectedWeights, PaperWeights
+from metagen.pde.montecarlo.moments import Moments
+from metagen.pde.ngo import linear
+from metagen.pde.ngo.scheme import MAX_STIFFNESS
+from metagen.pde.ngo.semilinear import Networks, Proposal, Sweep
 from metagen.pde.solvers.solution import Solution
+from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import generator
 
-Network = CorrectedWeights | PaperWeights
+MAX_CHOSEN_STEPS = 512
+MAX_BIAS = 0.02  # Of a payout's size.
+MIN_PAIRS = 32
+COLUMNS = ("value", "gap", "scale", "lost", "stiffness", "remainder", "weight", "square")
 
 
-def weigh(
-    network: Network, view: LinearView, steps: int, paths: int, seed: int
+@dataclass(frozen=True)
+class Run:
+    """An estimate and its diagnostics, one entry a point."""
+
+    paths: int
+    steps: int
+    value: Tensor
+    stderr: Tensor
+    gap: Tensor  # The estimate less that from half the steps.
+    gap_stderr: Tensor
+    scale: Tensor  # The mean size of a payout.
+    lost: Tensor  # The share of paths that exploded.
+    stiffness: Tensor
+    remainder: Tensor  # The size of what the linearised source leaves out.
+    ess: Tensor
+
+    @classmethod
+    def of(cls, moments: Moments, steps: int) -> "Run":
+        """The run whose pairs of paths have these moments of the `COLUMNS`."""
+        paths, (stderr, gap_stderr, *_) = 2 * moments.count, moments.stderr
+        gap, *others, weight, square = moments.mean[1:].detach()
+        ess = effective_sample_size(paths * weight, paths * square)
+        return cls(paths, steps, moments.mean[0], stderr, gap, gap_stderr, *others, ess)  # type: ignore[call-arg]
+
+    @property
+    def bias(self) -> Tensor:
+        """From the step, the source and the lost paths. The step's is about a third of its gap."""
+        return self.gap.abs() / 2 + self.remainder + (self.lost + 1e-6) * self.scale
+
+
+class LinearSampler:
+    """Runs of a linear equation. Unless paths are given, `goal` is the relative stderr to reach."""
+
+    goal, floor, most = 3e-3, 3e-4, 100_000
+
+    def __init__(self, dynamics: Dynamics, networks: Networks, seed: int) -> None:
+        self.dynamics, self.networks, self.seed, self.runs = dynamics, networks, seed, 0
+
+    @staticmethod
+    def trial_paths(dim: int) -> int:
+        """The paths on which the steps are chosen."""
+        return 512
+
+    def run(self, paths: int, steps: int) -> Run:
+        """Simulate about `paths` paths from each point, with noise that no other run has."""
+        sample = partial(linear.sample, self.dynamics, self.networks[0], steps)
+        return self._averaged(sample, paths, steps)
+
+    def more_steps(self, steps: int, factor: float) -> int:
+        """An even number of steps, about `factor` times as many."""
+        return 2 * math.ceil(steps * min(max(1.1 * factor, 1.5), 4) / 2)
+
+    def improving(self, run: Run) -> Tensor:
+        """Where more steps would shrink the remainder of `run`."""
+        return run.remainder > 0
+
+    def _averaged(
+        self, sample: Callable[[int, torch.Generator], dict[str, Tensor]], paths: int, steps: int
+    ) -> Run:
+        x, stream = self.dynamics.x, self.runs
+        self.runs += 1
+
+        def job(index: int, count: int) -> Tensor:
+            pairs = max(count + count % 2, MIN_PAIRS)
+            found = sample(pairs, generator(self.seed, stream, index))
+            zeros = torch.zeros_like(found["value"])
+            return torch.stack([found.get(name, zeros).expand_as(zeros) for name in COLUMNS])[
+                ..., :count
+            ]
+
+        # A chunk keeps all its nodes, and fits its own regressions.
+        room = min(CHUNK // 4, 16 * CHUNK // steps) // x.numel()
+        per_chunk = min(max(room, self.trial_paths(x.shape[-1])), 4096)
+        pairs = max(-(-paths // 2), MIN_PAIRS)
+        return Run.of(average(job, pairs, per_chunk, (len(COLUMNS), len(x)), x), steps)
+
+
+class SemilinearSampler(LinearSampler):
+    """Runs of a semi-linear equation. Each small one improves the proposal of the next."""
+
+    goal, floor, most = 2e-3, 1e-3, 16_384
+
+    def __init__(self, dynamics: Dynamics, networks: Networks, seed: int) -> None:
+        super().__init__(dynamics, networks, seed)
+        self.proposal = Proposal.none(dynamics)
+        self.latest: dict[int, Run] = {}
+
+    @staticmethod
+    def trial_paths(dim: int) -> int:
+        return 2 * min(max(2560 // dim, 64), 256)
+
+    def run(self, paths: int, steps: int) -> Run:
+        coarse = self.latest.get(steps // 2)
+        with torch.no_grad():
+            for _ in range(3):  # Uneven weights mean that the proposal has some way to go.
+                if coarse is None or not (coarse.ess > coarse.paths / 4).all():
+                    coarse = self._swept(min(paths, self._trial), steps // 2)
+            assert coarse is not None
+            if coarse.paths < paths / 4:
+                coarse = self._swept(paths // 2, steps // 2)
+        fine = self._swept(paths, steps)
+        gap = (fine.value - coarse.value).detach().nan_to_num(math.inf)
+        return replace(fine, gap=gap, gap_stderr=fine.stderr.hypot(coarse.stderr).nan_to_num(0, 0))
+
+    def more_steps(self, steps: int, factor: float) -> int:
+        return 2 * steps  # The run just made is then the coarser grid of the next.
+
+    def improving(self, run: Run) -> Tensor:
+        return (run.remainder < 0.85 * self.latest[run.steps // 2].remainder) & (run.steps < 32)
+
+    @property
+    def _trial(self) -> int:
+        return self.trial_paths(self.dynamics.equation.dim)
+
+    def _swept(self, paths: int, steps: int) -> Run:
+        proposal = self.proposal
+
+        def sample(pairs: int, rng: torch.Generator) -> dict[str, Tensor]:
+            sweep = Sweep(self.dynamics, self.networks, proposal, steps, pairs, rng)
+            if paths <= self._trial:
+                self.proposal = sweep.better_proposal()
+            return sweep.sample()
+
+        run = self._averaged(sample, paths, steps)
+        self.latest[steps] = run = replace(run, lost=(~run.value.isfinite()).to(run.lost))
+        return run
+
+
+def estimate(
+    dynamics: Dynamics, networks: Networks, paths: int | None, steps: int | None, seed: int
 ) -> tuple[Solution, list[str]]:
-    """Return u at the points of `view`, and the reasons to doubt it."""
-    x, duration = view.dynamics.x, view.dynamics.duration
-    sampling = Antithetic if network.guided else Independent
-    guide, (groups, size) = (
-        GaussianProposal.of(view, duration, network.guided),
-        sampling.layout(paths),
+    """Return u at the points of `dynamics`, and the reasons to doubt it.
+
+    Raises:
+        InputError: If most paths from some point explode.
+    """
+    kind = LinearSampler if dynamics.linear else SemilinearSampler
+    x, runs = dynamics.x, []
+    for points in x.split(max(1, CHUNK // (2 * kind.trial_paths(x.shape[-1]) * x.shape[-1]))):
+        part = copy(dynamics)
+        part.x = points
+        runs.append(_refined(kind(part, networks, seed), paths, steps))
+    value, stderr, bias, ess = (
+        torch.cat([getattr(run, name) for run in runs]).to(x)
+        for name in ("value", "stderr", "bias", "ess")
     )
-    caveats: list[str] = []
-
-    def job(index: int, count: int) -> Tensor:
-        rng = generator(seed, index)
-        base = BasePaths.draw(
-            view, guide, duration, sampling(count, x, rng).draws(size, steps), rng
-        )
-        features = network.features(base)
-        if index == 0 and _unfamiliar(network, base, features):
-            caveats.append("the coefficients are outside the range that it was trained on")
-        weights = (network(features) + base.log_ratio().sum(0)).double().exp()
-        return weighted(weights, base.payouts()).unflatten(1, (len(x), size, count)).mean(2)
-
-    per_chunk = max(1, CHUNK // (size * steps * x.numel()))
-    moments = average(job, groups, per_chunk, (4, len(x)), x)
-    value, stderr, mass, ess = normalised(moments, groups * size)
-    if not network.guided:  # The paper takes the plain mean.
-        value, stderr = moments.mean[0], moments.stderr[0]
-    if not value.isfinite().all():
-        raise InputError("the equation gives NaN or infinity on the NGO's paths: use the default")
-    if not reliable(mass, ess, groups * size, slack=0.1).all():
-        caveats.append(f"its weights miss the drift's paths (ESS {ess.min():,.0f})")
-    return Solution(
-        value.to(x), stderr.to(x), None, ess.to(x), "ngo", groups * size, steps
-    ), caveats
+    paths, steps = max(run.paths for run in runs), max(run.steps for run in runs)
+    caveats = dict.fromkeys(each for run in runs for each in _caveats(run, dynamics.linear))
+    ess = torch.full_like(ess, paths) if dynamics.linear else ess
+    return Solution(value, stderr, bias, ess, "ngo", paths, steps), list(caveats)
 
 
-@torch.no_grad()
-def _unfamiliar(network: Network, base: BasePaths, features: Tensor) -> bool:
-    """Whether some coordinate of some point is out of range on a third of a few paths."""
-    rows = torch.arange(len(base.signs)).reshape(len(base.view.dynamics.x), -1)[:, :32]
-    shares = [network.outside(features[:, :, rows]).float().mean((0, 2))]
-    if isinstance(base.view, Linearised):
-        guess = base.view.network
-        read = guess.read(base.view, base.times[1], base.y[1, rows.flatten()])[0]
-        shares.append(guess.outside(read).unflatten(0, rows.shape).float().mean(1))
-    return bool(torch.stack(shares).max() > 1 / 3)
+def _refined(sampler: LinearSampler, paths: int | None, given: int | None) -> Run:
+    """Add steps on a small trial until their bias is under the noise to come; then run in full."""
+    dynamics = sampler.dynamics
+    steps = max(given or 4, 4 * dynamics.cells * (dynamics.cells > 1), 2 if dynamics.linear else 4)
+    steps, count = steps + steps % 2, sampler.trial_paths(dynamics.equation.dim)
+    if paths is not None and (paths <= 2 * count or (given and dynamics.linear)):
+        count = paths
+    while True:
+        run = sampler.run(count, steps)
+        ratios = (run.stderr / (sampler.goal * run.value.detach().abs())).nan_to_num(0, 1e9)
+        wanted = paths or int(min(max(ratios.max().item() ** 2, 1) * count, sampler.most))
+        allowed = torch.maximum(run.stderr * (count / wanted) ** 0.5, sampler.floor * run.scale)
+        excess = (run.gap.abs() - 2 * run.gap_stderr) / 3 / allowed.maximum(run.remainder / 2)
+        factors = [excess.relu().sqrt(), 2 * run.stiffness / MAX_STIFFNESS]
+        factors.append(2.0 * (run.lost > 0) * (steps < 64))  # A finer grid may be stable.
+        factors.append(2.0 * (run.remainder > 2 * allowed) * sampler.improving(run))
+        factor = torch.stack(factors).nan_to_num(0, 4).max().item()
+        hopeless = steps >= 64 and run.lost.max() > 0.5
+        if factor > 1 and given is None and steps < MAX_CHOSEN_STEPS and not hopeless:
+            steps = sampler.more_steps(steps, factor)
+        elif run.lost.max() > 0.5:
+            raise InputError(
+                "most of the NGO's paths from one point exploded, or met NaN or infinity: shorten "
+                "the time, keep the functions finite, or use pde.solve's default method"
+            )
+        elif count < (paths or wanted / 1.5):
+            count = wanted
+        else:
+            return run
+
+
+def _caveats(run: Run, linear: bool) -> list[str]:
+    size = run.value.detach().abs().maximum(run.scale)
+    checks = {
+        "its steps are outside the range of stiffness that it was trained on": (
+            run.stiffness > MAX_STIFFNESS
+        ),
+        "some of its paths exploded, and pay nothing": run.lost > 0,
+        "its guess of u and z is poor for this source": run.remainder > MAX_BIAS * size,
+        "it needs more steps": (run.gap.abs() - 2 * run.gap_stderr) / 3 > MAX_BIAS * size,
+        "its weights miss the source's paths": ~(run.ess >= run.paths / 10) & (not linear),
+        "few of its paths pay, so its error bar is unreliable": (
+            (run.stderr > run.scale / 5) | (run.scale == 0) & (run.stderr == 0)
+        ),
+    }
+    return [message for message, failed in checks.items() if failed.any()]

@@ -1,58 +1,86 @@
-"""The Neural Girsanov Operator: a trained network weighs Brownian paths for any drift."""
+"""The Neural Girsanov Operator: two small networks that serve many equations."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from metagen import distributed, storage
-from metagen.errors import InputError, MetagenWarning, check_choice, check_count, warn
-from metagen.files import PathLike
-from metagen.nn.trainer import Trainer, adam_stage
+from metagen.errors import InputError, check_choice, check_count, check_seed, warn
+from metagen.nn.trainer import Trainer
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import MAX_DIM, Equation
 from metagen.pde.equations.family import DriftFamily, check_family
 from metagen.pde.equations.inputs import as_points, as_tensor
-from metagen.pde.ngo import training
-from metagen.pde.ngo.estimator import weigh
-from metagen.pde.ngo.paths import LinearView
-from metagen.pde.ngo.semilinear import Linearised, LookAhead, PaperGradient
-from metagen.pde.ngo.weights import CorrectedWeights, PaperWeights
+from metagen.pde.ngo import estimator, training
+from metagen.pde.ngo.regression import FeatureNetwork
+from metagen.pde.ngo.scheme import StepNetwork
+from metagen.pde.ngo.weighted import operator as weighted
 from metagen.pde.solvers.solution import Solution
-from metagen.pde.solvers.solver import solve
+from metagen.pde.solvers.solver import NAMED_METHODS
 from metagen.stochastic.seeding import check_device, generator
 
+PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 MAX_STEPS = 1024
 MAX_MEMBERS = 128  # Equations to train on.
-MAX_ERROR = 0.02
 START, MEMBERS, TRAINING = range(3)  # Random streams.
 
 
 @dataclass(frozen=True)
-class Range:
-    """What an operator was trained on, and its relative `error` on other such equations."""
+class TrainingRange:
+    """What an operator was trained on, and its relative `error` on other such equations.
 
-    dim: int
-    duration: float
+    The pretrained operator saw every dimension and time scale, and has None for both.
+    """
+
+    dim: int | None
+    duration: float | None
     semilinear: bool
     error: float = 0.0
 
 
-class NGO:
-    """Once fitted, a `method=` for `pde.solve`.
+class NGO(storage.Saveable):
+    """The Neural Girsanov Operator of Xu, Hasan, Ding and Tarokh (2024): a `method` for `solve`.
 
-    - `preset`: "default" corrects an analytic weight on a coarse grid, and serves any dimension.
-      "paper" has the paper's networks, loss and driftless paths, and serves one dimension.
-    - `steps`: time steps on a path; 2 unless given, or 10 for "paper". The default preset doubles
-      them for a source or a varying rate, and takes 8 times as many if a linear equation varies in
-      time.
-    - `iterations`: of training, for each network.
+    `method="ngo"` uses the pretrained one. Make your own to fit it to a family of equations. It
+    serves parabolic equations with no boundary or obstacle, whose volatility does not depend on the
+    state unless it is a `Geometric` or a `Lamperti`.
 
-    `weights` is the network for the log weight, and `guess` the one for u and Z, if there is one.
+    Args:
+        preset: "default" serves any dimension, and measures its error on each equation. "paper"
+            has the paper's networks, loss and driftless paths, and serves one dimension.
+        steps: Time steps on a path. Unless given, they are chosen for each equation, or 10 for
+            "paper". The default preset rounds up to an even number, and to 4 if semi-linear.
+        iterations: Of training, for each network.
+        seed: Of the first weights and of training, or None for fresh noise.
+        device: Where the networks live.
+        progress: Whether training shows its progress on stderr.
+        pretrained: Whether to start from the shipped operator, which needs no `fit`.
+
+    Attributes:
+        weights: The network that corrects a step's Girsanov weight.
+        guess: The network for the guess of u and z, or None if it was fitted on linear equations.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    Example:
+        >>> from metagen import pde
+        >>> burgers = pde.problems.burgers(10)
+        >>> round(pde.solve(burgers, x=[0.0] * 10, method="ngo").value.item(), 2)
+        0.5
+        >>> ngo = pde.NGO(iterations=2, progress=False, pretrained=True)
+        >>> ngo = ngo.fit(lambda seed: pde.problems.random_linear(1, seed=seed), t=0.25, x=[0.3])
+        >>> ngo.describe()["duration"]
+        0.25
     """
+
+    kind = "ngo"
 
     def __init__(
         self,
@@ -60,19 +88,28 @@ class NGO:
         *,
         steps: int | None = None,
         iterations: int = 1000,
-        seed: int = 0,
+        seed: int | None = 0,
         device: str | torch.device = "cpu",
         progress: bool = True,
+        pretrained: bool = False,
     ) -> None:
         check_choice("preset", preset, ("default", "paper"))
-        usual = 2 if preset == "default" else 10
+        if pretrained and preset == "paper":
+            raise InputError("only the default preset is pretrained: fit the paper's yourself")
         self.preset, self.device, self.progress = preset, check_device(device), progress
-        self.steps = check_count("steps", usual if steps is None else steps, high=MAX_STEPS)
+        steps = 10 if steps is None and preset == "paper" else steps
+        self.steps = None if steps is None else check_count("steps", steps, high=MAX_STEPS)
         self.iterations = check_count("iterations", iterations, low=0)
-        self.seed = check_count("seed", seed, low=0)
-        self._range: Range | None = None
+        self.seed, self.pretrained = check_seed(seed), bool(pretrained)
+        self._range: TrainingRange | None = None
+        if pretrained:
+            self._adopt(deepcopy(_shipped()._modules), _shipped()._range)
 
-    @torch.no_grad()
+    @property
+    def chooses_paths(self) -> bool:
+        """Whether `estimate` can choose the paths, so that `solve` need not."""
+        return self._range is None or isinstance(self.weights, StepNetwork)
+
     def fit(
         self,
         equation: Equation | Callable[[int], Equation],
@@ -80,94 +117,111 @@ class NGO:
         t: Any = None,
         x: Any = None,
     ) -> "NGO":
-        """Train on the members of `family`, or on what `equation(seed)` returns for many seeds.
+        """Train on a family of equations, from simulated paths alone.
 
-        Paths start from the points `x`, and run for any time up to the one that `t` needs.
+        Args:
+            equation: The equation that `family` adds its drifts to, or a function that returns an
+                equation for a seed.
+            family: The drifts, unless `equation` is a function.
+            t: The time to solve at; 0 unless given, but an initial-value equation needs it.
+            x: The points that paths start from, (points, dim).
+
+        Returns:
+            This operator.
+
+        Raises:
+            InputError: If the operator does not serve the equations, or they are not finite.
         """
         count = min(MAX_MEMBERS, 4 + self.iterations // 8)
         tasks = self._tasks(equation, family, t, x, count + 1 + count // 8)
         duration = max(task.duration.item() for task in tasks)
         if not duration:
             raise InputError("at this t the solution is the given condition: choose another t")
-        trained = Range(tasks[0].equation.dim, duration, not all(task.linear for task in tasks))
+        semilinear = not all(task.linear for task in tasks)
+        trained = TrainingRange(tasks[0].equation.dim, duration, semilinear or self.pretrained)
         tasks, held_out = tasks[:count], tasks[count:]
-        if trained.semilinear:  # Each costs ten times as much, to train on and to check.
+        if semilinear:  # Each costs ten times as much, to train on and to check.
             tasks, held_out = tasks[: count // 2], held_out[: 1 + count // 64]
-        self._range = None
-        self._adopt(self._networks(trained))
-        rng, rate = generator(self.seed, TRAINING), 1e-2 if self.preset == "default" else 1e-3
-        views = [self._view(task) for task in tasks]
-        trainer = Trainer(self.seed, self.progress)
-        if self.guess is not None:
-            loss = training.backward_loss(self.guess, views, rng)
-            trainer.run(self.guess, adam_stage("guess", self.iterations, rate, loss))
-        if isinstance(self.weights, PaperWeights):
-            loss = training.value_loss(self.weights, views, self.steps, rng)
-        else:
-            loss = training.bridge_loss(self.weights, views, self._steps(tasks[0]), rng)
-        trainer.run(self.weights, adam_stage("weights", self.iterations, rate, loss))
-        self._range = replace(trained, error=self._validated(held_out))
-        return self
+        return self._train(tasks, held_out, trained)
 
-    def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
-        """Return u at the points of `dynamics`. `pde.solve` calls this."""
-        trained, dim = self._trained(), dynamics.equation.dim
-        if self.preset == "paper" and dim != trained.dim:
+    def estimate(self, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
+        """Return u at the points of `dynamics`. `pde.solve` calls this.
+
+        Raises:
+            InputError: If the operator is not trained, or does not serve the equation.
+        """
+        trained = self._trained()
+        _check_served(dynamics)
+        if self.preset == "paper" and dynamics.equation.dim != trained.dim:
             raise InputError(
                 f"this NGO has the paper's networks for dim={trained.dim}, and cannot serve "
-                f"dim={dim}: fit another, or use the default preset, which serves any dimension"
+                f"dim={dynamics.equation.dim}: fit another, or use the default preset, which "
+                "serves any dimension"
             )
-        if not (dynamics.linear or trained.semilinear):
+        if not (dynamics.linear or self.guess is not None):
             raise InputError("this NGO was fitted on linear equations: fit one on semi-linear ones")
         solution, caveats = self._estimate(dynamics, paths, seed)
-        if dynamics.duration > 1.001 * trained.duration:
+        if trained.duration and dynamics.duration > 1.001 * trained.duration:
             caveats.append(
                 f"the time {dynamics.duration:g} is outside the range that it was trained on, "
                 f"up to {trained.duration:g}"
             )
         if caveats and distributed.rank() == 0:
             warn(f"the NGO may be off: {'; '.join(caveats)}. Compare with pde.solve's default")
-        return replace(solution, bias=trained.error * solution.value.detach().abs())
-
-    def describe(self) -> dict[str, Any]:
-        """The settings, the range of training and the error measured after it, as JSON values."""
-        size = sum(parameter.numel() for parameter in self._modules.parameters())
-        return {"kind": "ngo", **self._settings(), **asdict(self._trained()), "parameters": size}
-
-    def save(self, path: PathLike) -> None:
-        """Write one safetensors file, which `metagen.load` reads."""
-        settings = {"operator": self._settings(), "range": asdict(self._trained())}
-        storage.write(path, storage.Record("ngo", settings, self._modules.state_dict()))
+        if solution.bias is None:  # A weighted operator knows only its error on the family.
+            return replace(solution, bias=trained.error * solution.value.detach().abs())
+        return solution
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "NGO":
-        ngo = cls(**record.settings["operator"], device=device)
-        ngo._range = trained = Range(**record.settings["range"])
-        check_count("dim", trained.dim, high=MAX_DIM)
-        ngo._adopt(record.restore(lambda: ngo._networks(trained)))
+        """Rebuild the operator that `save` wrote. `metagen.load` calls this."""
+        settings = dict(record.settings["operator"])
+        pretrained = bool(settings.pop("pretrained", False))
+        ngo, trained = cls(**settings, device=device), TrainingRange(**record.settings["range"])
+        ngo.pretrained = pretrained
+        check_count("dim", trained.dim or 1, high=MAX_DIM)
+        one_base = "weights.low" in record.tensors
+        ngo._adopt(record.restore(lambda: ngo._networks(trained, one_base)), trained)
         return ngo
 
-    def _estimate(self, dynamics: Dynamics, paths: int, seed: int) -> tuple[Solution, list[str]]:
-        return weigh(self.weights, self._view(dynamics), self._steps(dynamics), paths, seed)
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        settings = {"operator": self._settings(), "range": asdict(self._trained())}
+        return settings, self._modules.state_dict()
 
-    def _validated(self, tasks: list[Dynamics]) -> float:
-        """The relative L2 gap to the direct solver, less what the noise of both explains."""
-        excess, noise, size = 0.0, 0.0, 1e-300
-        for seed, task in enumerate(tasks):
-            mine = self._estimate(task, 8000 if self.preset == "default" else 2000, seed)[0]
-            paths = 8000 if task.linear else 1000
-            with warnings.catch_warnings(action="ignore", category=MetagenWarning):
-                truth = solve(task.equation, task.t, task.x, paths=paths, steps=32, seed=seed)
-            excess += (mine.value - truth.value).square().item()
-            noise += (mine.stderr.square() + truth.stderr.square()).item()
-            size += truth.value.square().item()
-        error = (max(excess - noise, 0) / size) ** 0.5
-        if error > MAX_ERROR and excess > 3 * noise and distributed.rank() == 0:
-            warn(
-                f"after training, the NGO is {error:.1%} off on new equations of the family: give "
-                "more steps= or iterations=, or a shorter time"
-            )
-        return error
+    def _summary(self) -> dict[str, Any]:
+        trained = asdict(self._trained())
+        size = sum(parameter.numel() for parameter in self._modules.parameters())
+        return {**self._settings(), **trained, "parameters": size}
+
+    def _estimate(
+        self, dynamics: Dynamics, paths: int | None, seed: int
+    ) -> tuple[Solution, list[str]]:
+        if isinstance(self.weights, StepNetwork):
+            return estimator.estimate(dynamics, (self.weights, self.guess), paths, self.steps, seed)
+        assert paths is not None
+        return weighted.estimate(dynamics, self.weights, self.guess, paths, self.steps or 2, seed)
+
+    @torch.no_grad()
+    def _train(
+        self, tasks: Sequence[Dynamics], held_out: Sequence[Dynamics], trained: TrainingRange
+    ) -> "NGO":
+        """A fit that fails leaves the operator as it was."""
+        for task in tasks:
+            _check_served(task)
+        paper, rng = self.preset == "paper", generator(self.seed, TRAINING)
+        modules = (
+            deepcopy(_shipped()._modules) if self.pretrained else self._networks(trained, paper)
+        )
+        modules, trainer = modules.to(self.device), Trainer(self.seed, self.progress)
+        weights, guess = modules.requires_grad_(False)["weights"], getattr(modules, "guess", None)
+        if paper:
+            weighted.train(weights, guess, tasks, self.steps or 10, self.iterations, trainer, rng)
+        else:
+            rate = 2e-3 if self.pretrained else 1e-2
+            training.train(weights, guess, tasks, self.iterations, rate, trainer, rng)
+        self._adopt(modules, trained)
+        self._range = replace(trained, error=training.validated(self._estimate, held_out))
+        return self
 
     def _tasks(self, equation: Any, family: Any, t: Any, x: Any, count: int) -> list[Dynamics]:
         rng = generator(self.seed, MEMBERS)
@@ -182,42 +236,60 @@ class NGO:
             raise InputError("equation(seed) must return a pde.Equation, always of one dimension")
         if x is None or (t is None and members[0].initial is not None):
             raise InputError(f"fit needs {'the points x=' if x is None else 'the time t='}")
-        points = as_points(x, members[0].dim).flatten(0, -2).to(self.device)
-        times = as_tensor("t", 0.0 if t is None else t).flatten()
+        points = as_points(x, members[0].dim).detach().flatten(0, -2).to(self.device)
+        times = as_tensor("t", 0.0 if t is None else t).detach().flatten()
         time = times.min() if members[0].initial is None else times.max()
         rows = torch.randint(len(points), (count, 1), generator=rng)
         return [Dynamics(each, time, points[row]) for each, row in zip(members, rows, strict=True)]
 
-    def _networks(self, trained: Range) -> nn.ModuleDict:
-        rng, paper, dim = generator(self.seed, START), self.preset == "paper", trained.dim
-        depth = 3 if trained.semilinear else 7
-        modules = nn.ModuleDict()
-        modules["weights"] = PaperWeights(dim, depth, rng) if paper else CorrectedWeights(rng)
+    def _networks(self, trained: TrainingRange, one_base: bool) -> nn.ModuleDict:
+        rng = generator(self.seed, START)
+        if one_base:
+            return weighted.networks(self.preset, trained.dim or 1, trained.semilinear, rng)
+        modules = nn.ModuleDict({"weights": StepNetwork(rng)})
         if trained.semilinear:
-            modules["guess"] = PaperGradient(dim, rng) if paper else LookAhead(rng)
+            modules["guess"] = FeatureNetwork(rng)
         return modules
 
-    def _adopt(self, modules: nn.ModuleDict) -> None:
-        self._modules = modules.to(self.device).requires_grad_(False)
+    def _adopt(self, modules: nn.ModuleDict, trained: TrainingRange | None) -> None:
+        self._modules, self._range = modules.to(self.device).requires_grad_(False), trained
         self.weights: Any = modules["weights"]
         self.guess: Any = getattr(modules, "guess", None)
 
-    def _view(self, dynamics: Dynamics) -> LinearView:
-        return LinearView(dynamics) if dynamics.linear else Linearised(dynamics, self.guess)
-
-    def _steps(self, dynamics: Dynamics) -> int:
-        """The network corrects the weight alone, so other integrals need a finer grid."""
-        equation = dynamics.equation
-        if self.preset == "paper":
-            return self.steps
-        if dynamics.linear and not dynamics.autonomous:
-            return 8 * self.steps
-        return self.steps * (2 if equation.source or callable(equation.rate) else 1)
-
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("preset", "steps", "iterations", "seed")}
+        names = ("preset", "steps", "iterations", "seed", "pretrained")
+        return {name: getattr(self, name) for name in names}
 
-    def _trained(self) -> Range:
+    def _trained(self) -> TrainingRange:
         if self._range is None:
-            raise InputError("this NGO is not trained: call fit first")
+            raise InputError("this NGO is not trained: call fit first, or give pretrained=True")
         return self._range
+
+
+def _check_served(dynamics: Dynamics) -> None:
+    equation = dynamics.equation
+    if equation.domain is not None or equation.obstacle is not None:
+        raise InputError(
+            "an NGO serves equations with no boundary, wall or obstacle: use pde.solve's default"
+        )
+    if not dynamics.additive:
+        raise InputError(
+            "an NGO needs a volatility that does not depend on the state: give one that does as a "
+            "pde.Geometric or a pde.Lamperti, or use pde.solve's default method"
+        )
+
+
+@cache
+def _shipped() -> NGO:
+    with torch.inference_mode(False), storage.reading(PRETRAINED) as record:
+        return NGO.from_record(record, torch.device("cpu"))
+
+
+def _named(steps: int | None) -> NGO:
+    """The shipped operator, with no copy made of its networks."""
+    ngo = NGO(steps=steps)
+    ngo._adopt(_shipped()._modules, _shipped()._range)
+    return ngo
+
+
+NAMED_METHODS["ngo"] = _named

@@ -1,145 +1,144 @@
-"""The operator's three losses. Each needs base paths alone: no equation is solved or simulated."""
+"""The losses of the operator's two networks. Neither needs a solved equation."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
-from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.ngo.paths import BasePaths, GaussianProposal, LinearView
-from metagen.pde.ngo.semilinear import LookAhead, PaperGradient
-from metagen.pde.ngo.weights import CorrectedWeights, PaperWeights
-from metagen.stochastic.girsanov import log_weight
-from metagen.stochastic.seeding import normal, positions, uniform
+from metagen import distributed
+from metagen.errors import InputError, MetagenWarning, warn
+from metagen.nn.trainer import Stage, Trainer, hold_and_decay
+from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.ngo.regression import FeatureNetwork
+from metagen.pde.ngo.scheme import MAX_STIFFNESS, StepNetwork, coarsened, simulate
+from metagen.pde.ngo.semilinear import Proposal, Sweep
+from metagen.pde.solvers.solution import Solution
+from metagen.pde.solvers.solver import solve
+from metagen.stochastic.seeding import normal, positions
 
-SUBSTEPS = 8
-BACKWARD_STEPS = 8
+FINE_STEPS = 64
+NUMBERS = 3072  # In the states of one equation's paths.
+MAX_ERROR = 0.02
 
-Loss = Callable[[], Tensor]
+Losses = Callable[..., Iterator[Tensor]]
 
 
-def bridge_loss(
-    network: CorrectedWeights, views: Sequence[LinearView], steps: int, rng: torch.Generator
-) -> Loss:
-    """Fit each step's weight to the mean, given the step's ends, of the weight on a finer grid.
+def train(
+    scheme: Any,
+    features: Any,
+    tasks: Sequence[Dynamics],
+    iterations: int,
+    rate: float,
+    trainer: Trainer,
+    rng: torch.Generator,
+) -> None:
+    """Train the step network in place, and then the feature network on the semi-linear `tasks`."""
 
-    exp(c) − c·exp(r) is least at c = log E exp(r), so the corrected weight is unbiased.
+    def run(name: str, network: Any, losses: Losses | None) -> None:
+        if losses is not None:
+            adam = lambda network: torch.optim.Adam(network.parameters(), rate)  # noqa: E731
+            trainer.run(network, Stage(name, iterations, adam, losses, None, hold_and_decay, 1.0))
+
+    run("step", scheme, step_losses(tasks, rng))
+    if semilinear := [task for task in tasks if not task.linear]:
+        run("features", features, feature_losses(semilinear, scheme, rng))
+
+
+def validated(
+    estimate: Callable[[Dynamics, int, int], tuple[Solution, list[str]]], tasks: Sequence[Dynamics]
+) -> float:
+    """The relative L2 gap to the direct solver, less what the noise of both explains."""
+    excess, noise, size = 0.0, 0.0, 1e-300
+    for seed, task in enumerate(tasks):
+        mine, paths = estimate(task, 2000, seed)[0], 8000 if task.linear else 1000
+        with warnings.catch_warnings(action="ignore", category=MetagenWarning):
+            truth = solve(task.equation, task.t, task.x, paths=paths, steps=32, seed=seed)
+        if truth.stderr > 10 * mine.stderr + MAX_ERROR * truth.value.abs():
+            continue  # Here the direct solver is too noisy to judge by.
+        excess += (mine.value - truth.value).square().item()
+        noise += (mine.stderr.square() + truth.stderr.square()).item()
+        size += truth.value.square().item()
+    error = (max(excess - noise, 0) / size) ** 0.5
+    if error > MAX_ERROR and excess > 3 * noise and distributed.rank() == 0:
+        warn(
+            f"after training, the NGO is {error:.1%} off on new equations of the family: give "
+            "more steps= or iterations=, or a shorter time"
+        )
+    return error
+
+
+@torch.no_grad()
+def step_losses(tasks: Sequence[Dynamics], rng: torch.Generator) -> Losses | None:
+    """The weak error of a few long steps, against many short ones on the same noise.
+
+    Returns:
+        The losses for a `Stage`, or None if long steps make no error on these equations.
+
+    Raises:
+        InputError: If no equation has finite paths.
+    """
+    pool, finite = [], False
+    for task in tasks:
+        times = task.grid(FINE_STEPS * 2 ** math.ceil(math.log2(task.cells)))
+        count = min(max(NUMBERS // task.equation.dim, 32), 1024)
+        draws = normal((len(times) - 1, count, task.equation.dim), task.x, rng)
+        grids = [(times, torch.cat([draws, -draws], 1))]
+        while len(grids) < 6:
+            grids.append(coarsened(*grids[-1]))
+        finest, fine = (simulate(task, None, *grid).y[-1] for grid in grids[:2])
+        finite |= bool(finest.isfinite().all())
+        statistics = partial(_statistics, finest.mean(0), finest.std(0) + 1e-30)
+        truth, found = (4 * statistics(finest) - statistics(fine)) / 3, []
+        for grid in grids[2:]:
+            paths = simulate(task, None, *grid)
+            error = (statistics(paths.y[-1]) - truth).abs().max()
+            if paths.stiffness(task) < MAX_STIFFNESS and 3e-4 < error < 0.5:
+                found.append((task, grid, statistics, truth))
+        pool += found[-2:]
+    if not finite:
+        raise InputError("the equation gives NaN or infinity on the NGO's paths: keep it finite")
+
+    def losses(network: StepNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
+        for index in positions(len(pool), 2, rng).tolist():
+            task, grid, statistics, truth = pool[index]
+            errors = statistics(simulate(task, network, *grid).y[-1]) - truth
+            yield (errors.square().mean() + 1e-6).log() / 2
+
+    return losses if pool else None
+
+
+@torch.no_grad()
+def feature_losses(tasks: Sequence[Dynamics], scheme: StepNetwork, rng: torch.Generator) -> Losses:
+    """The variance that the regressions leave, which bounds both the noise and the bias.
+
+    Raises:
+        InputError: If no equation gives finite values.
     """
     pool = []
-    for view in views:
-        coarse = _draw(view, _duration(view, rng), steps, 256 // steps + 1, True, rng)
-        features = network.features(coarse).float()
-        finer = torch.stack([network.analytic(network.features(p)) for p in _bridged(coarse, rng)])
-        target = finer.unflatten(1, (steps, -1)).sum(2).logsumexp(0) - math.log(len(finer))
-        rough = network.analytic(features)
-        shares = (rough + coarse.log_ratio()).sum(0).softmax(0)
-        importance = (shares * len(shares)).clamp_max(5).expand_as(rough)
-        pool.append((features.flatten(1, 2), (target - rough).flatten(), importance.flatten()))
-    features, residuals, importances = _joined(pool)
-    network.learn_range(_finite(features))
-    ratios = residuals.clamp(-2, 2).exp()
+    for task in tasks:
+        pairs, proposal = min(max(NUMBERS // (2 * task.equation.dim), 48), 384), Proposal.none(task)
+        for _ in range(2):
+            sweep = Sweep(task, (scheme, None), proposal, 4, pairs, rng)
+            proposal = sweep.better_proposal()
+        pool += [(task, proposal, pairs)] * bool(sweep.values.isfinite().all())
+    if not pool:
+        raise InputError("the equation gives NaN or infinity on the NGO's paths: keep it finite")
 
-    def loss() -> Tensor:
-        rows = positions(len(ratios), max(8192 // features.shape[-1], 64), rng)
-        correction = network.correction(features[:, rows]).clamp_max(10)
-        return (importances[rows] * (correction.exp() - correction * ratios[rows])).mean()
+    def losses(network: FeatureNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
+        task, proposal, pairs = pool[int(positions(len(pool), 1, rng))]
+        sweep = Sweep(task, (scheme, network), proposal, 4 + 2 * (step % 2), pairs, rng)
+        # Errors in û cancel along a path, and show only in the single steps.
+        variances = torch.stack([sweep.values.var(), sweep.spread.var(), sweep.residuals.var()])
+        yield (variances + 1e-20).log().mean()
 
-    return loss
+    return losses
 
 
-def value_loss(
-    network: PaperWeights, views: Sequence[LinearView], steps: int, rng: torch.Generator
-) -> Loss:
-    """The paper's loss: the L1 gap between the network's mean and Girsanov's, on shared paths."""
-    pool = []
-    for view in views:
-        paths = _draw(view, _duration(view, rng), steps, 512, False, rng)
-        exact = log_weight(paths.gap[:-1], paths.w.diff(dim=0), paths.h).sum(0).exp()
-        pool.append((network.features(paths).float(), paths.payouts(), exact))
-    features, payouts, weights = _joined(pool)
-    network.learn_range(_finite(features))
-
-    def loss() -> Tensor:
-        tasks = torch.randint(len(views), (16, 1), generator=rng)
-        rows = 512 * tasks + torch.randint(512, (16, 4), generator=rng)
-        learned = network(features[:, :, rows]).clamp_max(10).exp()
-        return (payouts[rows] * (learned - weights[rows])).mean(-1).abs().mean()
-
-    return loss
-
-
-def backward_loss(
-    network: LookAhead | PaperGradient, views: Sequence[LinearView], rng: torch.Generator
-) -> Loss:
-    """Least squares on û(s) = g + ∫ₛ (f − rû + ẑ·a) dt − ∫ₛ ẑ·dW, which the true u and Z solve."""
-    pool = []
-    for view in views:
-        count = max(512 // view.dynamics.equation.dim, 16)
-        paths = _draw(view, view.dynamics.duration, BACKWARD_STEPS, count, network.newton, rng)
-        features, u, terms = paths.along(lambda s, y, view=view: network.read(view, s, y), paths.y)
-        gap = paths.along(lambda s, y, view=view: [view.drift(s, y)], paths.y)[0] - paths.velocity
-        pool.append((paths, gap, features.movedim(0, 1).float(), u, terms.movedim(0, 1)))
-    network.learn_range(_finite(torch.cat([features for _, _, features, _, _ in pool], 2)))
-
-    def loss() -> Tensor:
-        paths, gap, *reading = pool[int(positions(len(pool), 1, rng))]
-        dynamics, (u, z) = paths.view.dynamics, network(*reading)
-        with torch.no_grad():
-            (f,) = paths.along(
-                lambda s, y, u, z: [dynamics.source(s, y, u, z) - dynamics.rate(s, y) * u],
-                paths.y,
-                u,
-                z,
-            )
-            f, payoffs = f + torch.linalg.vecdot(z, gap), dynamics.payoff(paths.y[-1])
-        gains = (f[:-1] + f[1:]) * paths.h / 2 - torch.linalg.vecdot(z[:-1], paths.w.diff(dim=0))
-        errors = payoffs + gains.flip(0).cumsum(0).flip(0) - u[:-1]
-        if not network.newton:  # The paper's û has nothing to learn, so Z must not make up for it.
-            errors = errors - errors.mean(-1, keepdim=True)
-        return errors.square().mean().sqrt()
-
-    return loss
-
-
-def _duration(view: LinearView, rng: torch.Generator) -> Tensor:
-    """The whole time for half of the equations, and a random part of it for the others."""
-    duration = view.dynamics.duration
-    return duration * (0.05 + 1.9 * uniform((), duration, rng)).clamp_max(1)
-
-
-def _draw(
-    view: LinearView, duration: Tensor, steps: int, count: int, guided: bool, rng: torch.Generator
-) -> BasePaths:
-    draws = Independent(count, view.dynamics.x, rng).draws(1, steps)
-    return BasePaths.draw(view, GaussianProposal.of(view, duration, guided), duration, draws, rng)
-
-
-def _bridged(coarse: BasePaths, rng: torch.Generator) -> list[BasePaths]:
-    """The paths on a finer grid, with a Brownian bridge over each step and with its mirror image.
-
-    Most of a fine weight's noise is odd in the bridge, so the pair's mean is a far quieter target.
-    """
-    w = coarse.w
-    shares = torch.linspace(0, 1, SUBSTEPS + 1).to(w)[1:, None, None]
-    walk = normal((len(w) - 1, SUBSTEPS, *w.shape[1:]), w, rng).cumsum(1)
-    bridge = (walk - shares * walk[:, -1:]) * (coarse.h / SUBSTEPS).sqrt()
-    line = w[:-1, None].lerp(w[1:, None], shares)
-    times = coarse.times[-1] * torch.linspace(0, 1, (len(w) - 1) * SUBSTEPS + 1).to(w)
-    return [
-        replace(coarse, times=times, w=torch.cat([w[:1], (line + side).flatten(0, 1)]))
-        for side in (bridge, -bridge)
-    ]
-
-
-def _joined(pool: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
-    """Each column of `pool` along its rows: the only axis, or that before the coordinates."""
-    return [torch.cat(part, -2 if part[0].ndim > 1 else 0) for part in zip(*pool, strict=True)]
-
-
-def _finite(features: Tensor) -> Tensor:
-    if not features.isfinite().all():
-        raise InputError("the equation gives NaN or infinity on the base paths: keep it finite")
-    return features
+def _statistics(centre: Tensor, spread: Tensor, ends: Tensor) -> Tensor:
+    """The means of four functions of each standardised coordinate, (4, dim)."""
+    x = (ends - centre) / spread
+    return torch.stack([x, x.square() / 2, (1.5 * x).sin(), (1.5 * x).cos()]).mean(1)

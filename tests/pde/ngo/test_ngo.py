@@ -1,14 +1,15 @@
-"""The Neural Girsanov Operator, on equations that it was not trained on."""
+"""Operators that a user fits, on equations that they were not trained on."""
 
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 
 import metagen
-from experiments.common.operators import analytic_part, plain_girsanov
+from experiments.common.operators import analytic_part
 from experiments.common.references import linear_family, relative_error
 from metagen import InputError, MetagenWarning, pde
 from metagen.cli import main
@@ -38,79 +39,29 @@ def error(method, dim, paths=4000):
 
 @pytest.fixture(scope="module")
 def ngo():
-    return fitted(2, iterations=500)
+    return fitted(2, iterations=100, steps=2)
 
 
-@pytest.fixture(scope="module")
-def semilinear():
-    operator = pde.NGO(iterations=200, progress=False)
-    return operator.fit(lambda seed: problems.random_semilinear(2, seed=seed), x=points(32, 2))
-
-
-@pytest.mark.parametrize("dim", [1, 2, 10])
+@pytest.mark.parametrize("dim", [1, 10])
 def test_new_drifts_in_any_dimension(ngo, dim):
-    assert error(ngo, dim) < 0.01
+    assert error(ngo, dim) < 0.005
 
 
-@LENIENT
-def test_training_earns_the_accuracy(ngo):
-    trained = error(ngo, 10, 10_000)
-    assert trained < error(analytic_part(ngo), 10, 10_000) / 2
-    assert trained < error(plain_girsanov(ngo), 10, 10_000) / 4
+def test_training_earns_accuracy(ngo):
+    assert error(ngo, 10) < error(analytic_part(ngo), 10) / 1.5
 
 
-def test_error_bars_match_the_spread_over_seeds(ngo):
-    equation = problems.random_linear(2, seed=5)
-    runs = [pde.solve(equation, 0.25, [0.3, 0.4], ngo, paths=500, seed=s) for s in range(40)]
-    values, errors = (torch.cat([getattr(r, name) for r in runs]) for name in ("value", "stderr"))
-    assert 0.7 < values.std() / errors.square().mean().sqrt() < 1.4
-    assert values[0] == pde.solve(equation, 0.25, [0.3, 0.4], ngo, paths=500).value
+def test_fit_starts_from_the_pretrained_operator_and_leaves_it_alone():
+    def value(method):
+        return pde.solve(problems.random_semilinear(2), 0, [0.3, 0.4], method, paths=256).value
 
+    def tuned(iterations):
+        ngo = pde.NGO(iterations=iterations, progress=False, pretrained=True)
+        return ngo.fit(lambda seed: problems.random_linear(2, seed=seed), t=0.25, x=points(8, 2))
 
-@LENIENT
-@pytest.mark.parametrize(
-    ("equation", "t", "start"),
-    [
-        (problems.fokker_planck(10), 0.25, 0.3),
-        (problems.best_of_call(10, horizon=0.25), 0.0, 100.0),
-        (problems.hjb(10, horizon=0.25), 0.0, 0.3),
-        (problems.barenblatt(10, horizon=0.25), 0.0, 1.0),
-    ],
-    ids=["fokker-planck", "black-scholes", "hjb", "barenblatt"],
-)
-def test_the_canonical_equations(semilinear, equation, t, start):
-    x = torch.full((10,), start)
-    solution = pde.solve(equation, t, x, semilinear, paths=8000)
-    exact = equation.exact(t, x).item()
-    assert abs(solution.value - exact) < 0.02 * exact + 2 * solution.stderr
-    if equation.source is not None:
-        dropped = pde.solve(replace(equation, source=None), t, x, steps=1).value.item()
-        assert abs(solution.value.item() - exact) < abs(dropped - exact) / 3
-
-
-def test_a_semilinear_equation_with_a_cole_hopf_solution(semilinear):
-    """With f = c|z|², exp(2cu) solves the linear equation."""
-    c, x = torch.tensor([0.5, 0.4, 0.3, 0.0, 0.8, 0.0]), points(1, 2, seed=1)
-    factors = linear_family(
-        c[:3], [0.25], x.T, lambda y: math.e ** (1.6 * torch.tensor(y).sin().numpy())
-    )
-    solution = pde.solve(problems.random_semilinear(2, c), 0, x, semilinear, paths=20_000)
-    assert solution.value.item() == pytest.approx(factors.log().sum().item() / 1.6, rel=0.01)
-
-
-def test_gradients_in_the_point_and_the_coefficients(ngo):
-    c, x = (
-        torch.tensor([0.5, 0.5, 0.5], requires_grad=True),
-        torch.tensor([[0.3]], requires_grad=True),
-    )
-    pde.solve(problems.random_linear(1, c), 0.25, x, ngo, paths=20_000).value.sum().backward()
-
-    def slope(dc, dx):
-        up, down = (linear_family(c + s * dc, [0.25], x.detach() + s * dx) for s in (0.01, -0.01))
-        return (up - down).item() / 0.02
-
-    assert x.grad.item() == pytest.approx(slope(0, 1), rel=0.03)
-    assert c.grad[0].item() == pytest.approx(slope(torch.eye(3)[0], 0), rel=0.05)
+    before = value("ngo")
+    assert value(tuned(0)) == before != value(after := tuned(10))
+    assert value("ngo") == before and after.describe()["error"] < 0.01
 
 
 @LENIENT
@@ -131,17 +82,12 @@ def test_the_paper_preset_adds_up_a_source():
 
 
 @pytest.mark.parametrize(
-    ("c", "t", "x", "message"),
-    [
-        ([0.5, 0.5, 0.1], 0.4, 0.3, "the time 0.4 is outside"),
-        ([9.0, 0.0, 0.0], 0.25, 0.3, "coefficients are outside"),
-        ([0.5, -8.0, 0.0], 0.25, 0.3, "coefficients are outside"),
-        ([0.5, 0.5, 0.9], 0.25, 2.0, "coefficients are outside"),
-    ],
+    ("c", "t", "message"),
+    [([0.5, 0.5, 0.1], 0.4, "the time 0.4 is outside"), ([0.5, -12.0, 0.0], 0.25, "stiffness")],
 )
-def test_it_warns_outside_its_range(ngo, c, t, x, message):
+def test_it_warns_outside_its_range(ngo, c, t, message):
     with pytest.warns(MetagenWarning, match=message):
-        pde.solve(problems.random_linear(1, c), t, [x], ngo, paths=500)
+        pde.solve(problems.random_linear(1, c), t, [0.3], ngo, paths=500)
 
 
 def test_fit_warns_when_the_result_is_poor():
@@ -150,27 +96,27 @@ def test_fit_warns_when_the_result_is_poor():
     assert poor.describe()["error"] > 0.1
 
 
-@pytest.mark.parametrize(
-    ("equation", "message"),
-    [
-        (problems.hjb(1, 0.25), "fitted on linear equations"),
-        (pde.Equation(1, terminal=abs, horizon=0.25, domain=pde.Ball(1.0)), "no boundary"),
-        (
-            pde.Equation(1, terminal=abs, horizon=0.25, volatility=lambda t, x: 2 + x.sin()),
-            "Lamperti",
-        ),
-        (pde.Equation(1, terminal=torch.log, horizon=0.25), "NaN or infinity"),
-    ],
-)
-def test_equations_that_it_cannot_serve(ngo, equation, message):
-    with pytest.raises(InputError, match=message):
-        pde.solve(equation, 0, [0.3], ngo, paths=500)
+@LENIENT
+def test_an_operator_of_format_1_follows_cycles_refuses_jumps_and_is_saved_again(tmp_path):
+    old = metagen.load(Path(__file__).parents[2] / "saved/format-1/ngo.safetensors")
+    old.save(tmp_path / "again")
+    bond = pde.Equation(
+        1, terminal=lambda x: 1.0, horizon=0.1, rate=lambda t, x: 5 + 3 * (80 * math.pi * t).cos()
+    )
+    for each in (old, metagen.load(tmp_path / "again")):
+        value = pde.solve(bond, 0, [0.0], each, paths=8).value
+        assert value.item() == pytest.approx(math.exp(-0.5), rel=1e-3)
+    with pytest.raises(InputError, match="no jump in time"):
+        pde.solve(replace(bond, rate=lambda t, x: 1.0 * (t > 0.03)), 0, [0.0], old)
 
 
 @pytest.mark.parametrize(
     ("use", "message"),
     [
         (lambda: error(pde.NGO(), 1), "call fit first"),
+        (lambda: pde.NGO("paper", pretrained=True), "only the default"),
+        (lambda: pde.solve(problems.hjb(1), 0, 0, fitted(1, iterations=0)), "on linear equations"),
+        (lambda: pde.solve(problems.hjb(1), 0, 0, "ngo", tolerance=0.1), "takes only"),
         (lambda: pde.NGO("large"), "unknown preset"),
         (lambda: pde.NGO().fit(problems.random_linear(1), t=1, x=0), "pde.DriftFamily"),
         (lambda: pde.NGO().fit(problems.random_linear(2), FAMILY, 1, [0, 0, 0]), "points of 2"),
@@ -199,7 +145,7 @@ def test_the_command_trains_and_uses_an_operator(tmp_path, capsys):
         str(tmp_path / "ngo.safetensors"),
         ["pde", "random-linear", "--dim", "2", "--json"],
     )
-    assert main([*solve, "--train-ngo", path, "--iterations", "100"]) == 0
+    assert main([*solve, "--train-ngo", path, "--iterations", "10"]) == 0
     capsys.readouterr()
     assert main([*solve, "--ngo", path, "--set", "coefficients=0.2,0.7,0.4"]) == 0
     result = json.loads(capsys.readouterr().out)

@@ -20,18 +20,15 @@ class LinearView:
     """A linear equation whose paths have a constant volatility σ, with drifts in units of σ."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        if dynamics.domain is not None:
-            raise InputError("an NGO serves equations with no boundary: use pde.solve's default")
         self.dynamics, y = dynamics, dynamics.start[:1]
         self.factor = dynamics.factor(0 * dynamics.duration, y)
-        if dynamics.constant_factor is None:
-            later = (dynamics.factor(share * dynamics.duration, y) for share in (0.382, 1.0))
-            steady = all(torch.allclose(each.entries(y), self.factor.entries(y)) for each in later)
-            if not (steady and dynamics.additive):
-                raise InputError(
-                    "an NGO needs a constant volatility: give one that depends on the state as a "
-                    "pde.Geometric or a pde.Lamperti, or use pde.solve's default method"
-                )
+        later = (dynamics.factor(s, y).entries(y) for s in dynamics.grid(4 * dynamics.cells + 3))
+        steady = all(torch.allclose(each, self.factor.entries(y)) for each in later)
+        if dynamics.timeline.nudge or not steady:
+            raise InputError(
+                "the paper's NGO, and one from a file of format 1, take even steps and need a "
+                "constant volatility and coefficients with no jump in time: use method='ngo'"
+            )
 
     def drift(self, s: Tensor, y: Tensor) -> Tensor:
         """The equation's own σ⁻¹μ."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from metagen.nn.layers import mlp
-from metagen.pde.ngo.paths import BasePaths
+from metagen.pde.ngo.weighted.paths import BasePaths
 
 WIDTH = 16
 CACHED = 8192  # Rows whose hidden values fit in the processor's cache.

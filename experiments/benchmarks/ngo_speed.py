@@ -1,0 +1,120 @@
+"""The pretrained NGO against the direct solver, each at its fastest setting for one error."""
+
+import math
+import statistics
+from collections.abc import Iterable
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+
+from experiments.common import harness
+from experiments.common.harness import timed
+from experiments.common.operators import double_well, neural_drift
+from metagen import InputError, pde
+from metagen.pde import problems
+
+
+class Case(NamedTuple):
+    equation: pde.Equation
+    t: float
+    x: list[float]
+    truth: float
+
+
+def measured(case: Case, seeds: int, **setting: Any) -> dict[str, Any]:
+    """The root mean square relative error over the seeds, its mean, and the median time."""
+    runs = [timed(pde.solve, *case[:3], seed=seed, **setting) for seed in range(seeds)]
+    errors = [solution.value.item() / case.truth - 1 for solution, _ in runs]
+    return {
+        "error": math.hypot(*errors) / math.sqrt(seeds),
+        "mean error": statistics.mean(errors),
+        "ms": 1000 * statistics.median(seconds for _, seconds in runs),
+        "setting": setting | {"paths": runs[0][0].paths, "steps": runs[0][0].steps},
+    }
+
+
+def fastest(case: Case, goal: float, seeds: int, settings: Iterable[dict]) -> dict[str, Any]:
+    """Double each setting's paths until it meets `goal`, or is too biased or too slow to win."""
+    tried, best = [], math.inf
+    for setting in settings:
+        for paths in (64 * 2**k for k in range(10)):
+            try:
+                tried.append(found := measured(case, seeds, paths=paths, **setting))
+            except InputError:
+                break
+            best = min(best, found["ms"]) if found["error"] <= goal else best
+            noise = math.sqrt(max(found["error"] ** 2 - found["mean error"] ** 2, 0) / seeds)
+            biased = not abs(found["mean error"]) - 2 * noise < goal
+            if found["error"] <= goal or found["ms"] >= best or biased:
+                break
+    return min(tried, key=lambda found: (max(found["error"], goal), found["ms"]))
+
+
+def contest(case: Case, goal: float, seeds: tuple[int, int], ngo: list, direct: list) -> dict:
+    results = {
+        "NGO, no settings": measured(case, min(seeds[0], 6), method="ngo"),
+        "NGO": fastest(case, goal, seeds[0], ({"method": "ngo", "steps": n} for n in ngo)),
+        "direct": fastest(case, goal, seeds[1], direct),
+    }
+    return results | {"speed-up": results["direct"]["ms"] / results["NGO"]["ms"]}
+
+
+def _settings(*columns: Iterable[Any]) -> list[dict[str, Any]]:
+    names = ("method", "sampling", "steps")
+    return [dict(zip(names, values, strict=True)) for values in product(*columns)]
+
+
+def wells(dims: Iterable[int], seeds: int) -> dict:
+    """E|X|² at T = 2, to 2%."""
+    direct, results = _settings(["second-order"], ["antithetic", "sobol"], [16, 24, 12]), {}
+    for dim in dims:
+        equation, x, truth = double_well(dim)
+        case = Case(equation, 2.0, x, truth)
+        results[f"{dim}-d"] = contest(case, 0.02, (seeds, seeds), [16, 24, 12], direct)
+    return results
+
+
+def semilinear() -> dict:
+    """To 0.5%. A direct solve takes about a second at any setting, so it has only three seeds."""
+    cases = {
+        f"{make.__name__}, {dim}-d": Case(equation, 0.0, x, equation.exact(0.0, x).item())
+        for make, dim in product((problems.hjb, problems.burgers), (10, 100))
+        for equation, x in [(make(dim), [0.0] * dim)]
+    }
+    cases["barenblatt, 100-d"] = Case(problems.barenblatt(), 0.0, [1.0, 0.5] * 50, 77.104879)
+    cases["allen_cahn, 100-d"] = Case(problems.allen_cahn(), 0.0, [0.0] * 100, 0.05278)
+    cases["default_risk, 100-d"] = Case(problems.default_risk(), 0.0, [100.0] * 100, 57.3)
+    direct = _settings(["second-order"], ["antithetic"], [4])
+    return {name: contest(case, 0.005, (16, 3), [4], direct) for name, case in cases.items()}
+
+
+def costly() -> dict:
+    """A drift of 100,000 weights in 10-d at T = 1, to 1%."""
+    payoffs = {
+        "|x|²": lambda x: x.square().sum(-1),
+        "call on x₁": lambda x: x[..., 0].relu(),
+        "exp(−|x|²/4)": lambda x: (-x.square().sum(-1) / 4).exp(),
+    }
+    direct, results = _settings(["second-order"], ["sobol", "antithetic"], [2, 3, 4, 1]), {}
+    direct += _settings(["euler"], ["sobol"], [4, 8])
+    for name, payoff in payoffs.items():
+        equation, x = pde.Equation(10, initial=payoff, drift=neural_drift(10)), [0.3] * 10
+        truth = pde.solve(equation, 1.0, x, paths=2**15, steps=10, sampling="sobol", seed=99)
+        case = Case(equation, 1.0, x, truth.value.item())
+        results[name] = contest(case, 0.01, (12, 12), [4, 2], direct)
+    return results
+
+
+@torch.no_grad()
+def run(quick: bool) -> harness.Outcome:
+    """Double wells, semi-linear equations that the NGO never saw, and a costly drift."""
+    if quick:
+        case = Case(double_well(20)[0], 0.1, [0.0] * 20, 2.2)
+        direct = _settings(["second-order"], ["antithetic"], [2])
+        return contest(case, 0.1, (1, 1), [2], direct), None
+    return {"wells": wells((1, 5, 20), 12), "semi-linear": semilinear(), "costly": costly()}, None
+
+
+if __name__ == "__main__":
+    harness.main("ngo_speed", run)
