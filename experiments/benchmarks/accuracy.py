@@ -16,7 +16,7 @@ def run(quick: bool, *files: Path) -> harness.Outcome:
     figure, panels = harness.panels(len(families), (2 + 2.2 * len(families), 3.4))
     numbers = {}
     for axes, (name, family) in zip(panels, families.items(), strict=True):
-        options = {"shots": 5, "steps": 2} if quick else {}
+        options = {"impute": False} | ({"shots": 5, "steps": 2} if quick else {})
         result = numbers[name] = metagen.compare(family, progress=False, **options).to_dict()
         result["gain_in_nats_a_row"] = [gain * family.dim * math.log(2) for gain in result["gain"]]
         scores = {k: v for k, v in result["bits_per_dim"].items() if k != "unadapted prior"}

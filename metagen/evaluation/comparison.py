@@ -1,152 +1,200 @@
 """Is the model worth using on this family? Score it against the baselines on held-out tasks."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from scipy import stats
-from tqdm import tqdm
 
 import metagen
 from metagen.datasets import TaskFamily, as_family
-from metagen.errors import InputError, warn
-from metagen.evaluation.baselines import BASELINES, SHOTS, shot_counts
-from metagen.evaluation.figures import plot_scores
-from metagen.evaluation.scores import mean_and_stderr, strict_json, with_error
+from metagen.datasets.schema import SchemaLike
+from metagen.errors import InputError, check_seed, warn
+from metagen.evaluation import imputation
+from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES
+from metagen.evaluation.baselines.base import SHOTS, shot_counts
+from metagen.evaluation.verdict import MODEL, PRIOR, Comparison
+from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
+from metagen.progress import progress_bar
 
-MODEL, PRIOR = "metagen", "unadapted prior"
 MIN_QUERIES, MAX_QUERIES = 5, 200
+IMPUTED_ROWS = 40  # of the queries of each draw
 MAX_HELD_OUT = 24  # tasks; fewer are drawn from more often, up to MAX_DRAWS times each
 MAX_DRAWS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Bits per dimension of each method, as an array (held-out tasks, shots); lower is better."""
-
-    shots: tuple[int, ...]
-    tasks: tuple[str, ...]
-    scores: dict[str, Array]
-
-    @property
-    def verdict(self) -> str:
-        """One line: where the gain over the best other method passes a paired t-test at 95%."""
-        if len(self.tasks) < 2:
-            return "No verdict: one held-out task gives no error bar. It takes 4 tasks in all."
-        if np.isnan(self.scores[MODEL]).any():
-            return f"No verdict: {MODEL} could not score some held-out rows."
-        threshold = stats.t.ppf(0.975, len(self.tasks) - 1)
-        outcomes: dict[str, list[str]] = {}
-        for shots, (rival, gain, stderr) in zip(self.shots, self._gains(), strict=True):
-            if math.isinf(gain) or abs(gain) > threshold * stderr:
-                outcome = "beats every baseline" if gain > 0 else f"loses to the {rival}"
-            else:
-                outcome = f"is within noise of the {rival}"
-            outcomes.setdefault(outcome, []).append(str(shots))
-        clauses = [f"{outcome} at {', '.join(at)} shots" for outcome, at in outcomes.items()]
-        return f"{MODEL} {'; '.join(clauses)}."
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything in the table, as strict JSON. Each list has one entry for each of `shots`."""
-        rivals, gains, gain_errors = zip(*self._gains(), strict=True)
-        means = {name: _by_shots(scores) for name, scores in self.scores.items()}
-        return strict_json(
-            {
-                "shots": self.shots,
-                "tasks": self.tasks,
-                "bits_per_dim": {name: mean for name, (mean, _) in means.items()},
-                "bits_per_dim_stderr": {name: stderr for name, (_, stderr) in means.items()},
-                "best_baseline": rivals,
-                "gain": gains,
-                "gain_stderr": gain_errors,
-                "verdict": self.verdict,
-            }
-        )
-
-    def figure(self) -> Figure:
-        """Score against shots, a line for each method."""
-        return plot_scores(
-            self.shots,
-            {name: _by_shots(scores)[0] for name, scores in self.scores.items()},
-            {name: _by_shots(self._behind(name))[1] for name in self.scores},
-        )
-
-    def __str__(self) -> str:
-        table = {"": [f"{shots} shots" for shots in self.shots]}
-        for name, scores in self.scores.items():
-            table[name] = list(map(with_error, *_by_shots(scores)))
-        table["gain on best baseline"] = [with_error(*gain[1:]) for gain in self._gains()]
-        width = 3 + max(len(cell) for cells in table.values() for cell in cells)
-        lines = [
-            f"{name:22}" + "".join(cell.rjust(width) for cell in cells)
-            for name, cells in table.items()
-        ]
-        tasks = f"{len(self.tasks)} held-out task{'s' * (len(self.tasks) > 1)}"
-        title = f"Bits per dimension on {tasks} (lower is better; ± one standard error)"
-        return "\n".join([title, *lines, self.verdict])
-
-    def _behind(self, name: str) -> Array:
-        """Paired by task, so that how hard each task is cancels."""
-        with np.errstate(invalid="ignore"):
-            return self.scores[name] - self.scores[MODEL]
-
-    def _gains(self) -> list[tuple[str, float, float]]:
-        """For each shot count: the best other method, the gain on it, and its standard error."""
-        rivals = [name for name in self.scores if name != MODEL]
-        means = np.array([self.scores[name].mean(0) for name in rivals])
-        best = [rivals[index] for index in np.where(np.isnan(means), np.inf, means).argmin(0)]
-        return [(name, *mean_and_stderr(self._behind(name)[:, k])) for k, name in enumerate(best)]
-
-
-def _by_shots(scores: Array) -> tuple[Sequence[float], Sequence[float]]:
-    means, errors = zip(*map(mean_and_stderr, scores.T), strict=True)
-    return means, errors
 
 
 def compare(
     family: Any,
     shots: int | Iterable[int] = SHOTS,
-    seed: int = 0,
+    seed: int | None = 0,
     steps: int | None = None,
     bounds: Bounds | None = None,
     progress: bool = True,
     task: str | None = None,
+    schema: SchemaLike = None,
+    impute: bool = True,
 ) -> Comparison:
     """Fit the model and every baseline on most tasks, then adapt to and score the others.
 
-    `family` is anything that `MetaPrior.fit` takes. `steps` limits every method's training alike.
+    A quarter of the tasks are held out, 24 at most, and up to 200 rows of each are scored. Columns
+    that are constant within a task, or that a rule computes from others, are not scored.
+
+    Args:
+        family: Anything that `MetaPrior.fit` takes.
+        shots: The numbers of a held-out task's rows to adapt to.
+        seed: Seeds the split, the fits and the draws. None draws a fresh seed.
+        steps: The most training steps, for every method alike.
+        bounds: The limits of columns, as for `MetaPrior`.
+        progress: Whether to show progress on stderr.
+        task: The column of a long table that names each row's task.
+        schema: As for `MetaPrior.fit`. With one, the rivals are the `MIXED_BASELINES`.
+        impute: Whether also to hide a quarter of the cells, and score each method's draws of them.
+
+    Returns:
+        The scores on each held-out task, with a verdict.
+
+    Raises:
+        InputError: If the tasks are too few or too small, or for what `MetaPrior.fit` refuses.
+
+    Example:
+        >>> family = metagen.datasets.load("gaussians")
+        >>> result = compare(family, shots=5, steps=0, progress=False, impute=False)
+        >>> result.scores["metagen"].shape
+        (2, 1)
     """
+    seed = check_seed(seed)
     prior = metagen.MetaPrior(seed=seed, steps=steps, bounds=bounds, progress=progress)
-    family = as_family(family, task)
-    TableEncoder.fit(
-        family, bounds
-    )  # A held-out row that breaks a bound is refused before training.
-    rng = np.random.default_rng(seed)
+    family, rng = as_family(family, task, schema), np.random.default_rng(seed)
     counts = _spared(shots, family)
     names = _hold_out(family, counts[-1] + MIN_QUERIES, rng)
-    train = TaskFamily({k: rows for k, rows in family.items() if k not in names}, family.columns)
-    encoder = TableEncoder.fit(train, bounds)
-    held_out = _hold_constants([family[name] for name in names], encoder)
+    split = (_NumericSplit if family.schema is None else _MixedSplit)(family, names, bounds)
 
-    methods: dict[str, Any] = {}
-    for name in tqdm(BASELINES, "baselines", disable=not progress, leave=False):
-        methods[name] = BASELINES[name](seed, steps, bounds, counts).fit(train)
-    methods[MODEL] = prior.fit(train)
+    scorers = list(BASELINES if family.schema is None else MIXED_BASELINES)
+    imputers = list(MIXED_BASELINES) if impute else []
+    methods: dict[str, Any] = {MODEL: prior.fit(split.train)}
+    rivals = dict.fromkeys(scorers + imputers)
+    with progress_bar("baselines", len(rivals), progress) as advance:
+        for name in rivals:
+            if name in BASELINES:
+                methods[name] = BASELINES[name](seed, steps, bounds, counts).fit(split.train)
+            else:
+                baseline = MIXED_BASELINES[name](seed, steps, bounds, counts)
+                methods[name] = baseline.fit(split.train, schema=split.schema)
+            advance(1)
 
     draws = min(MAX_HELD_OUT // len(names), MAX_DRAWS)
-    nats = {name: np.zeros((len(names), len(counts))) for name in (MODEL, PRIOR, *BASELINES)}
-    for index in tqdm([*range(len(names))] * draws, "scoring", disable=not progress, leave=False):
-        rows = rng.permutation(held_out[index])[: counts[-1] + MAX_QUERIES]
-        queries = encoder.dequantise(rows[counts[-1] :], rng)
-        nats[PRIOR][index] -= prior.log_prob(_with_levels(queries, encoder)).mean()
-        for name, method in methods.items():
-            nats[name][index] -= [method.adapt(rows[:n]).log_prob(queries).mean() for n in counts]
-    unit = draws * math.log(2) * len(encoder.varying)
-    return Comparison(counts, names, {name: total / unit for name, total in nats.items()})
+    scores = _Tally(split, [MODEL, PRIOR, *scorers], [MODEL, PRIOR, *imputers] if impute else [])
+    with progress_bar("scoring", draws * len(names), progress) as advance:
+        for index in [*range(len(names))] * draws:
+            rows = rng.permutation(split.held_out[index])[: counts[-1] + MAX_QUERIES]
+            few = [split.table(rows[:n]) for n in counts]
+            models = {name: list(map(method.adapt, few)) for name, method in methods.items()}
+            scores.add(index, models | {PRIOR: [prior]}, rows[counts[-1] :], rng)
+            advance(1)
+    return scores.comparison(counts, names)
+
+
+class _NumericSplit:
+    """The training family and the held-out tasks' rows, where there is no schema."""
+
+    def __init__(self, family: TaskFamily, names: tuple[str, ...], bounds: Bounds | None) -> None:
+        TableEncoder.fit(family, bounds)  # A held-out row that breaks a bound is refused at once.
+        self.train = family.subset([name for name in family if name not in names])
+        self.encoder = TableEncoder.fit(self.train, bounds)
+        self.schema = SchemaEncoder.of_numeric(self.encoder).schema
+        self.scored = ~np.isin(range(family.dim), self.encoder.constant)
+        # No method has a density for a column that was constant in training, so it is kept so.
+        tasks = [family[name] for name in names]
+        if lost := [j for j in self.encoder.constant if any(np.ptp(x[:, j]) for x in tasks)]:
+            labels = ", ".join(map(self.encoder.label, lost))
+            warn(f"the scores leave out what varies only in held-out tasks: {labels}")
+        self.held_out = [np.where(self.scored, rows, rows[0]) for rows in tasks]
+
+    def table(self, codes: Array, unadapted: bool = False) -> Any:
+        """Rows for a method. For the prior, constant columns take values that it knows."""
+        if unadapted:
+            codes = codes.copy()
+            codes[:, ~self.scored] = self.encoder.levels[0]
+        return codes
+
+    def queries(self, codes: Array, rng: np.random.Generator) -> Array:
+        """The codes whose density is scored."""
+        return self.encoder.dequantise(codes, rng)
+
+
+class _MixedSplit:
+    """The same under a schema, where a column is left unscored by emptying it."""
+
+    def __init__(self, family: TaskFamily, names: tuple[str, ...], bounds: Bounds | None) -> None:
+        assert family.schema is not None
+        self.train = family.subset([name for name in family if name not in names])
+        self.schema, self.held_out = family.schema, [family.codes(name) for name in names]
+        tasks = [self.train.codes(name) for name in self.train]
+        encoder = SchemaEncoder.fit(self.schema, tasks, bounds)
+        free = [c.index for c in encoder.discrete if c.constant] + encoder.constraints.derived
+        self.scored = ~np.isin(range(family.dim), free)
+        if not self.scored.any():
+            raise InputError("every column is constant within its task: there is nothing to score")
+
+    def table(self, codes: Array, unadapted: bool = False) -> Any:
+        return self.schema.decode(codes)
+
+    def queries(self, codes: Array, rng: np.random.Generator) -> Array:
+        return np.where(self.scored, codes, np.nan)
+
+
+class _Tally:
+    """Gathers the losses of the methods named in `scorers` and `imputers`, task by task."""
+
+    def __init__(
+        self, split: _NumericSplit | _MixedSplit, scorers: list[str], imputers: list[str]
+    ) -> None:
+        self.split, self.scorers, self.imputers = split, scorers, imputers
+        self.pooled = np.concatenate([split.train.codes(name) for name in split.train])
+        self.cells = np.zeros(len(split.held_out))
+        self.reference = np.zeros((len(self.cells), len(split.scored)))
+        self.nats: dict[str, Any] = defaultdict(float)
+        self.losses: dict[str, Any] = defaultdict(float)
+
+    def add(
+        self, task: int, models: dict[str, list], rows: Array, rng: np.random.Generator
+    ) -> None:
+        """Score each method's `models`, one for each shot count, on the `rows` of one task."""
+        split, place = self.split, np.arange(len(self.cells)) == task
+        queries = split.queries(rows, rng)
+        self.cells[task] += (~np.isnan(queries[:, split.scored])).sum()
+        for name in self.scorers:
+            table = split.table(queries, name == PRIOR)
+            nats = [-model.log_prob(table).sum() for model in models[name]]
+            self.nats[name] += np.where(place[:, None], nats, 0)
+
+        rows = rows[:IMPUTED_ROWS]
+        hidden = split.scored & (rng.random(rows.shape) < imputation.HIDDEN)
+        truth, seed = np.where(hidden, rows, np.nan), int(rng.integers(2**62))
+        self.reference[task] += imputation.pooled_losses(split.schema, self.pooled, truth)
+        shown = np.where(
+            hidden, np.nan, rows if split.train.schema is None else queries[: len(rows)]
+        )
+        for name in self.imputers:
+            table = split.table(shown, name == PRIOR)
+            filled = [model.impute(table, imputation.DRAWS, seed) for model in models[name]]
+            losses = [imputation.draw_losses(split.schema, tables, truth) for tables in filled]
+            self.losses[name] += np.where(place[:, None, None], losses, 0)
+
+    def comparison(self, shots: tuple[int, ...], tasks: tuple[str, ...]) -> Comparison:
+        """All the scores, with the prior's repeated for each shot count."""
+        known, ones = self.cells > 0, np.ones(len(shots))
+        tasks = tuple(name for name, has_cells in zip(tasks, known, strict=True) if has_cells)
+        unit = math.log(2) * self.cells[known, None]
+        bits = {name: ones * nats[known] / unit for name, nats in self.nats.items()}
+        errors = {
+            name: ones * imputation.relative_errors(losses[known], self.reference[known])
+            for name, losses in self.losses.items()
+        }
+        filling = Comparison(shots, tasks, errors, measure="error") if errors else None
+        return Comparison(shots, tasks, bits, filling)
 
 
 def _spared(shots: int | Iterable[int], family: TaskFamily) -> tuple[int, ...]:
@@ -154,7 +202,7 @@ def _spared(shots: int | Iterable[int], family: TaskFamily) -> tuple[int, ...]:
     asked = shot_counts(shots)
     if len(family) < 2:
         raise InputError("compare needs at least 2 tasks: one to fit on and one to hold out")
-    sizes = sorted(map(len, family.values()), reverse=True)
+    sizes = sorted((len(family.codes(name)) for name in family), reverse=True)
     most = sizes[min(max(len(family) // 2, 2), 4) - 1] - MIN_QUERIES
     limit = f"the tasks can spare at most {max(most, 0)} shots, with {MIN_QUERIES} rows to score"
     if asked[0] > most:
@@ -167,22 +215,6 @@ def _spared(shots: int | Iterable[int], family: TaskFamily) -> tuple[int, ...]:
 
 def _hold_out(family: TaskFamily, rows: int, rng: np.random.Generator) -> tuple[str, ...]:
     """A quarter of the tasks, from those with `rows` rows, of which half stay for training."""
-    large = sorted(name for name in family if len(family[name]) >= rows)
+    large = sorted(name for name in family if len(family.codes(name)) >= rows)
     count = min(max(round(len(family) / 4), 2), len(large) // 2, MAX_HELD_OUT)
     return tuple(sorted(large[index] for index in rng.permutation(len(large))[:count]))
-
-
-def _hold_constants(tasks: list[Array], encoder: TableEncoder) -> list[Array]:
-    """Keep constant the columns that were so in training: no method has a density for them."""
-    lost = [j for j in encoder.constant if any(np.ptp(rows[:, j]) for rows in tasks)]
-    if lost:
-        labels = ", ".join(map(encoder.label, lost))
-        warn(f"the scores leave out what varies only in held-out tasks: {labels}")
-    return [np.where(np.isin(range(encoder.dim), lost), rows[0], rows) for rows in tasks]
-
-
-def _with_levels(rows: Array, encoder: TableEncoder) -> Array:
-    """Give constant columns values that the prior knows, so that it is scored on the rest alone."""
-    rows = rows.copy()
-    rows[:, list(encoder.constant)] = encoder.levels[0]
-    return rows

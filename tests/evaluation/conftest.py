@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import metagen
@@ -18,3 +19,27 @@ def family():
 @pytest.fixture(scope="session")
 def prior(family):
     return metagen.MetaPrior(steps=20, progress=False).fit(family)
+
+
+@pytest.fixture(scope="session")
+def shops():
+    """Mixed tasks. `size` follows `price`, `tip` is often zero, and a tenth of cells are empty."""
+    rng, tasks = np.random.default_rng(0), {}
+    for index in range(12):
+        z, noise = rng.standard_normal((2, 80))
+        rows = pd.DataFrame(
+            {
+                "price": 20 + 3 * rng.normal() + 2 * z,
+                "items": (3 + z + 0.5 * noise).round().clip(0),
+                "size": np.where(z + 0.3 * rng.standard_normal(80) > 0, "large", "small"),
+                "till": rng.choice(["a", "b", "$c_$"], 80, p=rng.dirichlet([1, 1, 1])),
+                "tip": rng.normal(0, 1, 80).clip(0),
+            }
+        )
+        tasks[f"shop {index}"] = rows.mask(rng.random(rows.shape) < 0.1)
+    return metagen.TaskFamily(tasks, schema={"items": "integer"})
+
+
+@pytest.fixture(scope="session")
+def shop_prior(shops):
+    return metagen.MetaPrior(steps=40, progress=False).fit(shops)

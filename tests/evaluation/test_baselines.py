@@ -3,11 +3,9 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from metagen import InputError, TaskFamily, datasets
+from metagen import InputError, datasets
 from metagen.evaluation import baselines
-from metagen.evaluation.densities import Kernels, Predictive
-from metagen.evaluation.tuning import Episodes
-from metagen.generative.transforms.encoder import TableEncoder
+from metagen.evaluation.baselines.densities import KernelDensity, PosteriorPredictive
 from metagen.stochastic.seeding import generator
 
 
@@ -24,7 +22,7 @@ def perturbed(kind):
 
 
 def test_kernels_are_scipys_student_t():
-    density, support, query = perturbed(Kernels), normal(7, 3, seed=2), normal(5, 3, seed=3)
+    density, support, query = perturbed(KernelDensity), normal(7, 3, seed=2), normal(5, 3, seed=3)
     shape = density.scale().T @ density.scale() * 7 ** (-2 * density.decay)
     kernels = [stats.multivariate_t(row, shape, float(density.log_dof.exp())) for row in support]
     truth = np.mean([kernel.pdf(query) for kernel in kernels], axis=0)
@@ -33,7 +31,11 @@ def test_kernels_are_scipys_student_t():
 
 @pytest.mark.parametrize("shots", [1, 2, 30])
 def test_the_predictive_is_bayes_rule_applied_row_by_row(shots):
-    density, support, query = perturbed(Predictive), normal(shots, 3, seed=2), normal(5, 3, seed=3)
+    density, support, query = (
+        perturbed(PosteriorPredictive),
+        normal(shots, 3, seed=2),
+        normal(5, 3, seed=3),
+    )
     kappa, dof, mean = 0.7, 4.0, density.mean.numpy()
     density.log_settings[:] = torch.tensor([kappa, dof, np.inf, 1], dtype=torch.float64).log()
     density.powers.zero_()
@@ -106,16 +108,12 @@ def test_equal_seeds_agree_and_others_differ(family):
     assert first == again != other
 
 
-def test_no_query_is_in_its_support_and_no_task_is_on_both_sides():
-    tasks = [normal(size, 1, seed=size).numpy() for size in (3, 12, 15, 80, 90)]
-    encoder = TableEncoder.fit(TaskFamily(dict(enumerate(tasks))))
-    episodes = Episodes(tasks, encoder, np.random.default_rng(0))
-    for support, query in zip(*episodes.draw(10), strict=True):
-        assert len(support.unique()) == 10
-        assert not torch.isin(query, support).any()
-    sizes = [[len(rows) for rows in part.tasks] for part in episodes.split()]
-    assert sorted(sizes[0] + sizes[1]) == [3, 12, 15, 80, 90]
-    assert len(sizes[1]) == 1
+def test_training_has_the_models_budget_and_ends_once_it_has_converged(family, monkeypatch):
+    monkeypatch.setattr("metagen.generative.presets.default.fitting.STEPS", 640)
+    baseline = baselines.StudentT(shots=5).fit(family)
+    *earlier, last = baseline.learning_curve.values()
+    assert baseline.steps == 640 > max(baseline.learning_curve) >= 80
+    assert last > min(earlier) - 0.01
 
 
 def test_a_lone_task_with_twin_columns_and_a_wild_row_gives_finite_scores():
@@ -131,6 +129,8 @@ def test_bad_input_is_refused(family):
         baselines.KDE().adapt(family["task 0"])
     with pytest.raises(InputError, match="at least 2 rows"):
         baselines.KDE().fit({name: rows[:1] for name, rows in family.items()})
+    with pytest.raises(InputError, match="MIXED_BASELINES"):
+        baselines.KDE().fit(datasets.as_family(family, schema="auto"))
     with pytest.raises(InputError, match="3 columns"):
         baselines.KDE(steps=0).fit(family).adapt(np.ones((5, 3)))
     for setting, value in [("seed", -1), ("steps", 0.5), ("shots", ()), ("shots", [5, 0])]:

@@ -2,14 +2,15 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from metagen import InputError, MetagenWarning, MetaPrior, compare, datasets
 from metagen.evaluation import Comparison
-from metagen.evaluation.baselines import BASELINES, Baseline
+from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES, MixedBaseline, NumericBaseline
 
-QUICK = {"steps": 4, "progress": False}
+QUICK = {"steps": 0, "progress": False, "impute": False}
 
 
 def made_up(**scores):
@@ -18,35 +19,115 @@ def made_up(**scores):
     return Comparison((5,), tasks, {name: np.array(x)[:, None] for name, x in scores.items()})
 
 
-def test_on_gaussians_the_scores_approach_the_entropy():
-    family = datasets.load("gaussians", tasks=8, rows=230)
-    result = compare(family, shots=(30, 2), steps=16, progress=False)
-    assert result.shots == (2, 30)
-    assert list(result.scores) == ["metagen", "unadapted prior", *BASELINES]
-    means = {name: scores.mean(0) for name, scores in result.scores.items()}
-    entropy = math.log2(2 * math.pi * math.e) / 2
-    for name in ("metagen", "KDE", "hierarchical Student-t", "warped Student-t"):
-        assert means[name][1] == pytest.approx(entropy + 0.05, abs=0.15)
-        assert means[name][1] < means[name][0]
-    assert means["unadapted prior"][0] == means["unadapted prior"][1] > entropy + 0.3
+@pytest.fixture(autouse=True)
+def one_draw_of_each_task(monkeypatch):
+    monkeypatch.setattr("metagen.evaluation.comparison.MAX_DRAWS", 1)
+
+
+def only(monkeypatch, *names):
+    for registry in (BASELINES, MIXED_BASELINES):
+        for name in set(registry) - set(names):
+            monkeypatch.delitem(registry, name)
+
+
+def break_adapting(monkeypatch, fault):
+    faults = {
+        "sees few of the rows": lambda rows: rows[:3],
+        "misplaces the task": lambda rows: rows + 0.5,
+        "doubles the spread": lambda rows: 2 * rows - rows.mean(0),
+        "loses the dependence": lambda rows: np.column_stack([rows[:, 0], rows[::-1, 1]]),
+    }
+    adapt = MetaPrior.adapt
+    monkeypatch.setattr(MetaPrior, "adapt", lambda self, rows: adapt(self, faults[fault](rows)))
+
+
+@pytest.fixture(scope="module")
+def fit_once():
+    """A `MetaPrior.fit` that gives a fit's result again for the same tasks."""
+    fits, fit = {}, MetaPrior.fit
+
+    def remembered(self, family):
+        key = tuple(family)
+        vars(self).update(
+            fits[key] if key in fits else fits.setdefault(key, vars(fit(self, family)))
+        )
+        return self
+
+    return remembered
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        None,
+        "sees few of the rows",
+        "misplaces the task",
+        "doubles the spread",
+        "loses the dependence",
+    ],
+)
+def test_only_a_sound_model_comes_near_the_entropy_of_gaussians(fault, fit_once, monkeypatch):
+    rng, tasks = np.random.default_rng(0), {}
+    for name in range(16):  # Each has its own mean, spread and sign of correlation, 0.8 or −0.8.
+        z = rng.standard_normal((240, 2)) @ [[1, 0.8 * (-1) ** name], [0, 0.6]]
+        tasks[name] = rng.normal(0, 2, 2) + z * np.exp(np.array([1, -1]) * rng.normal(0, 0.4))
+    only(monkeypatch, *([] if fault else ["KDE"]), "hierarchical Student-t")
+    monkeypatch.setattr(MetaPrior, "fit", fit_once)
+    if fault:
+        break_adapting(monkeypatch, fault)
+    result = compare(tasks, shots=40, steps=40, progress=False, impute=False)
+    entropy = math.log2(2 * math.pi * math.e * 0.6) / 2
+    gaps = {name: scores.mean() - entropy for name, scores in result.scores.items()}
+    assert (0 < gaps["metagen"] < 0.1) == (fault is None)
+    assert 0 < gaps["hierarchical Student-t"] < 0.1 and gaps["unadapted prior"] > 0.8
+
+
+def test_metagen_beats_a_tuned_student_t_on_curved_tasks(monkeypatch):
+    only(monkeypatch, "hierarchical Student-t")
+    result = compare(datasets.load("shapes"), shots=50, steps=100, progress=False, impute=False)
+    assert result.verdict == "metagen beats every baseline at 50 shots."
+
+
+def test_on_mixed_rows_metagen_beats_independent_columns_at_both_jobs(shops, monkeypatch):
+    only(monkeypatch, "independent columns")
+    monkeypatch.setattr("metagen.evaluation.comparison.MAX_DRAWS", 2)
+    result = compare(shops, shots=20, steps=60, progress=False)
+    for part in (result, result.imputation):
+        assert list(part.scores) == ["metagen", "unadapted prior", "independent columns"]
+        assert part.verdict == "metagen beats every baseline at 20 shots."
+    assert 0.6 < result.imputation.scores["independent columns"].mean() < 1
+    assert result.to_dict()["imputation"]["error"]["metagen"][0] < 0.75
+    assert "Imputation error on 3 held-out tasks" in str(result)
+
+
+def test_under_a_schema_free_columns_are_not_scored(monkeypatch):
+    only(monkeypatch, "independent columns")
+    rng = np.random.default_rng(0)
+    tasks = {k: pd.DataFrame(rng.poisson(20 + k, (40, 2)), columns=["a", "b"]) for k in range(6)}
+    wider = {k: rows.assign(total=rows.a + rows.b, town=f"t{k % 3}") for k, rows in tasks.items()}
+    plain, padded = (compare(x, 10, schema="auto", **QUICK).scores for x in (tasks, wider))
+    for name in plain:
+        np.testing.assert_allclose(padded[name], plain[name], rtol=0.03)
 
 
 def test_no_method_is_fitted_on_a_held_out_task(family, monkeypatch):
     seen = []
-    for kind in (MetaPrior, Baseline):
+    for kind in (MetaPrior, NumericBaseline, MixedBaseline):
 
-        def fit(self, data, original=kind.fit):
+        def fit(self, data, original=kind.fit, **options):
             seen.append(set(data))
-            return original(self, data)
+            return original(self, data, **options)
 
         monkeypatch.setattr(kind, "fit", fit)
-    result = compare(family, shots=5, **QUICK)
-    assert len(result.tasks) == 3
-    assert seen == [set(family) - set(result.tasks)] * 5
+    result = compare(family, shots=(9, 5), steps=0, progress=False)
+    assert (len(result.tasks), result.shots) == (3, (5, 9))
+    assert seen == [set(family) - set(result.tasks)] * 8
+    assert list(result.scores) == ["metagen", "unadapted prior", *BASELINES]
+    assert list(result.imputation.scores)[2:] == list(MIXED_BASELINES)
 
 
 def test_equal_seeds_agree_and_others_differ(family):
-    first, again, other = (compare(family, 5, seed, **QUICK).to_dict() for seed in (0, 0, 1))
+    first, again, other = (compare(family, 5, seed, **QUICK).to_dict() for seed in (0, 0, None))
     assert first == again != other
 
 
@@ -125,5 +206,16 @@ def test_the_table_and_the_figure_show_the_means():
         ["KDE", "3.000", "±", "1.000"],
     ]
     (axes,) = result.figure().axes
-    drawn = {bars.get_label(): bars.lines[0].get_xydata().tolist() for bars in axes.containers}
-    assert drawn == {"metagen": [[5, 1.5]], "KDE": [[5, 3]]}
+    assert [bars.lines[0].get_xydata().tolist() for bars in axes.containers] == [
+        [[1.5, 0]],
+        [[3, 1]],
+    ]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["metagen", "KDE"]
+
+
+def test_several_shot_counts_are_drawn_as_curves():
+    scores = {"metagen": np.array([[3.0, 1], [5, 2]]), "KDE": np.full((2, 2), 6.0)}
+    filling = Comparison((5, 9), ("a", "b"), scores, measure="error")
+    bits, errors = Comparison((5, 9), ("a", "b"), scores, filling).figure().axes
+    assert bits.containers[0].lines[0].get_xydata().tolist() == [[5, 4], [9, 1.5]]
+    assert errors.get_ylabel().startswith("imputation error")

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from metagen import InputError, MetagenWarning, TaskFamily, evaluate
+from metagen.datasets import Field, Schema
 from metagen.evaluation.scores import bits_per_dim
 from metagen.generative.transforms.encoder import TableEncoder
 
@@ -139,3 +140,50 @@ def test_what_is_no_model_is_refused():
     for wrong in ("model.safetensors", pd.DataFrame(normal(5))):
         with pytest.raises(InputError, match="expected a MetaPrior or a TaskModel"):
             evaluate(wrong, normal(5))
+
+
+@pytest.mark.parametrize("mean", [0, 1])
+def test_the_error_bar_of_the_distance_is_its_scatter_over_fresh_rows(mean):
+    results = [evaluate(Gaussian(mean), normal(120, 100 + seed), seed) for seed in range(40)]
+    scatter = np.std([result.wasserstein2 for result in results])
+    assert 0.7 < np.mean([result.wasserstein2_stderr for result in results]) / scatter < 1.6
+
+
+class Coin:
+    """A level that is "b" with some chance, and a unit normal whose mean is 0 or `shift` by it."""
+
+    schema = Schema((Field("k", "category", levels=("a", "b")), Field("x", "number")))
+    rows = ()
+
+    def __init__(self, chance=0.5, shift=3):
+        self.chance, self.shift = chance, shift
+
+    def sample(self, n, seed):
+        rng = np.random.default_rng(seed)
+        k = rng.random(n) < self.chance
+        return self.schema.decode(np.column_stack([k, rng.normal(self.shift * k)]))
+
+    def log_prob(self, rows):
+        k, x = self.schema.encode(rows).T
+        number = np.nan_to_num(stats.norm.logpdf(x - self.shift * k))
+        return np.log(np.where(k, self.chance, 1 - self.chance)) + number
+
+
+def test_on_mixed_rows_with_empty_cells_only_the_true_model_reaches_the_floors():
+    rows = Coin().sample(900, seed=7)
+    rows.loc[::3, "x"] = np.nan
+    true, skewed, mirrored = (evaluate(m, rows) for m in (Coin(), Coin(0.8), Coin(shift=-3)))
+    assert abs(true.bits_per_dim - (3 + 2 * ENTROPY) / 5) < 3 * true.bits_per_dim_stderr < 0.08
+    assert true.wasserstein2 < 1.4 * true.wasserstein2_floor < mirrored.wasserstein2 / 3
+    assert true.coverage == pytest.approx(0.9, abs=0.03)
+    assert true.level_distance < 0.06 and skewed.level_distance == pytest.approx(0.3, abs=0.05)
+    assert "level shares" in str(true)
+
+
+def test_a_model_with_a_schema_is_scored_on_every_row_and_on_new_levels(shops, shop_prior):
+    few, rest = shops["shop 0"][:20], shops["shop 0"][20:].astype({"till": object})
+    rest.loc[20, "till"] = "never seen"
+    model = shop_prior.adapt(few)
+    result = evaluate(model, rest, seed=None)
+    assert result.rows == 60 and result.bits_per_dim < evaluate(shop_prior, rest).bits_per_dim
+    assert result.copies < 0.01 < result.nearest_row

@@ -1,0 +1,50 @@
+"""Simpler few-shot models, tuned on the training tasks, for `compare` to set metagen against.
+
+Example:
+    >>> from metagen import datasets
+    >>> train, test = datasets.load("gaussians").split()
+    >>> rows = next(iter(test.values()))
+    >>> BASELINES["KDE"](steps=8).fit(train).adapt(rows[:20]).log_prob(rows[20:]).shape
+    (40,)
+"""
+
+from metagen.evaluation.baselines.base import SHOTS, Baseline
+from metagen.evaluation.baselines.mixed import (
+    IndependentColumns,
+    MaskedNetwork,
+    MixedBaseline,
+    MixedEffectsCopula,
+)
+from metagen.evaluation.baselines.numeric import (
+    KDE,
+    FineTunedFlow,
+    NumericBaseline,
+    StudentT,
+    WarpedStudentT,
+)
+
+__all__ = [
+    "BASELINES",
+    "KDE",
+    "MIXED_BASELINES",
+    "SHOTS",
+    "Baseline",
+    "FineTunedFlow",
+    "IndependentColumns",
+    "MaskedNetwork",
+    "MixedEffectsCopula",
+    "StudentT",
+    "WarpedStudentT",
+]
+
+BASELINES: dict[str, type[NumericBaseline]] = {
+    "KDE": KDE,
+    "hierarchical Student-t": StudentT,
+    "warped Student-t": WarpedStudentT,
+    "fine-tuned flow": FineTunedFlow,
+}
+MIXED_BASELINES: dict[str, type[MixedBaseline]] = {
+    "independent columns": IndependentColumns,
+    "mixed-effects copula": MixedEffectsCopula,
+    "masked network": MaskedNetwork,
+}

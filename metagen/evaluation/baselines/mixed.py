@@ -1,0 +1,194 @@
+"""Baselines for rows with categories and empty cells.
+
+Like the model, they give a chance to a level, an integer or a date and a density to a number, they
+use every known cell, and they keep the share of values that heap, such as exact zeros.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from metagen.datasets import Schema, as_family, as_frame
+from metagen.errors import check_count, check_seed
+from metagen.evaluation.baselines import copula
+from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode
+from metagen.evaluation.baselines.marginals import NormalScores, pseudo_observations
+from metagen.generative.transforms.encoder import Array
+from metagen.stochastic.seeding import generator, uniform
+
+
+@dataclass(frozen=True)
+class CellEncoder:
+    """From a schema's codes to the tensors that `copula.ConditionalCells` takes, and back."""
+
+    schema: Schema
+    columns: list[NormalScores]
+
+    @classmethod
+    def fit(cls, schema: Schema, tasks: list[Array]) -> Self:
+        """Learn each column's normal scores from the codes (n, d) of each task."""
+        steps = [1.0 if field.categorical else field.step for field in schema.fields]
+        owners = np.repeat(np.arange(len(tasks)), [len(rows) for rows in tasks])
+        columns = zip(np.concatenate(tasks).T, steps, strict=True)
+        return cls(schema, [NormalScores(x, owners, step) for x, step in columns])
+
+    def encode(self, codes: Array) -> Array:
+        """From (n, d) to (n, 5, d). Levels that the schema lacks share one last code."""
+        codes, empty = codes.copy(), np.isnan(codes)
+        for field, column in zip(self.schema.fields, codes.T, strict=True):
+            if field.categorical:
+                column[column < 0] = len(field.levels)
+        ends = np.stack([c.interval(x) for c, x in zip(self.columns, codes.T, strict=True)], -1)
+        low, high = np.where(empty, 0.0, ends[0]), np.where(empty, 1.0, ends[1])
+        readings, noise = pseudo_observations(low, high)
+        return np.stack(
+            [low, high, readings, np.where(empty, copula.UNSEEN_NOISE, noise), codes], 1
+        )
+
+    def decode(self, scores: Array, codes: Array) -> Array:
+        """Fill the NaNs of `codes` (..., d) with the values that have those normal `scores`."""
+        for j, (field, column) in enumerate(zip(self.schema.fields, self.columns, strict=True)):
+            values = np.clip(column.inverse(scores[..., j]), field.low, field.high)
+            codes[..., j] = np.where(np.isnan(codes[..., j]), values, codes[..., j])
+        return codes
+
+    def log_volumes(self, codes: Array) -> Array:
+        """What turns the log chance of each row's cells (n, d) into the model's measure, (n,)."""
+        numbers = [j for j, field in enumerate(self.schema.fields) if field.kind == "number"]
+        return sum((self.columns[j].log_width(codes[:, j]) for j in numbers), np.zeros(len(codes)))
+
+
+@dataclass(frozen=True)
+class AdaptedCells:
+    """A mixed baseline's distribution for one task."""
+
+    cells: CellEncoder
+    density: Any
+    support: Tensor
+
+    @property
+    def schema(self) -> Schema:
+        """The schema of the family."""
+        return self.cells.schema
+
+    @torch.no_grad()
+    def log_prob(self, rows: Any) -> Array:
+        """The log probability of each row's known cells, measured as a model's is.
+
+        Args:
+            rows: A table of n rows.
+
+        Returns:
+            Shape (n,).
+        """
+        codes = self.schema.encode(rows)
+        parts = [self.density.chain(self.support[None], x[None])[0] for x in self._chunks(codes)]
+        return torch.cat(parts).numpy() - self.cells.log_volumes(codes)
+
+    @torch.no_grad()
+    def impute(self, rows: Any, draws: int, seed: int | None = 0) -> list[pd.DataFrame]:
+        """Draw each empty cell given its row's known cells, independently of the other draws.
+
+        Args:
+            rows: A table of n rows.
+            draws: The number of completed tables.
+            seed: Seeds the draws. None gives fresh ones.
+
+        Returns:
+            Tables of the schema's columns, with the index of `rows`.
+        """
+        draws, rng = check_count("draws", draws), generator(check_seed(seed))
+        codes, index = self.schema.encode(rows), as_frame(rows).index
+        parts = [self.density.draw(self.support, x, draws, rng) for x in self._chunks(codes)]
+        drawn = self.cells.decode(*(torch.cat(x, 1).numpy() for x in zip(*parts, strict=True)))
+        filled = np.where(np.isnan(codes), drawn, codes).reshape(-1, codes.shape[1])
+        table, n = self.schema.decode(filled), len(codes)
+        return [table[k * n : (k + 1) * n].set_axis(index) for k in range(draws)]
+
+    def _chunks(self, codes: Array) -> tuple[Tensor, ...]:
+        dim = codes.shape[1]
+        size = max(CHUNK_CELLS // (dim * max(dim, len(self.support), 64)), 1)
+        return torch.from_numpy(self.cells.encode(codes)).split(size)
+
+
+class MixedBaseline(Baseline):
+    """A `Baseline` for tables with a schema. It is trained to predict cells hidden at random."""
+
+    widths: ClassVar[tuple[int, ...]]
+    rate, head_rate, weight_decay = 0.02, 3e-3, 0.1
+    batch_columns = 48
+    cells: CellEncoder
+
+    def fit(self, data: Any, task: str | None = None, schema: Any = "auto") -> Self:
+        """Learn from a family of tasks.
+
+        Args:
+            data: A `TaskFamily`, a mapping of names to rows, or a long table.
+            task: The column of a long table that names each row's task.
+            schema: As for `MetaPrior.fit`. A family that has a schema keeps it.
+
+        Returns:
+            This baseline.
+
+        Raises:
+            InputError: If the schema does not fit the data, or no task has two rows.
+        """
+        family = as_family(data, task, schema or "auto")
+        assert family.schema is not None
+        tasks = [family.codes(name) for name in family]
+        self.cells = CellEncoder.fit(family.schema, tasks)
+        self.dim = len(family.schema.fields)
+        self._learn(map(self.cells.encode, tasks))
+        return self
+
+    def adapt(self, rows: Any) -> AdaptedCells:
+        """Return the distribution of the task that `rows`, a table, come from.
+
+        Raises:
+            InputError: If the baseline is not fitted, or the rows do not have its columns.
+        """
+        self._check_fitted()
+        support = self.cells.encode(self.cells.schema.encode(rows))
+        return AdaptedCells(self.cells, self.density, torch.from_numpy(support))
+
+    def _build(self, tasks: list[Tensor]) -> nn.Module:
+        fields = self.cells.schema.fields
+        levels = [len(field.levels) + 1 if field.categorical else 0 for field in fields]
+        stepped = [column.stepped for column in self.cells.columns]
+        return copula.ConditionalCells(tasks, levels, stepped, self.widths, generator(self.seed))
+
+    def _optimiser(self, density: nn.Module) -> torch.optim.Optimizer:
+        named = list(density.named_parameters())
+        head, rest = ([w for n, w in named if n.startswith("head") == is_] for is_ in (True, False))
+        groups: list[dict[str, Any]] = [
+            {"params": rest, "weight_decay": 0.0},
+            {"params": head, "lr": self.head_rate, "weight_decay": self.weight_decay},
+        ]
+        return torch.optim.AdamW(groups, self.rate, fused=True)
+
+    def _episode(self, rows: Tensor, n: int, rng: torch.Generator) -> Episode:
+        known = ~rows[:, n:, copula.CODE].isnan()
+        shown = uniform((*known.shape[:2], 1), rows, rng)
+        return rows[:, :n], rows[:, n:], known & (uniform(known.shape, rows, rng) < shown)
+
+
+class IndependentColumns(MixedBaseline):
+    """Each column alone: the task's own values, shrunk towards those of the family."""
+
+    widths, least_share = (), 1 / 32
+
+
+class MixedEffectsCopula(MixedBaseline):
+    """A Gaussian copula with a random mean for each task, and linear terms for categories."""
+
+    widths = (32,)
+
+
+class MaskedNetwork(MixedBaseline):
+    """The copula's conditionals, corrected by a perceptron (Uria, Murray and Larochelle, 2014)."""
+
+    widths = (128, 128)

@@ -1,0 +1,30 @@
+"""Means with their standard errors, and how they are printed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from metagen.generative.transforms.encoder import Array
+
+
+def mean_and_stderr(values: Array) -> tuple[float, float]:
+    """The mean of `values` (n,), and its standard error: NaN for one value or an infinite one."""
+    values = np.asarray(values, dtype=float)
+    known = len(values) > 1 and np.isfinite(values).all()
+    return float(values.mean()), math.sqrt(values.var(ddof=1) / len(values)) if known else math.nan
+
+
+def with_error(value: float, stderr: float) -> str:
+    """A number for a table, with its standard error if that is known."""
+    style = ".3f" if abs(value) < 1e4 else ".2g"
+    return f"{value:{style}}" + (f" ± {stderr:{style}}" if math.isfinite(stderr) else "")
+
+
+def strict_json(value: Any) -> Any:
+    """Replace tuples by lists, and NaN and infinity by None, at any depth."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
