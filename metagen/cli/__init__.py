@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -11,13 +12,24 @@ from typing import Any
 
 from metagen.cli.arguments import build_parser
 from metagen.cli.output import leads, say
-from metagen.errors import InputError, MetagenWarning
+from metagen.cli.seeds import settle_seed
+from metagen.errors import InputError, MetagenWarning, is_out_of_memory
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. Return 0, 1 for bad input or a fault, or 130 if it was interrupted."""
+    """Run one command.
+
+    Args:
+        argv: The words after `metagen`. By default, those of this process.
+
+    Returns:
+        The exit code: 0, 1 for bad input or a fault, or 130 if the command was interrupted.
+
+    Raises:
+        SystemExit: For --help and --version, and with code 2 for a mistake in the flags.
+    """
     arguments = build_parser().parse_args(argv)
     # Commands are imported only now, so that --help and a mistyped flag do not wait for torch.
     module, name = arguments.runs
@@ -27,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="default", category=MetagenWarning):
             warnings.showwarning = _show_warning
+            settle_seed(arguments)
             getattr(import_module(f"metagen.cli.{module}"), name)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, `head` say, has all that it wants.
@@ -35,13 +48,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         if leads():
             say(f"interrupted{f': {interrupt}' if interrupt.args else ''}")
         return 130
-    except (InputError, MemoryError, OSError) as error:
-        say(f"error: {'out of memory' if isinstance(error, MemoryError) else error}")
+    except Exception as error:
+        if is_out_of_memory(error):
+            say(f"error: out of memory: {_smaller(arguments)}, or give the process more memory")
+        elif isinstance(error, InputError | OSError):
+            say(f"error: {error}")
+        else:
+            raise
         return 1
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
         _drop_unwritten_output()
     return 0
+
+
+def _smaller(arguments: Namespace) -> str:
+    """What would make this command's job smaller."""
+    flags = [flag for flag in ("-n", "--draws", "--paths", "--dim") if flag.strip("-") in arguments]
+    ways = [f"lower {' or '.join(flags)}"] * bool(flags)
+    ways += ["use fewer rows or columns"] * ("data" in arguments or "rows" in arguments)
+    return ", ".join(ways) or "close other programs"
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import metagen
 from metagen.cli import pde
+from metagen.cli.seeds import add_seed
 
 _DATA = "a long table, a folder with a file per task, a name from `metagen datasets`, or - (stdin)"
 _ROWS = "a table of rows from one task, or - (stdin)"
@@ -28,10 +29,18 @@ def build_parser() -> ArgumentParser:
         added.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         return added
 
+    schema = command("schema", "show what each column of a family holds, as JSON to edit")
+    _add_family(schema)
+    schema.set_defaults(schema="auto")
+    schema.add_argument(
+        "-o", "--output", metavar="FILE", default="-", help="the JSON to write (default: stdout)"
+    )
+
     fit = command("fit", "learn a prior from a family of tasks")
     _add_family(fit)
+    _add_training(fit)
     fit.add_argument("-o", "--output", metavar="PRIOR", required=True, help="the file to write")
-    fit.add_argument("--preset", choices=["default", "paper"], default="default", help="the recipe")
+    fit.add_argument("--preset", choices=["default", "paper"], default="default", help="the method")
     fit.add_argument("--resume", action="store_true", help="continue from PRIOR.checkpoint")
 
     adapt = command("adapt", "adapt a prior to a few rows of a new task")
@@ -45,19 +54,46 @@ def build_parser() -> ArgumentParser:
     sample.add_argument("-n", type=int, required=True, help="the number of rows")
     sample.add_argument("--method", choices=["ode", "sde"], default="ode", help="the sampler")
 
+    sample.add_argument(
+        "--given",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="a condition: wind=N, wind=N,NE, temp=20:25 or temp=20: (repeatable)",
+    )
+
+    impute = command("impute", "fill the empty cells of a table", "questions")
+    predict = command("predict", "predict one column from the rest of each row", "questions")
+    outliers = command("outliers", "give each row a p-value, and name its oddest cell", "questions")
     score = command("score", "give the log density of each row")
     evaluate = command("evaluate", "measure a model on held-out rows")
-    for reads_rows in (score, evaluate):
+    for reads_rows in (impute, predict, outliers, score, evaluate):
         reads_rows.add_argument("model", metavar="MODEL", help=_MODEL)
         reads_rows.add_argument("rows", metavar="ROWS", help=_ROWS)
+    impute.add_argument(
+        "--draws",
+        type=int,
+        metavar="M",
+        help="stack M random completions (default: one table of medians and likeliest levels)",
+    )
+    predict.add_argument("--column", metavar="NAME", required=True, help="the column to predict")
+    predict.add_argument(
+        "--level", type=float, default=0.9, metavar="P", help="of the interval (default: 0.9)"
+    )
+    evaluate.add_argument(
+        "--categories-plot", metavar="FILE", help="also draw the shares of each category's levels"
+    )
 
     compare = command("compare", "set the model against baselines on held-out tasks")
     _add_family(compare)
+    _add_training(compare)
     compare.add_argument(
         "--shots", type=int, nargs="+", default=[5, 20, 50], metavar="N", help="rows to adapt to"
     )
+    compare.add_argument(
+        "--no-impute", dest="impute", action="store_false", help="skip the imputation error"
+    )
 
-    demo = command("demo", "run the whole job on flight delays", "demo")
+    demo = command("demo", "run the whole job on a table of flights", "demo")
     demo.add_argument(
         "-o", "--output", metavar="FOLDER", default="metagen-demo", help="default: %(default)s"
     )
@@ -71,19 +107,19 @@ def build_parser() -> ArgumentParser:
     info = command("info", "describe a saved prior, model or operator")
     info.add_argument("file", metavar="FILE", help="a file that metagen saved")
 
-    for each in (sample, score):
+    for each in (sample, impute, predict, outliers, score):
         each.add_argument(
             "-o", "--output", metavar="FILE", default="-", help="a CSV to write (default: stdout)"
         )
-    for each in (evaluate, compare):
+    for each in (predict, evaluate, compare):
         each.add_argument("--plot", metavar="FILE", help="also draw a figure: .png, .pdf or .svg")
     for each in (evaluate, compare, info):
         each.add_argument("--json", action="store_true", help="print JSON")
-    for each in (fit, adapt, sample, evaluate, compare, demo):
-        each.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
-    for each in (fit, adapt, sample, score, evaluate):
+    for each in (fit, adapt, sample, impute, outliers, evaluate, compare, demo):
+        add_seed(each)
+    for each in (fit, adapt, sample, impute, predict, outliers, score, evaluate):
         each.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
-    for each in (fit, adapt, score, evaluate, compare):
+    for each in (schema, fit, adapt, impute, predict, outliers, score, evaluate, compare):
         _add_table(each)
     return parser
 
@@ -95,6 +131,15 @@ def _add_steps(parser: ArgumentParser, text: str = "training steps (default: aut
 def _add_family(parser: ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=_DATA)
     parser.add_argument("--task", metavar="COLUMN", help="the column that names each row's task")
+
+
+def _add_training(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--schema",
+        metavar="auto|FILE",
+        help="model categories, dates and empty cells too: detect them, or use a file from "
+        "`metagen schema` (default: complete rows of numbers only)",
+    )
     parser.add_argument(
         "--bound",
         type=_bound,

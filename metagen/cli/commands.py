@@ -6,26 +6,46 @@ Each checks its output path first, so that no work is lost, and imports torch as
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import metagen
-from metagen.cli.output import check_output, check_plot, leads, note, report, shared
-from metagen.datasets import TaskFamily, registry
-from metagen.datasets.reading.files import Reader
-from metagen.datasets.reading.table import listing
-from metagen.datasets.writing import check_csv_name, write_csv
+from metagen.cli.conditions import conditions
+from metagen.cli.inputs import family_of, model_of, rows_of
+from metagen.cli.output import (
+    check_output,
+    check_plot,
+    check_table,
+    leads,
+    note,
+    report,
+    shared,
+    write_table,
+)
+from metagen.datasets import registry
 from metagen.errors import InputError, warn
-from metagen.files import write_whole
+
+
+def schema(arguments: Namespace) -> None:
+    """Write the schema of DATA as JSON. If that goes to a file, also print it as a table."""
+    if arguments.output != "-":
+        check_output(arguments.output, arguments.data)
+    found = family_of(arguments).schema
+    assert found is not None
+    if arguments.output == "-":
+        sys.stdout.buffer.write(found.to_json().encode(errors="backslashreplace"))
+    else:
+        found.save(arguments.output)
+        report(found)
+        note(arguments, f"wrote {arguments.output}: edit it, and pass it as --schema")
 
 
 def fit(arguments: Namespace) -> None:
-    check_output(arguments.output, arguments.data)
+    """Fit a prior on DATA and save it. Under torchrun, the processes share the work."""
+    check_output(arguments.output, arguments.data, arguments.schema)
     if arguments.data == "-" and shared():
         raise InputError("several processes cannot share standard input: give DATA as a file")
-    family = _family(arguments)
+    family = family_of(arguments)
     checkpoint = _checkpoint(arguments)
     from metagen import distributed
 
@@ -52,42 +72,52 @@ def fit(arguments: Namespace) -> None:
 
 
 def adapt(arguments: Namespace) -> None:
+    """Adapt PRIOR to ROWS and save the model."""
     check_output(arguments.output, arguments.prior, arguments.rows)
     prior = metagen.load(arguments.prior, arguments.device)
     if not isinstance(prior, metagen.MetaPrior):
         raise InputError(f"{arguments.prior} is not a prior: give the file from `metagen fit`")
-    model = prior.adapt(_rows(arguments, prior), steps=arguments.steps, seed=arguments.seed)
+    model = prior.adapt(rows_of(arguments, prior), steps=arguments.steps, seed=arguments.seed)
     model.save(arguments.output)
     note(arguments, f"wrote {arguments.output}, which holds the rows: keep it as private as they")
 
 
 def sample(arguments: Namespace) -> None:
-    _check_csv(arguments.output, arguments.model)
-    rows = _model(arguments).sample(arguments.n, seed=arguments.seed, method=arguments.method)
-    _write_csv(rows, arguments.output)
+    """Write rows drawn from MODEL, under any conditions."""
+    check_table(arguments.output, arguments.model)
+    model = model_of(arguments)
+    given = conditions(arguments.given, model.joint.encoder) if arguments.given else None
+    rows = model.sample(arguments.n, seed=arguments.seed, method=arguments.method, given=given)
+    write_table(rows, arguments.output)
 
 
 def score(arguments: Namespace) -> None:
-    _check_csv(arguments.output, arguments.model, arguments.rows)
-    model = _model(arguments)
-    scores = model.log_prob(_rows(arguments, model, keep_incomplete=True))
-    _write_csv(pd.DataFrame({"log_prob": scores}), arguments.output)
+    """Write the log density of each of ROWS."""
+    check_table(arguments.output, arguments.model, arguments.rows)
+    model = model_of(arguments)
+    scores = model.log_prob(rows_of(arguments, model, each_row=True))
+    write_table(pd.DataFrame({"log_prob": scores}), arguments.output)
 
 
 def evaluate(arguments: Namespace) -> None:
-    check_plot(arguments.plot, arguments.model, arguments.rows)
-    model = _model(arguments)
-    rows = _rows(arguments, model)
-    from metagen.evaluation import plot_samples, save_figure
+    """Print the scores of MODEL on ROWS, and draw any figures."""
+    for path in (arguments.plot, arguments.categories_plot):
+        check_plot(path, arguments.model, arguments.rows)
+    model = model_of(arguments)
+    rows, seed = rows_of(arguments, model), arguments.seed
+    from metagen.evaluation import plot_categories, plot_samples, save_figure
 
-    report(metagen.evaluate(model, rows, seed=arguments.seed), arguments.json)
+    report(metagen.evaluate(model, rows, seed=seed), arguments.json)
     if arguments.plot is not None:
-        save_figure(plot_samples(model, rows, seed=arguments.seed), arguments.plot)
+        save_figure(plot_samples(model, rows, seed), arguments.plot)
+    if arguments.categories_plot is not None:
+        save_figure(plot_categories(model, rows, seed), arguments.categories_plot)
 
 
 def compare(arguments: Namespace) -> None:
+    """Print the model's scores on DATA beside those of the baselines."""
     check_plot(arguments.plot, arguments.data)
-    family = _family(arguments)
+    family = family_of(arguments)
     from metagen.evaluation import save_figure
 
     comparison = metagen.compare(
@@ -97,6 +127,7 @@ def compare(arguments: Namespace) -> None:
         steps=arguments.steps,
         bounds=arguments.bound,
         progress=not arguments.quiet,
+        impute=arguments.impute,
     )
     report(comparison, arguments.json)
     if arguments.plot is not None:
@@ -104,43 +135,18 @@ def compare(arguments: Namespace) -> None:
 
 
 def datasets(arguments: Namespace) -> None:
+    """List the families in the registry."""
     report({name: registry.summary(name) for name in registry.names()})
 
 
 def info(arguments: Namespace) -> None:
-    report(metagen.load(arguments.file).describe(), arguments.json)
-
-
-def _reader(arguments: Namespace) -> Reader:
-    return Reader(
-        columns=arguments.columns,
-        ignore=arguments.ignore or (),
-        decimal=arguments.decimal,
-        delimiter=arguments.delimiter,
-        encoding=arguments.encoding,
-        header=arguments.header,
-        sheet=arguments.sheet,
-    )
-
-
-def _family(arguments: Namespace) -> TaskFamily:
-    """DATA is a path if there is one, and else a name in the registry."""
-    data, known = arguments.data, registry.names()
-    if data == "-" or Path(data).exists():
-        family = _reader(arguments).family(data, arguments.task)
-    elif data in known:
-        flags = ("decimal", "delimiter", "encoding", "header", "sheet")
-        if given := [flag for flag in flags if getattr(arguments, flag) is not None]:
-            raise InputError(f"--{given[0]} is for files, and {data} is a built-in family")
-        if arguments.task not in (None, "task"):
-            warn(f"--task is not used: the built-in family {data} names its own tasks")
-        family = _reader(arguments).registered(data)
-    else:
-        raise InputError(f"{data} is neither a file, a folder nor one of {', '.join(known)}")
-    rows = sum(map(len, family.values()))
-    columns = listing(family.columns) if family.columns else family.dim
-    note(arguments, f"tasks: {len(family):,}; rows: {rows:,}; columns: {columns}")
-    return family
+    """Describe a saved file."""
+    saved = metagen.load(arguments.file)
+    facts = saved.describe()
+    tabled = not arguments.json and facts.pop("schema", None) is not None
+    report(facts, arguments.json)
+    if tabled:
+        report(f"\n{saved.schema}")
 
 
 def _checkpoint(arguments: Namespace) -> Path | None:
@@ -150,28 +156,3 @@ def _checkpoint(arguments: Namespace) -> Path | None:
     if checkpoint and checkpoint.exists() and not arguments.resume:
         warn(f"starting afresh; --resume would continue the unfinished fit in {checkpoint}")
     return checkpoint
-
-
-def _model(arguments: Namespace) -> Any:
-    model = metagen.load(arguments.model, arguments.device)
-    if not isinstance(model, metagen.MetaPrior | metagen.TaskModel):
-        raise InputError(f"{arguments.model} holds a PDE operator: use it with `metagen pde`")
-    return model
-
-
-def _rows(arguments: Namespace, model: Any, keep_incomplete: bool = False) -> np.ndarray:
-    return _reader(arguments).rows(arguments.rows, model.columns, model.dim, keep_incomplete)
-
-
-def _check_csv(path: str, *inputs: str) -> None:
-    if path != "-":
-        check_csv_name(path)
-        check_output(path, *inputs)
-
-
-def _write_csv(rows: pd.DataFrame | np.ndarray, path: str) -> None:
-    if path == "-":
-        write_csv(rows, sys.stdout.buffer)
-    else:
-        with write_whole(path) as file:
-            write_csv(rows, file)

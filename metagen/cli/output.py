@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from metagen.errors import InputError
-from metagen.files import PathLike, check_writable
+from metagen.files import PathLike, check_writable, write_whole
 
 
 def say(message: str) -> None:
@@ -53,12 +53,13 @@ def _plain(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
-def check_output(path: PathLike, *inputs: PathLike) -> None:
+def check_output(path: PathLike, *inputs: PathLike | None) -> None:
     """Before the work, refuse a path that cannot be written or that is one of the `inputs`."""
     if path == "-" or str(path).endswith(("/", os.sep)):
         raise InputError(f"cannot write {path}: give the name of a file")
     check_writable(path)
-    if Path(path).is_file() and any(Path(p).exists() and Path(p).samefile(path) for p in inputs):
+    files = [p for p in inputs if p is not None and os.path.exists(p)]  # noqa: PTH110  (Any text.)
+    if Path(path).is_file() and any(map(Path(path).samefile, files)):
         raise InputError(f"cannot write {path}: it is also an input; choose another name")
 
 
@@ -69,3 +70,23 @@ def check_plot(path: PathLike | None, *inputs: PathLike) -> None:
         from metagen.evaluation.figures import figure_format
 
         figure_format(path)
+
+
+def check_table(path: str, *inputs: PathLike) -> None:
+    """`check_output` for a CSV, unless it goes to stdout."""
+    if path != "-":
+        from metagen.datasets.writing import check_csv_name
+
+        check_csv_name(path)
+        check_output(path, *inputs)
+
+
+def write_table(rows: Any, path: str) -> None:
+    """Write a frame or an array as CSV, to stdout if `path` is "-"."""
+    from metagen.datasets.writing import write_csv
+
+    if path == "-":
+        write_csv(rows, sys.stdout.buffer)
+    else:
+        with write_whole(path) as file:
+            write_csv(rows, file)

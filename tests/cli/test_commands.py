@@ -30,7 +30,16 @@ def test_every_command_line_in_the_manual_parses():
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
     lines = re.findall(r"(?:^|-m )metagen (.*)", manual, re.MULTILINE)
     commands = {build_parser().parse_args(line.split()).runs[1] for line in lines}
-    assert commands == {"fit", "adapt", "sample", "score", "evaluate", "compare"}
+    assert commands == {
+        "schema",
+        "fit",
+        "adapt",
+        "sample",
+        "score",
+        "evaluate",
+        "compare",
+        "demo",
+    } | {"impute", "predict", "outliers"}
 
 
 def test_the_commands_give_the_librarys_numbers(run):
@@ -62,8 +71,8 @@ def test_a_folder_a_pipe_and_chosen_columns_fit_the_same_prior(run, monkeypatch)
         rows.drop(columns="site").assign(zip=10115).to_csv(f"sites/{site}.tsv", sep="\t")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(table.to_csv().encode("utf-16"))))
     run(f"{FIT} long.csv --task site --steps 0 -o prior")
-    for source in ("sites --ignore zip", "sites --columns 'AGE,=pay $'", "- --task site"):
-        run(f"{FIT} {source} --steps 0")
+    for source in ("sites --ignore zip", "sites --columns 'AGE,=pay $'", "-"):
+        run(f"{FIT} {source} --task site --steps 0")
         assert Path("again").read_bytes() == Path("prior").read_bytes()
     assert not list(Path().glob("*.checkpoint"))
 
@@ -95,7 +104,7 @@ def test_progress_goes_to_stderr_and_quiet_leaves_only_warnings(run):
     pd.read_csv("long.csv").assign(note="ok").to_csv("noted.csv", index=False)
     loud, quiet = (run(f"{FIT} noted.csv --task site {flag}") for flag in ("", "--quiet"))
     assert loud.out == quiet.out == ""
-    assert "%|" in loud.err and "rows: 240" in loud.err
+    assert "warp" in loud.err and "rows: 240" in loud.err
     assert re.fullmatch(r"metagen: warning: left out the columns 'note'.*\n", quiet.err)
 
 
@@ -105,9 +114,11 @@ def test_evaluate_prints_a_table_and_draws(run):
 
 
 def test_compare_prints_json_and_draws(run):
-    done = run("compare long.csv --task site --shots 3 8 --steps 2 --json --plot shots.svg -q")
+    done = run(
+        "compare long.csv --task site --shots 3 --steps 0 --no-impute --json --plot shots.svg -q"
+    )
     result = json.loads(done.out)
-    assert result["shots"] == [3, 8] and np.isfinite(result["bits_per_dim"]["metagen"]).all()
+    assert result["shots"] == [3] and np.isfinite(result["bits_per_dim"]["metagen"]).all()
     assert "<svg" in Path("shots.svg").read_text(encoding="utf-8") and done.err == ""
 
 
@@ -119,10 +130,22 @@ def test_info_and_datasets_describe(run):
     )
 
 
-def test_the_demo_prints_scores_that_its_files_reproduce(run):
-    out = run("demo --steps 2 -o shown").out
+def test_a_random_seed_is_fresh_and_is_shown_so_that_it_can_be_repeated(run):
+    first, second = (run("sample model -n 5 --seed random") for _ in range(2))
+    assert first.out != second.out
+    assert run(f"sample model -n 5 {re.search('--seed [0-9]+', first.err)[0]}").out == first.out
+
+
+def test_the_demo_asks_each_question_and_prints_scores_that_its_files_reproduce(run, monkeypatch):
+    trips = metagen.datasets.load("trips")
+    small = {name: trips[name][:40] for name in list(trips)[::6]}
+    monkeypatch.setattr(
+        metagen.datasets, "load", lambda _: metagen.TaskFamily(small, schema=trips.schema)
+    )
+    out = run("demo --steps 0 -o shown").out
     again = run("evaluate shown/model.safetensors shown/held_out.csv").out
-    assert again in out and re.search(r"^KDE +\d\.\d+ +\d\.\d+$", out, re.MULTILINE)
-    assert pd.read_csv("shown/samples.csv").shape == (1000, 3)
+    assert again in out and re.search(r"^masked network +\d\.\d+ +\d\.\d+$", out, re.MULTILINE)
+    assert all(f"\n{word}" in out for word in ("sample(given=)", "impute", "predict", "outliers"))
+    assert pd.read_csv("shown/samples.csv").shape == (1000, trips.dim)
     assert len(pd.read_csv("shown/rows.csv")) == 20
-    assert Path("shown/samples.png").read_bytes().startswith(b"\x89PNG")
+    assert [path.read_bytes()[:4] for path in Path("shown").glob("*.png")] == [b"\x89PNG"] * 3

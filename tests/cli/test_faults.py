@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import metagen
 
@@ -39,6 +40,17 @@ def files():
         ("score model worded.csv -o rest.csv", "row 2, column 'age': 'old' is not a number"),
         ("evaluate model narrow.csv --plot out.png", "no column"),
         ("compare long.csv --task site --shots 900", "at most 25 shots"),
+        (f"{FIT} --schema absent.json -o out", "absent.json"),
+        ("sample model -n 1 --given size=3", "the columns are age, =pay"),
+        ("sample model -n 1 --given age", "is not COLUMN=VALUE"),
+        ("sample model -n 1 --given age=old", "write a number"),
+        ("sample model -n 1 --given age=40,41", "write a number"),
+        ("sample model -n 1 --given age=40: --given age=:50", "'age' twice"),
+        ("sample model -n 1 --given '=pay $=:-1'", "=pay"),
+        ("impute model narrow.csv -o out.csv", "no column '=pay"),
+        ("impute model few.csv --draws 0", "draws must be"),
+        ("predict model few.csv --column size", "no column 'size'"),
+        ("predict model few.csv --column age --level 90", "level must be"),
         ("info long.csv", "not a metagen file"),
         ("fit flights --sheet a -o out", "--sheet is for files"),
     ],
@@ -70,6 +82,8 @@ def test_bad_input_gets_one_line_and_changes_no_file(run, line, cause):
         (f"{FIT} -o out --bound age", "COLUMN=LOW:HIGH"),
         (f"{FIT} -o out --bound age=0: --bound age=:99", "both limits of 'age'"),
         ("sample model -n 1 --method mcmc", "mcmc"),
+        ("sample model -n 1 --seed fresh", "nor `random`"),
+        ("predict model few.csv", "--column"),
     ],
 )
 def test_a_mistaken_flag_is_named(run, line, cause):
@@ -86,6 +100,9 @@ def test_a_mistaken_flag_is_named(run, line, cause):
         ("adapt prior few.csv -o prior", "also an input"),
         ("sample model -n 1 -o out.xlsx", "name it .csv"),
         ("score model rest.csv -o rest.csv", "also an input"),
+        ("impute model rest.csv -o rest.csv", "also an input"),
+        ("schema long.csv --task site -o long.csv", "also an input"),
+        ("predict model rest.csv --column age --plot out.doc", "figure format"),
         ("evaluate model rest.csv --plot out.doc", "figure format"),
         ("compare long.csv --task site --plot absent/out.png", "cannot write"),
         ("demo -o long.csv/shown", "cannot make the folder"),
@@ -112,3 +129,10 @@ def test_a_command_runs_with_stdout_closed(run, monkeypatch):
     monkeypatch.setattr("sys.stdout", None)
     assert run("sample model -n 5 -o drawn.csv").err == ""
     assert len(Path("drawn.csv").read_text().splitlines()) == 6
+
+
+@pytest.mark.parametrize("allocate", [bytearray, torch.empty], ids=["python", "torch"])
+def test_running_out_of_memory_gets_one_line_with_a_remedy(run, monkeypatch, allocate):
+    monkeypatch.setattr(metagen.TaskModel, "sample", lambda *_, **__: allocate(2**58))
+    done = run("sample model -n 5", code=1)
+    assert re.fullmatch(r"metagen: error: out of memory: lower -n, .*\n", done.err)

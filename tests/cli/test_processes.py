@@ -90,13 +90,16 @@ def test_an_interrupted_fit_says_how_to_go_on(run, monkeypatch, stop):
 def test_several_processes_may_not_each_take_a_part_of_standard_input(run, monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     assert "cannot share standard input" in run("fit - -o out", code=1).err
+    assert "share one seed" in run(f"{FIT} 1 --seed random -o out", code=1).err
 
 
 def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
-    pd.read_csv("long.csv", dtype=str).assign(note="ok").to_csv("long.csv", index=False)
+    pd.read_csv("long.csv", dtype=str).assign(
+        note=lambda rows: "n" + rows.index.astype(str), old=lambda rows: rows.age > "45"
+    ).to_csv("long.csv", index=False)
     launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     Path("watched.py").write_text(WATCHED)
-    line = f"{launcher} -m watched fit long.csv --task site --steps 10 -o shared"
+    line = f"{launcher} -m watched fit long.csv --task site --schema auto --steps 10 -o shared"
     loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(
         [sys.executable, *line.split()], capture_output=True, text=True, env=os.environ | loopback
@@ -107,8 +110,8 @@ def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     assert list(Path().glob("writer*")) == [Path("writer0")]
     np.testing.assert_array_equal(np.load("replica0.npy"), np.load("replica1.npy"))
 
-    run(f"{FIT} 10 -o alone")
-    rows = pd.read_csv("rest.csv")
+    run(f"{FIT} 10 --schema auto -o alone")
+    rows = pd.read_csv("rest.csv").assign(old=None)
     shared, alone = (metagen.load(name).log_prob(rows) for name in ("shared", "alone"))
     assert not np.array_equal(shared, alone)  # The second process drew episodes of its own.
     assert shared.mean() == pytest.approx(alone.mean(), abs=0.5)

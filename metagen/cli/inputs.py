@@ -1,0 +1,66 @@
+"""From a command's arguments to its family, its model and its rows."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import metagen
+from metagen.cli.output import note
+from metagen.datasets import TaskFamily, registry
+from metagen.datasets.reading.files import Reader
+from metagen.datasets.reading.table import listing
+from metagen.errors import InputError, warn
+
+
+def family_of(arguments: Namespace) -> TaskFamily:
+    """Read DATA, which is a path if there is one, and else a name in the registry."""
+    data, known = arguments.data, registry.names()
+    if data == "-" or Path(data).exists():
+        family = _reader(arguments).family(data, arguments.task)
+    elif data in known:
+        flags = ("decimal", "delimiter", "encoding", "header", "sheet")
+        if given := [flag for flag in flags if getattr(arguments, flag) is not None]:
+            raise InputError(f"--{given[0]} is for files, and {data} is a built-in family")
+        if arguments.task not in (None, "task"):
+            warn(f"--task is not used: the built-in family {data} names its own tasks")
+        family = _reader(arguments).registered(data)
+    else:
+        raise InputError(f"{data} is neither a file, a folder nor one of {', '.join(known)}")
+    rows = sum(len(family.codes(name)) for name in family)
+    columns = listing(family.columns) if family.columns else family.dim
+    note(arguments, f"tasks: {len(family):,}; rows: {rows:,}; columns: {columns}")
+    return family
+
+
+def model_of(arguments: Namespace) -> Any:
+    """Open MODEL, a task's model or a prior."""
+    model = metagen.load(arguments.model, arguments.device)
+    if not isinstance(model, metagen.MetaPrior | metagen.TaskModel):
+        raise InputError(f"{arguments.model} holds a PDE operator: use it with `metagen pde`")
+    return model
+
+
+def rows_of(arguments: Namespace, model: Any, each_row: bool = False) -> pd.DataFrame:
+    """Read ROWS, with all their columns, as the cells are written.
+
+    With `each_row`, the command answers row by row, so blank lines among them get a warning.
+    """
+    rows = _reader(arguments).table(arguments.rows, model.columns, model.dim)
+    if each_row and len(rows) and (blank := rows.index[-1] - rows.index[0] + 1 - len(rows)):
+        warn(f"{arguments.rows}: blank rows get no result, and {blank:,} lie among the others")
+    return rows
+
+
+def _reader(arguments: Namespace) -> Reader:
+    return Reader(
+        columns=arguments.columns,
+        ignore=arguments.ignore or (),
+        decimal=arguments.decimal,
+        delimiter=arguments.delimiter,
+        encoding=arguments.encoding,
+        header=arguments.header,
+        sheet=arguments.sheet,
+        schema=getattr(arguments, "schema", None),
+    )

@@ -1,0 +1,55 @@
+"""The commands that answer row by row. Their output keeps every row and column of their input."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from metagen.cli.inputs import model_of, rows_of
+from metagen.cli.output import check_plot, check_table, write_table
+
+
+def impute(arguments: Namespace) -> None:
+    """Write ROWS with their empty cells filled. Several draws are stacked, and numbered from 1."""
+    check_table(arguments.output, arguments.model, arguments.rows)
+    model = model_of(arguments)
+    rows = rows_of(arguments, model, each_row=True)
+    filled = model.impute(rows, draws=arguments.draws, seed=arguments.seed)
+    if arguments.draws is not None:
+        numbers = pd.RangeIndex(1, arguments.draws + 1).repeat(len(rows))
+        filled = _beside(pd.concat(filled), pd.DataFrame({"draw": numbers}), "impute")
+    write_table(filled, arguments.output)
+
+
+def predict(arguments: Namespace) -> None:
+    """Write ROWS with the columns of `model.predict` after their own."""
+    check_table(arguments.output, arguments.model, arguments.rows)
+    check_plot(arguments.plot, arguments.model, arguments.rows)
+    model = model_of(arguments)
+    rows, column = rows_of(arguments, model, each_row=True), arguments.column
+    predicted = model.predict(rows, column, level=arguments.level)
+    if arguments.plot is not None:
+        from metagen.evaluation import plot_predictions, save_figure
+
+        save_figure(plot_predictions(model, rows, column, arguments.level), arguments.plot)
+    write_table(_beside(rows, predicted, column), arguments.output)
+
+
+def outliers(arguments: Namespace) -> None:
+    """Write ROWS with the columns of `model.outliers` after their own."""
+    check_table(arguments.output, arguments.model, arguments.rows)
+    model = model_of(arguments)
+    rows = rows_of(arguments, model, each_row=True)
+    write_table(
+        _beside(rows, model.outliers(rows, seed=arguments.seed), "outlier"), arguments.output
+    )
+
+
+def _beside(rows: pd.DataFrame, added: pd.DataFrame, prefix: str) -> pd.DataFrame:
+    """`rows` and then `added`, whose names all take `prefix` if one of them is in use."""
+    taken = {str(name).strip().casefold() for name in rows.columns}
+    names = list(map(str, added.columns))
+    while taken.intersection(name.casefold() for name in names):
+        names = [f"{prefix}_{name}" for name in names]
+    table = pd.concat([rows, added.set_axis(rows.index).set_axis(names, axis=1)], axis=1)
+    table.attrs = rows.attrs  # They hold the file's decimal mark.
+    return table
