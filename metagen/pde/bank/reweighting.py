@@ -26,7 +26,7 @@ MAX_NUMBERS = 2**30  # That a bank may hold: 4 GB in float32.
 PILOT_PATHS = 512
 MAX_LOST = 1e-3  # The share of a scenario's weight that may lie on exploded paths.
 MAX_GAP = 0.05  # Between the two time grids, as a share of what a path pays.
-MAX_TAIL = 0.7  # Pareto's k, past which a mean converges too slowly to use (Vehtari et al., 2024).
+MAX_TAIL = 1.0  # Of Pareto's k, as estimated. A tail that went on like that would have no mean.
 TAIL_PATHS = 25
 MAIN, PILOT = 0, 1  # Random streams.
 
