@@ -77,5 +77,4 @@ class Density(nn.Module):
 
     @property
     def _chunk(self) -> int:
-        width = self.start.means.numel() if isinstance(self.start, Mixture) else 0
-        return max(CHUNK // max(width, 256), 64)
+        return max(CHUNK // max(self._dim * 6, 256), 64)

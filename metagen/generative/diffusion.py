@@ -61,8 +61,7 @@ class Diffusion:
         self, x: Tensor, paths: int, rng: torch.Generator, divergence: Divergence = hutchinson
     ) -> Tensor:
         """Unbiased draws (paths, rows) of the ELBO, each from one random time, with no dW term."""
-        strata = torch.arange(paths, dtype=x.dtype, device=x.device)[:, None]
-        w = (strata + uniform((paths, 1), x, rng)) / paths
+        w = _stratified(paths, x, rng)
         starts = x.expand(paths, *x.shape)
         if isinstance(self.base, GaussianProcess):
             s, length = self._times(w), self._pace(w)
@@ -149,6 +148,24 @@ class Diffusion:
         return torch.linspace(0, 1, steps + 1, dtype=like.dtype, device=like.device)
 
 
+@dataclass(frozen=True)
+class BasePoints:
+    """Points `y` (paths, rows, d) of the base at the times `s` (paths, 1), and ∇log qₛ there.
+
+    `pace` is the inverse of the times' density.
+    """
+
+    s: Tensor
+    pace: Tensor
+    y: Tensor
+    score: Tensor
+
+    def split(self, rows: int) -> list["BasePoints"]:
+        """Return batches of that many rows."""
+        parts = zip(self.y.split(rows, 1), self.score.split(rows, 1), strict=True)
+        return [BasePoints(self.s, self.pace, y, score) for y, score in parts]
+
+
 @dataclass(frozen=True, kw_only=True)
 class MixtureDiffusion(Diffusion):
     """The diffusion that ends exactly at a mixture q, plus a correction δ, given as `drift`.
@@ -170,6 +187,19 @@ class MixtureDiffusion(Diffusion):
         """qₛ."""
         return self.start.diffused(*self.base.transition(torch.zeros_like(s), s))
 
+    def base_points(self, x: Tensor, paths: int, rng: torch.Generator) -> BasePoints:
+        """Run the base from the rows `x` (rows, d) to `paths` random times. δ plays no part."""
+        w = _stratified(paths, x, rng)
+        s = self._times(w)
+        y = self.base.marginal(s, x, normal((paths, *x.shape), x, rng))
+        return BasePoints(s, self._pace(w), y, self.marginal(s).score(y))
+
+    def gain(self, points: BasePoints) -> Tensor:
+        """Unbiased draws (paths, rows) of ELBO − log q = −∫E[∇·δ + δ·∇log qₛ + ½|δ/σ|²] ds."""
+        delta, divergence = self.traced(points.s, points.y)
+        pull = points.score + delta / (2 * self.base.schedule.rate(points.s))
+        return -points.pace * (divergence + (delta * pull).sum(-1))
+
     def _integrand(
         self, s: Tensor, y: Tensor, rng: torch.Generator, divergence: Divergence
     ) -> tuple[Tensor, Tensor]:
@@ -187,3 +217,9 @@ class MixtureDiffusion(Diffusion):
 
     def _draw(self, n: int, rng: torch.Generator) -> Tensor:
         return self.marginal(self.start.means.new_tensor(self.base.schedule.horizon)).sample(n, rng)
+
+
+def _stratified(count: int, like: Tensor, rng: torch.Generator) -> Tensor:
+    """One uniform draw from each of `count` equal parts of [0, 1), of shape (count, 1)."""
+    strata = torch.arange(count, dtype=like.dtype, device=like.device)[:, None]
+    return (strata + uniform((count, 1), like, rng)) / count

@@ -1,5 +1,6 @@
 """How the files of earlier formats are read."""
 
+import json
 import re
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ FORMAT_1_NAMES = {
     "memory": "moments",
     "root": "scale_tril",
 }
+ADDED_OPTIONS = {"default": {"fine_tuning": True, "spline": True, "task_drift": True}}
 
 
 def current_key(key: str) -> str:
@@ -22,7 +24,15 @@ def current_key(key: str) -> str:
 
 
 def upgraded(record: Record) -> Record:
-    """Return the record of a prior, a model or a checkpoint, with today's tensor keys."""
+    """Return the record of a prior, a model or a checkpoint, with today's names."""
     if record.format > 1:
         return record
-    return replace(record, tensors={current_key(k): v for k, v in record.tensors.items()})
+    settings = record.settings
+    if record.kind == "checkpoint":  # Its preset is compared as text, and has gained options.
+        name, options = json.loads(settings["identity"]["preset"])
+        options |= ADDED_OPTIONS.get(name, {})
+        identity = settings["identity"] | {"preset": json.dumps([name, options])}
+        settings = settings | {"identity": identity}
+    return replace(
+        record, settings=settings, tensors={current_key(k): v for k, v in record.tensors.items()}
+    )

@@ -179,7 +179,7 @@ class MetaPrior(TableDensity):
         warn_if_pooled(rows, self.task_column)
         self._warn_if_foreign(z)
         density = self.preset.adapt(
-            self.network, torch.as_tensor(z, device=self.device), steps, seed
+            self.network, torch.as_tensor(z, device=self.device), steps, seed, self.progress
         )
         if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
             raise InputError("these rows lie too far from the family to give a finite model")

@@ -102,6 +102,7 @@ class Trainer:
         progress: Whether to show progress on stderr.
         checkpoint: Where the state is kept between rounds of steps.
         shared: Whether the processes of a torch.distributed group pool their gradients.
+        delay: The seconds that a stage runs before its progress shows.
 
     Example:
         >>> line = torch.nn.Linear(1, 1, device="meta").to_empty(device="cpu")
@@ -120,8 +121,9 @@ class Trainer:
         progress: bool = False,
         checkpoint: Checkpoint | None = None,
         shared: bool = False,
+        delay: float = 0.0,
     ) -> None:
-        self.seed, self.progress = check_seed(seed), progress
+        self.seed, self.progress, self.delay = check_seed(seed), progress, delay
         self.checkpoint = checkpoint or Checkpoint()
         self.rank, self.size = (distributed.rank(), distributed.size()) if shared else (0, 1)
         self.stages = 0
@@ -142,7 +144,7 @@ class Trainer:
         state = state or {"step": 0, "end": stage.steps, "skipped": 0, "score": None, "best": 0}
         steps = self._steps(network, stage, optimiser, averaged, state["step"])
         show = self.progress and self.rank == 0 and state["step"] < state["end"]
-        with progress_bar(stage.name, stage.steps, show, initial=state["step"]) as advance:
+        with progress_bar(stage.name, stage.steps, show, self.delay, state["step"]) as advance:
             while state["step"] < state["end"]:
                 for _ in range(min(every, state["end"] - state["step"])):
                     state["skipped"] += not next(steps)

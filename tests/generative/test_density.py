@@ -21,10 +21,12 @@ def models(request, fit):
     *tasks, new = (lumpy(request.param, rng) for _ in range(9))
     family = dict(zip("abcdefgh", tasks, strict=True))
     prior = fit(family, 200)
+    heaped = np.concatenate([new, new]).round() + 0.15 * rng.standard_normal((300, request.param))
     return {
         "prior": prior,
         "one row": prior.adapt(new[:1]),
         "few rows": prior.adapt(new[:20]),
+        "fine-tuned": prior.adapt(heaped),
         "own networks": prior.adapt(new[:40], steps=60),
     }
 
@@ -38,7 +40,7 @@ def cells(model, side):
     return edges, np.exp(model.log_prob(grid.reshape(-1, model.dim))).reshape(volume.shape) * volume
 
 
-@pytest.mark.parametrize("name", ["prior", "one row", "few rows", "own networks"])
+@pytest.mark.parametrize("name", ["prior", "one row", "few rows", "fine-tuned", "own networks"])
 def test_the_density_integrates_to_one_and_samples_follow_it(models, name):
     model = models[name]
     edges, mass = cells(model, 400 if model.dim == 1 else 96)

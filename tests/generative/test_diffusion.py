@@ -107,6 +107,28 @@ def test_the_ode_has_the_density_of_its_own_samples():
     assert stats.kstest(diffusion.sample(20_000, generator(0))[:, 0], law.cdf).pvalue > 0.01
 
 
+@pytest.mark.parametrize(("count", "dim"), [(1, 1), (2, 7), (40, 3)])
+def test_a_mixture_of_any_shape_scores_and_samples_in_either_precision(count, dim):
+    rng = generator(0)
+    logits, means, roots = (
+        torch.randn(count, *[dim] * axes, generator=rng).double() for axes in range(3)
+    )
+    mixture = Mixture(logits, means, roots @ roots.mT + 0.1 * torch.eye(dim))
+    law = torch.distributions.MixtureSameFamily(
+        torch.distributions.Categorical(logits=logits),
+        torch.distributions.MultivariateNormal(means, mixture.covariances),
+    )
+    many = mixture.sample(20_000, rng)
+    few = torch.cat([mixture.sample(25, rng) for _ in range(100)])
+    for x in (many, few):
+        torch.testing.assert_close(x.var(0), law.variance, rtol=0.15, atol=0)
+    far = torch.cat([many[:9000], 30 * few])
+    torch.testing.assert_close(mixture.log_prob(far), law.log_prob(far))
+    torch.testing.assert_close(
+        mixture.log_prob(few.float()), law.log_prob(few).float(), atol=1e-3, rtol=0
+    )
+
+
 def test_a_mixture_has_scipys_density_and_its_gradient_as_score():
     x = MIXTURE.sample(5, generator(0))
     parts = zip(MIXTURE.logits.softmax(0), MIXTURE.means, MIXTURE.covariances, strict=True)
@@ -139,3 +161,5 @@ def test_the_shortcuts_round_a_mixture_equal_the_general_formulas(shaken):
     quick, slow = bound(short), bound(general)
     assert ((quick.mean(0) - slow.mean(0)).abs() < 4 * slow.std(0) / len(slow) ** 0.5).all()
     assert (quick.std(0) < slow.std(0)).all()
+    shared = MIXTURE.log_prob(x) + short.gain(short.base_points(x, 10_000, generator(3)))
+    assert ((quick.mean(0) - shared.mean(0)).abs() < 6 * quick.std(0) / len(quick) ** 0.5).all()

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from sklearn.datasets import make_moons
 from torch.overrides import TorchFunctionMode
 
-import metagen
 from metagen import InputError, MetagenWarning, MetaPrior
 from metagen.generative import Default
 
@@ -87,22 +85,6 @@ def test_equal_seeds_give_equal_results_and_different_ones_differ(fit, visits, p
     for job in jobs:
         first = job(1)
         assert np.array_equal(first, job(1)) and not np.array_equal(first, job(2))
-
-
-def test_with_rows_enough_a_task_outside_the_family_is_learned(fit, monkeypatch):
-    monkeypatch.setattr("metagen.generative.presets.default.adapting.STEPS", 200)
-    prior = fit(metagen.datasets.load("gaussians"), 100)
-    moons = make_moons(1500, noise=0.1, random_state=0)[0]
-    plain, trained = (prior.adapt(moons[:500], steps).log_prob(moons[500:]) for steps in (0, None))
-    assert -trained.mean() < 1.35 and -plain.mean() > 1.6  # The truth is 1.01.
-
-
-def test_networks_that_show_no_gain_are_not_kept(fit, monkeypatch):
-    monkeypatch.setattr("metagen.generative.presets.default.adapting.STEPS", 100)
-    prior = fit(metagen.datasets.load("gaussians"), 100)
-    x = np.random.default_rng(1).normal(4, 1, (150, 2))
-    assert not prior.adapt(x).describe()["networks"]
-    assert prior.adapt(x, steps=1).describe()["networks"]
 
 
 def test_parts_can_be_switched_off(fit, visits, rows):

@@ -1,10 +1,13 @@
+import json
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
 import metagen
 from metagen import InputError, MetaPrior, storage
-from metagen.generative import Paper
-from metagen.generative.migration import current_key
+from metagen.generative import Default, Paper
+from metagen.generative.migration import current_key, upgraded
 from metagen.nn.trainer import Trainer
 
 
@@ -71,3 +74,10 @@ def test_a_resumed_fit_equals_an_unbroken_one(visits, rows, tmp_path, monkeypatc
 )
 def test_the_tensor_keys_of_format_1_are_mapped(old, new):
     assert current_key(old) == new
+
+
+def test_a_checkpoint_of_format_1_names_todays_preset():
+    options = dict.fromkeys(["warp", "flow", "meta_drift", "attractors", "task_diffusion"], True)
+    settings = {"identity": {"preset": json.dumps(["default", options])}}
+    record = upgraded(storage.Record("checkpoint", settings, {}, format=1))
+    assert record.settings["identity"]["preset"] == json.dumps(["default", asdict(Default())])

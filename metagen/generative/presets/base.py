@@ -1,4 +1,4 @@
-"""What a preset must do, and the default one."""
+"""What a preset must do."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -19,17 +19,40 @@ class Preset(Protocol):
     name: ClassVar[str]
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> Any: ...
+    def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> Any:
+        """Return the prior's network, trained on the `tasks`.
 
-    def unadapted(self, network: Any) -> Density: ...
+        Args:
+            tasks: Each task's standardised rows in random order, (n, d) in float32.
+            steps: The most steps of all stages together. None leaves it to the preset.
+            trainer: Runs the stages, and holds the seed and the checkpoint.
+        """
 
-    def adapt(self, network: Any, x: Tensor, steps: int | None, seed: int) -> Density: ...
+    def unadapted(self, network: Any) -> Density:
+        """Return the density of a row from an unseen task."""
 
-    def layout(self, module: Any) -> Layout: ...
+    def adapt(
+        self, network: Any, x: Tensor, steps: int | None, seed: int, progress: bool = False
+    ) -> Density:
+        """Return the density of the task whose rows are `x`.
 
-    def blank_network(self, dim: int, layout: Layout) -> Any: ...
+        Args:
+            network: What `fit` returned. It is left as it is.
+            x: The task's standardised rows, (n, d) in float64.
+            steps: How long the task's drift and diffusion networks train. With 0 nothing
+                trains, and None leaves it to the preset.
+            seed: Seeds the training.
+            progress: Whether a stage that takes over a second shows its progress.
+        """
 
-    def blank_density(self, dim: int, layout: Layout) -> Density: ...
+    def layout(self, module: Any) -> Layout:
+        """Return the sizes that a saved file needs to rebuild `module`."""
+
+    def blank_network(self, dim: int, layout: Layout) -> Any:
+        """Return a prior's network of the right shape, for a file's tensors to fill."""
+
+    def blank_density(self, dim: int, layout: Layout) -> Density:
+        """Return a task's density of the right shape, for a file's tensors to fill."""
 
 
 def check_switches(preset: Preset) -> None:

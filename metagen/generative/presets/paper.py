@@ -75,6 +75,7 @@ class Paper:
         check_switches(self)
 
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> Density:
+        """Return the prior's network, trained on the `tasks`."""
         if self.joint and len(tasks) > MAX_JOINT_TASKS:
             raise InputError(f"a joint fit takes up to {MAX_JOINT_TASKS} tasks, not {len(tasks)}")
         steps, rng = FIT_STEPS if steps is None else steps, generator(trainer.seed)
@@ -91,10 +92,14 @@ class Paper:
         return prior.double().requires_grad_(False)
 
     def unadapted(self, network: Density) -> Density:
+        """Return the density of a row from an unseen task."""
         moves = self.meta_drift or self.meta_volatility or self.joint
         return network if moves else Density(network.transform, network.start)
 
-    def adapt(self, network: Density, x: Tensor, steps: int | None, seed: int) -> Density:
+    def adapt(
+        self, network: Density, x: Tensor, steps: int | None, seed: int, progress: bool = False
+    ) -> Density:
+        """Return the density of the task whose rows are `x`."""
         model: Any = copy.deepcopy(network).float()
         rows = x.float()
         stage: Stage[Any] = Stage(
@@ -103,7 +108,7 @@ class Paper:
             lambda own: _adamw([*own.drift.parameters(), *own.volatility.parameters()]),
             lambda own, step, rng: self.losses(lambda: own(model.start), rows, rng),
         )
-        Trainer(seed).run(model.networks, stage)
+        Trainer(seed, progress, delay=1.0).run(model.networks, stage)
         return Density(network.transform, network.start, model.double().networks)
 
     def losses(
@@ -121,15 +126,18 @@ class Paper:
             yield -draws.mean() * paths / self.paths
 
     def layout(self, module: Any) -> Layout:
+        """Return the sizes that a saved file needs to rebuild `module`."""
         return {}
 
     def blank_network(self, dim: int, layout: Layout, rng: torch.Generator | None = None) -> Any:
+        """Return a prior's network of the right shape, for a file's tensors to fill."""
         rng = rng or generator(0)
         width = 64 if dim <= 10 else 200
         flow = RealNVP(dim, 32 * self.meta_prior, width, rng, 4, nn.Tanh, reach=1.0)
         return Density(ComposedTransform(), flow, PaperNetworks(dim, self, rng))
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
+        """Return a task's density of the right shape, for a file's tensors to fill."""
         return self.blank_network(dim, layout)
 
     def _shared_stage(self, tasks: Sequence[Tensor], steps: int) -> Stage[Any]:

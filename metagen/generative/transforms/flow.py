@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from normflows.flows.affine.coupling import AffineCoupling
@@ -11,6 +12,8 @@ from metagen.errors import check_count
 from metagen.nn.layers import mlp
 from metagen.stochastic.seeding import normal, permutation
 
+CHUNK = 2048  # rows whose hidden layers fit in a processor's cache
+
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:
     """log N(z; 0, I) over the last axis."""
@@ -18,27 +21,47 @@ def standard_normal_log_prob(z: Tensor) -> Tensor:
 
 
 class Conditioner(nn.Sequential):
-    """A coupling's network, in the dtype of its input. It stretches by at most e."""
+    """A coupling's network, in the dtype of its input.
+
+    Args:
+        layers: A perceptron.
+        reach: The largest shift that it gives. The largest stretch is e.
+    """
 
     def __init__(self, layers: nn.Sequential, reach: float) -> None:
         super().__init__(*layers)
-        self.reach = reach  # The largest shift.
+        self.reach = reach
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return shifts and log scales, interleaved as normflows reads them."""
+        x = x.T
         for layer in self:
-            if isinstance(layer, nn.Linear):
-                x = nn.functional.linear(x, layer.weight.to(x.dtype), layer.bias.to(x.dtype))
+            if not isinstance(layer, nn.Linear):
+                x = layer.forward(x)
+            elif layer.weight.dtype == x.dtype:
+                x = torch.addmm(layer.bias.unsqueeze(1), layer.weight, x)
             else:
-                x = layer(x)
-        # normflows reads shifts and log scales interleaved.
-        limit = x.new_tensor([self.reach, 1.0] * (x.shape[1] // 2))
-        return limit * torch.tanh(x / limit)
+                x = torch.addmm(layer.bias.to(x).unsqueeze(1), layer.weight.to(x), x)
+        limit = _limits(self.reach, len(x), x.dtype, x.device)
+        return (limit * (2 * torch.sigmoid(2 / limit * x) - 1)).T  # limit · tanh(x / limit), faster
+
+
+@cache
+def _limits(reach: float, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor([[reach], [1.0]] * (count // 2), dtype=dtype, device=device)
 
 
 class Coupling(nn.Module):
-    """Shift and scale the last coordinates in `order` by a network of the first `kept`.
+    """Shift and scale some coordinates by a network of the others.
 
-    At d = 1 none is kept, and the layer is a learned affine map.
+    Points are columns, (d, rows), so that each coordinate is one stretch of memory.
+
+    Args:
+        order: A permutation of the coordinates, (d).
+        kept: How many of the first in `order` the network reads. At d = 1 there is none, and the
+            layer is a learned affine map.
+        network: Maps (rows, kept) to (rows, 2 · (d − kept)).
     """
 
     order: Tensor
@@ -52,19 +75,30 @@ class Coupling(nn.Module):
     def forward(
         self, x: Tensor, jitter: Tensor | None = None, inverse: bool = False
     ) -> tuple[Tensor, Tensor]:
-        kept, moved = x.index_select(1, self.order).tensor_split([self.kept], 1)
-        seen = kept if jitter is None else kept + jitter[:, self.order[: self.kept]]
+        """Return the mapped points (d, rows) and their log-determinants (rows)."""
+        order = self.order
+        kept, moved = x.index_select(0, order).tensor_split([self.kept])
+        seen = kept if jitter is None else kept + jitter[order[: self.kept]]
         if inverse:  # normflows calls this "forward". Samples need no more than a float32 network.
-            (_, moved), log_det = self.affine([seen.float(), moved])
+            (_, moved), log_det = self.affine([seen.float().T, moved.T])
         else:
-            (_, moved), log_det = self.affine.inverse([seen, moved])
-        return torch.cat([kept, moved], 1).index_select(1, self.order.argsort()), log_det
+            (_, moved), log_det = self.affine.inverse([seen.T, moved.T])
+        return torch.cat([kept, moved.T]).index_select(0, order.argsort()), log_det
 
 
 class RealNVP(nn.Module):
     """Affine couplings from data to noise, in pairs of complementary random halves.
 
-    It starts as the identity. `depth` hidden layers of `width` units make each coupling.
+    It starts as the identity. See Dinh and others, Density Estimation Using Real NVP, 2017.
+
+    Args:
+        dim: The number of coordinates.
+        layers: The number of couplings, at most 256.
+        width: The units in each hidden layer of a coupling's network.
+        rng: Draws the halves and the first weights.
+        depth: The hidden layers of a coupling's network.
+        activation: Makes the layers' nonlinearity.
+        reach: The largest shift of one coupling.
     """
 
     like: Tensor
@@ -97,19 +131,23 @@ class RealNVP(nn.Module):
 
         `jitter` is added to what the networks see, and not to the data.
         """
-        z = x.flatten(0, -2)
-        jitter = None if jitter is None else jitter.expand_as(x).flatten(0, -2)
-        total = z.new_zeros(len(z))
+        z = x.flatten(0, -2).T.contiguous()
+        jitter = None if jitter is None else jitter.expand_as(x).flatten(0, -2).T
+        total = z.new_zeros(z.shape[1])
         for coupling in self.couplings:
-            z, log_det = coupling(z, jitter)
+            z, log_det = coupling.forward(z, jitter)
             total = total + log_det
-        return z.view_as(x), total.view(x.shape[:-1])
+        return z.T.reshape(x.shape), total.view(x.shape[:-1])
 
     def inverse(self, z: Tensor) -> Tensor:
         """Map noise (rows, d) to data."""
-        for coupling in reversed(self.couplings):
-            z, _ = coupling(z, inverse=True)
-        return z
+        parts = []
+        for part in z.split(CHUNK):
+            x = part.T.contiguous()
+            for coupling in reversed(self.couplings):
+                x, _ = coupling(x, inverse=True)
+            parts.append(x)
+        return torch.cat(parts, 1).T
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The density of `x` when the noise is standard normal."""
@@ -117,4 +155,5 @@ class RealNVP(nn.Module):
         return standard_normal_log_prob(z) + log_det
 
     def sample(self, n: int, rng: torch.Generator) -> Tensor:
+        """Draw (n, d) points."""
         return self.inverse(normal((n, self.dim), self.like, rng))

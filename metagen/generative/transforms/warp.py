@@ -4,11 +4,17 @@ import torch
 from torch import Tensor, nn
 
 TERMS = 6
+REACH, CELLS = 4.0, 8192  # of the inverse's table
+MIN_LOOKED_UP = 2048
 MIN_SLOPE = 0.01  # keeps the inverse from growing exponentially far from the data
 
 
 class Warp(nn.Module):
-    """y = w₀x + Σ wₖ asinh((x − cₖ)/sₖ), with positive weights, shifted so that 0 maps to 0."""
+    """y = w₀x + Σ wₖ asinh((x − cₖ)/sₖ), with positive weights, shifted so that 0 maps to 0.
+
+    Args:
+        dim: The number of columns, each of which has its own weights.
+    """
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -16,6 +22,7 @@ class Warp(nn.Module):
         self.centres = nn.Parameter(centres.repeat(dim, 1))
         self.log_widths = nn.Parameter(centres.new_zeros(dim, TERMS))
         self.logits = nn.Parameter(centres.new_zeros(dim, TERMS + 1))
+        self._kept: tuple[Tensor, Tensor] | None = None
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Map (..., d); also return the log-determinant, of shape (...)."""
@@ -23,7 +30,28 @@ class Warp(nn.Module):
         return y, slope.log().sum(-1)
 
     def inverse(self, y: Tensor) -> Tensor:
-        """Invert (rows, d) by cubic interpolation, on knots that crowd where each term bends."""
+        """Map (rows, d) back. Many rows are looked up in an even table, which spares a search."""
+        if len(y) < MIN_LOOKED_UP:
+            return self._interpolated(y)
+        table, places = self._table(y), (y.T + REACH) * (CELLS / (2 * REACH))
+        cells = places.long().clamp(0, CELLS - 1)
+        x = table.gather(1, cells).lerp(table[:, 1:].gather(1, cells), places - cells).T
+        if (far := y.abs().amax(1) > REACH).any():
+            x[far] = self._interpolated(y[far])
+        return x
+
+    def _table(self, like: Tensor) -> Tensor:
+        """The inverse on an even grid, (d, CELLS + 1). It is kept until the weights change."""
+        weights = nn.utils.parameters_to_vector(self.parameters()).detach().to(like)
+        kept = self._kept
+        if not (kept and kept[1].dtype == like.dtype and kept[0].equal(weights.cpu())):
+            grid = torch.linspace(-REACH, REACH, CELLS + 1, dtype=like.dtype, device=like.device)
+            table = self._interpolated(grid[:, None].expand(-1, like.shape[1])).T.contiguous()
+            kept = self._kept = weights.cpu(), table.detach()
+        return kept[1].to(like)
+
+    def _interpolated(self, y: Tensor) -> Tensor:
+        """Invert by cubic interpolation, on knots that crowd where each term bends."""
         spread = torch.linspace(-14, 14, 201, dtype=y.dtype, device=y.device).sinh()
         knots = self.centres[..., None] + self._widths[..., None] * spread
         knots = knots.flatten(1).sort().values

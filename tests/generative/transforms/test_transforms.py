@@ -9,6 +9,7 @@ from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.encoder import Column
 from metagen.generative.transforms.flow import RealNVP
+from metagen.generative.transforms.spline import Spline
 from metagen.generative.transforms.warp import Warp
 from metagen.generative.transforms.whitening import StudentTWhitening
 from metagen.stochastic.seeding import generator
@@ -26,6 +27,7 @@ def frame(dim):
 STAGES = {
     "warp": Warp,
     "flow": lambda dim: RealNVP(dim, 4, 16, generator(0)),
+    "spline": lambda dim: Spline.over(noise(50, dim), 8),
     "frame": frame,
     "transform": lambda dim: ComposedTransform(
         {**ComposedTransform.shared(["warp"], dim, generator(0)), "frame": frame(dim)}
@@ -42,6 +44,13 @@ def test_a_stage_inverts_and_knows_its_jacobian(shaken, name, dim):
     torch.testing.assert_close(stage.inverse(z), x, atol=1e-5, rtol=1e-5)
     jacobian = torch.autograd.functional.jacobian(lambda x: stage(x)[0].sum(0), x)
     torch.testing.assert_close(log_det, jacobian.transpose(0, 1).slogdet().logabsdet)
+
+
+def test_the_warps_table_inverts_many_rows_and_follows_its_weights(shaken):
+    warp, x = Warp(2), noise(3000, 2) ** 3
+    for _ in range(2):
+        y = shaken(warp, 0.5)(x)[0]
+        torch.testing.assert_close(warp.inverse(y), x, atol=1e-5, rtol=1e-4)
 
 
 def test_the_warp_inverts_far_from_the_data(shaken):

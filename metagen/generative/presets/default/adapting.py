@@ -1,148 +1,99 @@
-"""Adapt the default prior: the frame and the meta drift at once, then the task's own networks."""
+"""Adapt the default prior: in one pass, and then by training as far as the rows bear it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
+from metagen.generative.presets.default import stacking
+from metagen.generative.presets.default.correction import trained_networks
+from metagen.generative.presets.default.fine_tuning import fine_tuned
 from metagen.generative.presets.default.network import FewShotNetwork
-from metagen.generative.presets.default.task_networks import LearnedComponents, TaskNetworks
+from metagen.generative.presets.default.options import Options
+from metagen.generative.presets.default.stacking import Candidate
+from metagen.generative.presets.default.validation import Split
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.whitening import StudentTWhitening
-from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
-from metagen.stochastic.seeding import generator, permutation, positions
+from metagen.nn.trainer import Trainer
+from metagen.stochastic.seeding import generator, permutation
 
-MIN_ROWS = 100  # a fifth of these can tell a gain from noise
-STEPS = 1000
-FOLDS = 5
-MAX_VALIDATED = 400
+MIN_ROWS = 24  # distinct ones, for cross-validation
+MAX_ROWS = 10_000  # that the stack and the free drift see
+QUIET_SECONDS = 1.0  # a stage that ends sooner shows no progress
 
-Episode = tuple[Tensor, Mixture]
+
+class Conditioned:
+    """A network that has read a task's rows, and the density that it makes of them in one pass.
+
+    Args:
+        network: The prior's network, or a task's own copy.
+        x: The rows in random order, (n, d).
+    """
+
+    def __init__(self, network: FewShotNetwork, x: Tensor) -> None:
+        with torch.inference_mode():  # Much faster on small tensors.
+            self.z = torch.cat([network.transform(part)[0] for part in x.split(4096)])
+            self.posterior = network.condition(self.z)
+            self.u, self.log_det = self.posterior.frame(self.z)
+            mixture = network.attend(self.u, self.posterior.weights, self.posterior)
+        # Autograd cannot use what was made in that mode, but it can use copies.
+        frame = StudentTWhitening(*map(Tensor.clone, self.posterior.frame.buffers()))
+        self.mixture = Mixture(*map(Tensor.clone, mixture.buffers()))
+        self.network = network
+        self.transform = ComposedTransform({**network.transform, "frame": frame})
+
+    def cross_validated(self, folds: Tensor) -> Candidate:
+        """The mixture, beside its versions without each of the `folds` (folds, n)."""
+        network, posterior, seen = self.network, self.posterior, folds[:, :MAX_ROWS]
+        parts = [network.attend(self.u[~f], posterior.weights[~f], posterior) for f in folds]
+        candidate = Candidate.scored(self.mixture, parts, self.u[:MAX_ROWS].float(), seen)
+        if not MIN_ROWS <= len(self.u) <= stacking.MAX_KERNEL_ROWS:
+            return candidate
+        # The frame fits few rows better than new ones, so each fold needs a frame of its own.
+        log_probs = -self.log_det
+        for fold in folds:
+            other = network.condition(self.z[~fold])
+            u, log_det = other.frame(self.z)
+            mixture = network.attend(u[~fold], other.weights, other)
+            log_probs[fold] += mixture.log_prob(u[fold]) + log_det[fold]
+        return replace(candidate, log_probs=log_probs.float())
 
 
 @torch.no_grad()
 def adapt_network(
-    network: FewShotNetwork,
-    x: Tensor,
-    steps: int | None,
-    seed: int,
-    attractors: bool = True,
-    volatility: bool = True,
+    network: FewShotNetwork, x: Tensor, steps: int | None, seed: int, parts: Options, progress: bool
 ) -> Density:
-    """With `steps` at None, the task's networks train only if held-out rows can show a gain."""
+    """Return the density of the task whose rows are `x`. `Preset.adapt` has the arguments."""
     rng = generator(seed)
-    order = permutation(len(x), rng).to(x.device)
-    with torch.inference_mode():  # Much faster on tensors this small.
-        z = torch.cat([network.transform(part)[0] for part in x.split(4096)])
-        posterior = network.condition(z)
-        u = posterior.frame(z)[0]
-        mixture = network.attend(u, order, posterior)
-    # Autograd cannot use what was made in that mode, but it can use copies.
-    frame = StudentTWhitening(*map(Tensor.clone, posterior.frame.buffers()))
-    mixture = Mixture(*map(Tensor.clone, mixture.buffers()))
-    transform = ComposedTransform({**network.transform, "frame": frame})
-    if steps == 0 or (steps is None and len(x) < MIN_ROWS):
-        return Density(transform, mixture)
+    x = x[permutation(len(x), rng)]
+    split = None if steps == 0 or len(x) < MIN_ROWS else Split.of(x, rng)
+    if split and split.distinct < MIN_ROWS:
+        split = None
+    if not (split or steps):
+        task = Conditioned(network, x)
+        return Density(task.transform, task.mixture)
 
-    def cross_fitting(rows: Tensor, held_out: Tensor, steps: int) -> CrossFitting:
-        def episode(queries: Tensor) -> Episode:
-            """A query row is never among the rows that its mixture attends to."""
-            support = rows[~torch.isin(rows, queries)]
-            return u[queries].float(), network.attend(u, support, posterior).float()
+    trainer, own = Trainer(seed, progress, delay=QUIET_SECONDS), network
+    if split and parts.fine_tuning:
+        own = fine_tuned(network, x, split.held_out, parts.spline, trainer)
+    task = Conditioned(own, x)
+    folds = (split or Split(torch.arange(len(x), device=x.device), len(x))).folds[: len(x)]
+    best = meta = task.cross_validated(folds)
+    u, folds = task.u[:MAX_ROWS].clone(), folds[:, :MAX_ROWS]
+    if split and parts.attractors:
+        fitted = stacking.fitted_mixtures(u, folds, rng)
+        kernels = stacking.kernel_estimates(x, split, lambda rows: task.transform(rows)[0])
+        best = stacking.stacked(meta, [*fitted, *kernels])
 
-        folds = [episode(fold) for fold in rows.tensor_split(min(FOLDS, len(rows)))]
-        return CrossFitting(folds, episode(held_out) if len(held_out) else None, steps, trainer)
-
-    held, trainer = min(len(x) // FOLDS, MAX_VALIDATED) if steps is None else 0, Trainer(seed)
-    folds = cross_fitting(order[held:], order[:held], steps or STEPS)
-    layer = LearnedComponents(u[order[held:]])
-    attracts = attractors and len(layer.means) > 0 and folds.fit(layer, _log_prob, {"": 3e-2})
-
-    networks = TaskNetworks(network.dim, rng).to(x.device)
-    rates = {"drift": 1e-2 / max(network.dim / 2, 1) ** 0.5}
-    rates |= {"volatility": 1e-3} if volatility else {}
-    corrects = (folds.through(layer) if attracts else folds).fit(networks, _elbo, rates)
-
-    if attracts and held and not corrects:  # Nothing rests on the layer, so it may see every row.
-        cross_fitting(order, order[:0], STEPS // 10).fit(layer, _log_prob, {"": 2e-2})
-    return Density(
-        transform,
-        layer.double()(mixture) if attracts else mixture,
-        networks.double().requires_grad_(False) if corrects else None,
+    # To improve on the stack, the free drift needs many rows and a task unlike its family.
+    unlike = own is not network or best is not meta
+    promising = (unlike and len(x) >= 1000) if parts.attractors else len(x) >= 100
+    if not (parts.task_drift and (steps or promising)):
+        return Density(task.transform, best.whole)
+    held_out = split.held_out[:MAX_ROWS] if split and not steps else torch.zeros_like(folds[0])
+    networks = trained_networks(
+        u.float(), folds, held_out, best.folds, steps, parts.task_diffusion, trainer
     )
-
-
-@dataclass(frozen=True)
-class CrossFitting:
-    """A task's rows in folds, each beside the mixture of the others, and perhaps held-out rows."""
-
-    folds: list[Episode]
-    check: Episode | None
-    steps: int
-    trainer: Trainer
-
-    def fit(
-        self,
-        module: nn.Module,
-        objective: Callable[[Any, Tensor, torch.Generator], Tensor],
-        rates: dict[str, float],
-    ) -> bool:
-        """Train `module`, which turns a mixture into a better law, and say whether to keep it.
-
-        `rates` names the parts that learn. A gain counts if it exceeds its standard error.
-        """
-
-        def optimiser(live: nn.Module) -> torch.optim.Optimizer:
-            groups = [
-                {"params": live.get_submodule(name).parameters(), "lr": rate}
-                for name, rate in rates.items()
-            ]
-            return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
-
-        def losses(live: nn.Module, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-            rows, mixture = self.folds[step % len(self.folds)]
-            rows = rows[positions(len(rows), 64, rng)]
-            yield -objective(live(mixture), rows, rng).mean()
-
-        validate = None if self.check is None else lambda live: -float(self._gains(live).mean())
-        self.trainer.run(
-            module,
-            Stage(
-                "task's networks",
-                self.steps,
-                optimiser,
-                losses,
-                validate,
-                schedule=warmup_and_decay,
-                max_norm=5.0,
-                average=recent_average,
-            ),
-        )
-        if self.check is None:
-            return True
-        gains = self._gains(module)
-        return bool(gains.mean() > gains.std() / len(gains) ** 0.5)
-
-    def through(self, layer: LearnedComponents) -> "CrossFitting":
-        """The same rows, with `layer` applied to every mixture."""
-        folds = [(rows, layer(mixture)) for rows, mixture in self.folds]
-        check = self.check and (self.check[0], layer(self.check[1]))
-        return CrossFitting(folds, check, self.steps, self.trainer)
-
-    def _gains(self, module: nn.Module) -> Tensor:
-        assert self.check is not None
-        rows, mixture = self.check
-        return module(mixture).log_prob(rows) - mixture.log_prob(rows)
-
-
-def _log_prob(mixture: Mixture, rows: Tensor, rng: torch.Generator) -> Tensor:
-    """The ELBO of a drift that is a mixture's score: it is tight, and needs no paths."""
-    return mixture.log_prob(rows)
-
-
-def _elbo(diffusion: Any, rows: Tensor, rng: torch.Generator) -> Tensor:
-    return diffusion.elbo(rows, 8 if rows.shape[1] <= 6 else 3, rng)
+    return Density(task.transform, best.whole, networks)

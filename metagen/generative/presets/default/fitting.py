@@ -127,14 +127,6 @@ def _stage(
 ) -> Stage[FewShotNetwork]:
     cached: list[TaskMoments] = []
 
-    def optimiser(network: FewShotNetwork) -> torch.optim.Optimizer:
-        groups = [
-            {"params": [w for k, w in network.named_parameters() if k.startswith(part)], "lr": rate}
-            for part, rate in RATES.items()
-            if part.startswith(only)
-        ]
-        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
-
     def losses(network: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         if step % REFRESH == 0 and (len(network.transform) or not cached):
             cached[:] = [episodes.moments(network.transform, 2**13)]
@@ -161,7 +153,7 @@ def _stage(
     return Stage(
         name,
         steps,
-        optimiser,
+        lambda network: network.optimiser({k: v for k, v in RATES.items() if k.startswith(only)}),
         losses,
         validate if validation else None,
         schedule=warmup_and_decay,

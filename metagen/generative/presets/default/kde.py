@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.mixture import Mixture
+from metagen.generative.mixture import NEGLIGIBLE, Mixture, soft_weights
 from metagen.nn.layers import mlp
 
 BANDWIDTHS = (0.1, 0.3, 1.0)
@@ -37,7 +37,7 @@ class AdaptiveKDE(nn.Module):
         scales = start * (6 * (outputs[..., 4:] / 6).tanh()).exp()
         own, family, local, ray, sharpness = scales[..., None].unbind(-2)
 
-        neighbours = (-sharpness * dim**0.5 * distances).softmax(-1)
+        neighbours = soft_weights(-sharpness * dim**0.5 * distances, -1)
         nearby = neighbours @ u
         squares = (u[..., None] * u[..., None, :]).flatten(-2)
         cross = u[..., None] * nearby[..., None, :]
@@ -59,7 +59,8 @@ class AdaptiveKDE(nn.Module):
 def _features(lengths: Tensor, distances: Tensor, size: Tensor) -> Tensor:
     """Each row's distance from the centre and its neighbours, their task means, and the size."""
     n = lengths.shape[-1]
-    crowding = [((-distances / width).exp().sum(-1) + 0.1).log() for width in BANDWIDTHS]
+    near = [(distances / -width).clamp_min(NEGLIGIBLE).exp().sum(-1) for width in BANDWIDTHS]
+    crowding = [(count + 0.1).log() for count in near]
     nearest = distances.amin(-1).clamp_max(10) + 0.01
     own = torch.stack([(lengths + 0.1).log(), nearest.log(), *crowding], -1)
     own = own - own.new_tensor([0, 0, 0, 0, math.log(n) / 2])

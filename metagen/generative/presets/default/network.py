@@ -13,6 +13,7 @@ from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.whitening import StudentTWhitening
 
 MAX_BLOCKS = 4  # of support rows that the meta drift attends to
+MAX_ENTRIES = 2**18  # of all kernels' covariances
 
 
 class FewShotNetwork(nn.Module):
@@ -25,7 +26,9 @@ class FewShotNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.dim, self.largest = dim, largest
-        self.block = min(largest, max(2**16 // dim**2, 1))  # kernels cost d² each
+        self.widest = max(MAX_ENTRIES // dim**2, 4)
+        self.block = min(largest, self.widest // 4)
+        self.task_block = 4 * self.block
         self.transform = ComposedTransform.shared(stages, dim, rng)
         self.hierarchy = HierarchicalPrior(rng)
         self.kde = AdaptiveKDE(dim, rng) if kernels else None
@@ -53,15 +56,22 @@ class FewShotNetwork(nn.Module):
             weights[0],
         )
 
-    def attend(self, u: Tensor, chosen: Tensor, posterior: Posterior) -> Mixture:
-        """One task's mixture over the `chosen` rows. Many rows are averaged in blocks."""
-        n = len(chosen)
-        blocks = min(max(-(-n // self.block), 1), MAX_BLOCKS)
-        places = torch.arange(blocks * min(n, self.block), device=u.device) % max(n, 1)
-        picks = chosen[places].view(blocks, min(n, self.block))
-        parts = self._mixture(u[picks], posterior.weights[picks], posterior, n)
-        logits = parts.logits.log_softmax(-1)
-        return Mixture(*(p.flatten(0, 1) for p in (logits, parts.means, parts.covariances)))
+    def attend(self, u: Tensor, weights: Tensor, posterior: Posterior) -> Mixture:
+        """One task's mixture over its rows `u` (n, d), of `weights` (n). Blocks are averaged."""
+        n = len(u)
+        if n <= self.task_block:
+            return self._mixture(u[None], weights[None], posterior, n).at(0)
+        blocks = min(-(-n // self.task_block), MAX_BLOCKS, max(self.widest // self.task_block, 1))
+        picks = (torch.arange(blocks * self.task_block, device=u.device) % n).view(blocks, -1)
+        return Mixture.union([self._mixture(u[picks], weights[picks], posterior, n)], [1.0])
+
+    def optimiser(self, rates: dict[str, float]) -> torch.optim.Optimizer:
+        """AdamW, with `rates` for the weights whose names start so. The others stay fixed."""
+        groups = [
+            {"params": [w for k, w in self.named_parameters() if k.startswith(part)], "lr": rate}
+            for part, rate in rates.items()
+        ]
+        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01, fused=True)
 
     def _mixture(self, u: Tensor, weights: Tensor, posterior: Posterior, n: int) -> Mixture:
         if self.kde is None or n == 0:

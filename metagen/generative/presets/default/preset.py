@@ -15,58 +15,92 @@ from metagen.generative.presets.default.adapting import adapt_network
 from metagen.generative.presets.default.fitting import fit_network
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.presets.default.network import FewShotNetwork
+from metagen.generative.presets.default.options import Options
 from metagen.generative.presets.default.task_networks import TaskNetworks
 from metagen.generative.transforms.composed import ComposedTransform
+from metagen.generative.transforms.spline import Spline
 from metagen.generative.transforms.whitening import StudentTWhitening
 from metagen.nn.trainer import Trainer
 from metagen.stochastic.seeding import generator
 
+FORMAT_1_STEPS = 24  # of the ODE, in files that do not name them
+
 
 @dataclass(frozen=True)
-class Default:
-    """The default model. Switch a part off to measure what it adds."""
+class Default(Options):
+    """The default model. Switch a part off to measure what it adds.
+
+    Args:
+        warp: Learn a monotone map of each column from the family.
+        flow: Learn a real-NVP from the family.
+        meta_drift: Learn the network that lays a Gaussian over each of a task's rows.
+        attractors: Join to those the mixtures fitted to the task alone, as far as they help.
+        task_diffusion: Train a task's diffusion network beside its free drift.
+        fine_tuning: Go on training the meta drift's network and the flow on a task's rows.
+        spline: While fine-tuning, give each of the task's columns a spline of its own.
+        task_drift: Train a free correction to a task's drift.
+
+    Raises:
+        InputError: If an option is not True or False.
+
+    Example:
+        >>> Default(flow=False).flow
+        False
+    """
 
     name: ClassVar[str] = "default"
-    warp: bool = True
-    flow: bool = True
-    meta_drift: bool = True
-    attractors: bool = True
-    task_diffusion: bool = True
 
     def __post_init__(self) -> None:
         check_switches(self)
 
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> FewShotNetwork:
+        """Return the prior's network, trained on the `tasks`."""
         stages = ["warp"] * self.warp + ["flow"] * self.flow
         return fit_network(tasks, stages, self.meta_drift, steps, trainer)
 
     def unadapted(self, network: FewShotNetwork) -> Density:
+        """Return the density of a row from an unseen task."""
         return Density(network.transform, network.moments.mixture())
 
-    def adapt(self, network: FewShotNetwork, x: Tensor, steps: int | None, seed: int) -> Density:
-        return adapt_network(network, x, steps, seed, self.attractors, self.task_diffusion)
+    def adapt(
+        self,
+        network: FewShotNetwork,
+        x: Tensor,
+        steps: int | None,
+        seed: int,
+        progress: bool = False,
+    ) -> Density:
+        """Return the density of the task whose rows are `x`."""
+        return adapt_network(network, x, steps, seed, self, progress)
 
     def layout(self, module: Any) -> Layout:
+        """Return the sizes that a saved file needs to rebuild `module`."""
         if isinstance(module, FewShotNetwork):
             sizes = {"largest_support": module.largest, "remembered": len(module.moments.means)}
         else:
             sizes = {"kernels": len(module.start.means), "networks": module.networks is not None}
+            if module.networks is not None:
+                sizes["ode_steps"] = module.networks.ode_steps
+            if "spline" in module.transform:
+                sizes["knots"] = module.transform["spline"].knots.shape[1]
         return {"stages": list(module.transform), **sizes}
 
     def blank_network(self, dim: int, layout: Layout) -> FewShotNetwork:
+        """Return a prior's network of the right shape, for a file's tensors to fill."""
         largest = check_count("largest_support", layout["largest_support"])
         network = FewShotNetwork(dim, largest, layout["stages"], self.meta_drift, generator(0))
         network.moments = TaskMoments.blank(layout["remembered"], dim)
         return network
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
-        transform, kernels = (
-            ComposedTransform.shared(layout["stages"], dim, generator(0)),
-            layout["kernels"],
-        )
-        transform["frame"] = StudentTWhitening(
-            torch.empty(dim), torch.empty(dim, dim), torch.empty(())
-        )
+        """Return a task's density of the right shape, for a file's tensors to fill."""
+        stages: dict[str, Any] = dict(ComposedTransform.shared(layout["stages"], dim, generator(0)))
+        stages["spline"] = Spline(torch.empty(dim, layout.get("knots", 2)))
+        stages["frame"] = StudentTWhitening(*map(torch.empty, [(dim,), (dim, dim), ()]))
+        transform = ComposedTransform({name: stages[name] for name in layout["stages"]})
+        kernels, networks = layout["kernels"], None
+        if layout["networks"]:
+            ode_steps = check_count("ode_steps", layout.get("ode_steps", FORMAT_1_STEPS), high=1000)
+            networks = TaskNetworks(dim, generator(0), ode_steps)
         shapes = (kernels,), (kernels, dim), (kernels, dim, dim)
-        networks = TaskNetworks(dim, generator(0)) if layout["networks"] else None
         return Density(transform, Mixture(*map(torch.empty, shapes)), networks)

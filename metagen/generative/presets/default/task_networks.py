@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from metagen.generative.diffusion import MixtureDiffusion
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.default.kde import MIN_VARIANCE
 from metagen.generative.volatility import Volatility
 from metagen.nn.layers import mlp, seeded_layer
 from metagen.stochastic.processes import ornstein_uhlenbeck
@@ -13,35 +12,7 @@ from metagen.stochastic.processes import ornstein_uhlenbeck
 HORIZON = 3.0
 POWER = 3.0
 WIDTH = 64
-MAX_COMPONENTS = 32
-
-
-class LearnedComponents(nn.Module):
-    """The drift's attention layer: a softmax of linear pulls, towards centres that it learns.
-
-    That is the score of a Gaussian mixture, so the layer joins the meta drift's own components.
-    It starts on the first of `rows`, with as many centres as leave five rows for each weight.
-    """
-
-    def __init__(self, rows: Tensor) -> None:
-        super().__init__()
-        n, dim = rows.shape
-        means = rows[: min(n // (5 * (dim + 1) * (dim + 2) // 2), MAX_COMPONENTS)].float()
-        self.means = nn.Parameter(means.clone())
-        self.shears = nn.Parameter(means.new_zeros(len(means), dim, dim))
-        self.logits = nn.Parameter(means.new_zeros(len(means)))
-        self.share = nn.Parameter(means.new_zeros(()))
-
-    def forward(self, mixture: Mixture) -> Mixture:
-        dim = self.means.shape[1]
-        widths = 0.5 * self.shears.diagonal(0, -2, -1).exp()
-        roots = widths[..., None] * self.shears.tril(-1) / dim**0.5 + widths.diag_embed()
-        covariances = roots @ roots.mT + (MIN_VARIANCE + 0 * widths).diag_embed()
-        return Mixture(
-            torch.cat([mixture.logits.log_softmax(0), self.logits.log_softmax(0) + self.share]),
-            torch.cat([mixture.means, self.means]),
-            torch.cat([mixture.covariances, covariances]),
-        )
+ODE_STEPS = 8
 
 
 class DriftNetwork(nn.Module):
@@ -58,7 +29,7 @@ class DriftNetwork(nn.Module):
         self.clock = mlp([2, 32, 3 * WIDTH], rng)
 
     def forward(self, s: Tensor, y: Tensor, rates: Tensor, trace: bool) -> tuple[Tensor, Tensor]:
-        """Return rates · ρ and, if `trace` and `s` is one time, its divergence."""
+        """Return rates · ρ and, if `trace`, its divergence. The rows of `y` share a time."""
         w = (s / HORIZON) ** (1 / POWER)
         gate, shift, second_gate = self.clock(torch.stack([4 * w - 2, 4 * w**2], -1)).chunk(3, -1)
         noise = (0.05 + s[..., None]).rsqrt()
@@ -70,7 +41,7 @@ class DriftNetwork(nn.Module):
         value = rates * self.last(second_gate * hidden * squashed)
         if not trace:
             return value, y[..., 0] * 0
-        loop = self.second.weight * ((self.first.weight * rates) @ self.last.weight).T
+        loop = self.second.weight * ((self.first.weight * rates) @ self.last.weight).mT
         slope = second_gate * squashed * (1 + hidden * (1 - squashed))
         return value, (slope @ loop * (gate * sharp * angle.cos())).sum(-1)
 
@@ -78,8 +49,9 @@ class DriftNetwork(nn.Module):
 class TaskNetworks(nn.Module):
     """Given a mixture, returns the diffusion that the two networks make of it."""
 
-    def __init__(self, dim: int, rng: torch.Generator) -> None:
+    def __init__(self, dim: int, rng: torch.Generator, ode_steps: int = ODE_STEPS) -> None:
         super().__init__()
+        self.ode_steps = ode_steps
         self.drift = DriftNetwork(dim, rng)
         self.volatility = Volatility(mlp([1, 16, dim], rng), HORIZON, knots=2)
 
@@ -91,5 +63,5 @@ class TaskNetworks(nn.Module):
             traced=lambda s, y: self.drift(s, y, schedule.rate(s), True),
             base=ornstein_uhlenbeck(schedule),
             power=POWER,
-            ode_steps=24,
+            ode_steps=self.ode_steps,
         )

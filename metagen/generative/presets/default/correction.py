@@ -1,0 +1,97 @@
+"""Train a task's free drift and its volatility on the importance-sampled ELBO."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from metagen.generative.mixture import Mixture
+from metagen.generative.presets.default.task_networks import TaskNetworks
+from metagen.generative.presets.default.validation import is_gain
+from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
+from metagen.stochastic.seeding import generator, positions
+
+MAX_STEPS = 1500
+MIN_GAIN = 0.02  # nats a row; less is not worth a slower `log_prob`
+TIMES, BATCH = 8, 64  # of one step
+SHARED, SHARED_ROWS = 20, 256  # steps that share one draw of the base, and the rows in it
+
+
+def trained_networks(
+    u: Tensor,
+    folds: Tensor,
+    held_out: Tensor,
+    mixtures: list[Mixture],
+    steps: int | None,
+    volatility: bool,
+    trainer: Trainer,
+) -> TaskNetworks | None:
+    """Train the networks that correct a mixture.
+
+    The first of every `SHARED` steps takes the whole bound, with Hutchinson's divergence, and
+    moves both networks. The others leave the base process fixed, so they share its points and the
+    mixture's score there, which is most of a step's cost.
+
+    Args:
+        u: The rows, (n, d).
+        folds: Marks the rows of each fold, (folds, n).
+        held_out: Marks the rows of the first fold that decide when to stop, (n).
+        mixtures: For each fold, a mixture that has not seen it.
+        steps: The steps to take, whatever comes of them. With None, `held_out` decides.
+        volatility: Whether the diffusion network learns too.
+        trainer: Runs the steps.
+
+    Returns:
+        The networks in float64, or None if the held-out rows show no gain.
+    """
+    lots = [
+        (u[fold & ~held_out], copy.deepcopy(q).float())
+        for fold, q in zip(folds, mixtures, strict=True)
+    ]
+    checks, unseen = u[held_out], lots[0][1]
+    lots = [(rows, mixture) for rows, mixture in lots if len(rows)]
+    networks = TaskNetworks(u.shape[1], generator(trainer.seed)).to(u.device)
+    batches: list[Any] = []
+
+    def optimiser(live: TaskNetworks) -> torch.optim.Optimizer:
+        groups = [{"params": live.drift.parameters(), "lr": 1e-2 / max(u.shape[1] / 2, 1) ** 0.5}]
+        groups += [{"params": live.volatility.parameters(), "lr": 3e-3}] * volatility
+        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
+
+    def losses(live: TaskNetworks, step: int, rng: torch.Generator) -> Iterator[Tensor]:
+        (rows, mixture), turn = lots[step // SHARED % len(lots)], step % SHARED
+        diffusion = live(mixture)
+        if turn:
+            yield -diffusion.gain(batches[turn % len(batches)]).mean()
+            return
+        with torch.no_grad():
+            picks = positions(len(rows), SHARED_ROWS, rng)
+            batches[:] = diffusion.base_points(rows[picks], TIMES, rng).split(BATCH)
+        yield -diffusion.elbo(rows[positions(len(rows), BATCH, rng)], 2, rng).mean()
+
+    def validate(live: TaskNetworks) -> float:
+        """A gain too small to keep is no reason to go on."""
+        diffusion = live(unseen)
+        points = diffusion.base_points(checks, TIMES, generator(trainer.seed))
+        return -max(float(diffusion.gain(points).mean()), MIN_GAIN / 2)
+
+    stage = Stage(
+        "task's networks",
+        steps or min(len(u), MAX_STEPS),
+        optimiser,
+        losses,
+        None if steps else validate,
+        schedule=warmup_and_decay,
+        max_norm=5.0,
+        average=recent_average,
+        patience=2,
+    )
+    outcome = trainer.run(networks, stage)
+    if not steps and not (
+        outcome.score < -MIN_GAIN / 2
+        and is_gain(networks(unseen).log_prob(checks) - unseen.log_prob(checks), MIN_GAIN)
+    ):
+        return None
+    return networks.double()
