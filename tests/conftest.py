@@ -2,7 +2,6 @@ import random
 
 import numpy as np
 import pytest
-import sklearn.datasets  # noqa: F401  (It imports rich, which draws from the global generator.)
 import torch
 
 

@@ -22,11 +22,11 @@ from metagen.generative.mixed.parts import MixedParts
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default
 from metagen.generative.presets.paper import Paper
-from metagen.generative.questions import MAX_CELLS, Questions
+from metagen.generative.questions import MAX_CELLS, MAX_ROWS, Questions
 from metagen.generative.transforms.encoder import Array, TableEncoder
 from metagen.stochastic.seeding import generator
 
-MAX_SAMPLES = 10_000_000
+MAX_SAMPLES = MAX_ROWS
 PRESETS: dict[str, Any] = {preset.name: preset for preset in (Default, Paper)}
 Encoder = TableEncoder | SchemaEncoder
 
@@ -123,7 +123,7 @@ class TableDensity(Questions, storage.Saveable):
         check_count("n", n, low=0, high=min(MAX_SAMPLES, MAX_CELLS // self.dim))
         check_choice("method", method, ("ode", "sde"))
         encoder, seed = self.encoder, check_seed(seed)
-        if given is not None and given != {}:
+        if given is not None and (not isinstance(given, Mapping) or given):
             codes = sampling.sample_given(self.joint, n, given, generator(seed))
         elif isinstance(encoder, SchemaEncoder):
             codes = sampling.sample(self.joint, n, generator(seed), method)
@@ -214,7 +214,19 @@ class TableDensity(Questions, storage.Saveable):
 
 
 class TaskModel(TableDensity):
-    """One task's distribution, from `MetaPrior.adapt`. Its file holds the task's rows."""
+    """One task's distribution, from `MetaPrior.adapt` or `metagen.load`.
+
+    Its file holds the task's rows, and is as private as they are.
+
+    Args:
+        encoder: The prior's, with the task's own constants and levels.
+        density: The density of the rows' coordinates.
+        rows: The task's rows as numbers, (n, columns).
+        preset: The preset that made the density.
+        device: Where the density lives.
+        mixed: With a schema, the prior's modules for levels and empty cells.
+        coordinates: With a schema, the rows' coordinates, (n, d).
+    """
 
     kind = "model"
 

@@ -45,6 +45,7 @@ class MetaPrior(TableDensity):
         InputError: If a setting is out of range, or the device cannot be used.
 
     Example:
+        >>> import metagen
         >>> family = metagen.datasets.load("gaussians")
         >>> prior = metagen.MetaPrior(steps=20, progress=False).fit(family)
         >>> prior.adapt([[4.2, 3.9], [3.1, 4.4]]).sample(3).shape

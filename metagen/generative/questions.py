@@ -10,11 +10,12 @@ from metagen.datasets import as_frame, filled
 from metagen.errors import InputError, check_count
 from metagen.generative.conditioning import answers
 from metagen.generative.conditioning.outliers import outliers
+from metagen.generative.conditioning.posterior import chunks
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array
 from metagen.stochastic.seeding import generator
 
-MAX_CELLS = 500_000_000
+MAX_ROWS, MAX_CELLS = 10_000_000, 500_000_000  # of one result
 
 
 class Questions:
@@ -58,16 +59,20 @@ class Questions:
         """
         frame, codes = self._read(rows)
         if draws is not None:
-            check_count("draws", draws, high=max(MAX_CELLS // max(codes.size, 1), 1))
+            check_count(
+                "draws", draws, high=max(min(MAX_CELLS // codes.size, MAX_ROWS // len(codes)), 1)
+            )
         completed = answers.impute(self.joint, codes, draws, generator(seed))
         schema, named = self.joint.encoder.schema, self._named(frame)
-        if list(frame.columns) == list(range(frame.shape[1])) and not hasattr(rows, "columns"):
-            tables = [
-                table if self.columns is None else schema.decode(table) for table in completed
-            ]
-        else:
-            tables = [filled(named, schema.decode(table), np.isnan(codes)) for table in completed]
-            tables = [table.set_axis(frame.columns, axis=1) for table in tables]
+        bare = not hasattr(rows, "columns") and list(frame) == list(range(frame.shape[1]))
+        tables: list[Any] = list(completed)
+        if self.columns or not bare:
+            # All the copies are filled as one table: that is faster, and their types agree.
+            places = np.tile(np.arange(len(codes)), len(completed))
+            values = schema.decode(completed.reshape(len(places), -1))
+            stack = filled(named.iloc[places], values, np.isnan(codes)[places])
+            stack = stack.set_axis(pd.Index(schema.columns) if bare else frame.columns, axis=1)
+            tables = [stack.iloc[part].copy() for part in chunks(len(places), len(codes))]
         return tables[0] if draws is None else tables
 
     def predict(self, rows: Any, column: str | int, level: float = 0.9) -> pd.DataFrame:

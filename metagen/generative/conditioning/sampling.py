@@ -40,7 +40,7 @@ def sample(joint: Joint, n: int, rng: torch.Generator, method: str) -> Array:
             codes[done : done + len(rows)] = rows
             done, drawn = done + len(rows), drawn + count
             advance(len(rows))
-    return codes
+    return codes.clip(joint.encoder.constraints.low, joint.encoder.constraints.high)
 
 
 def sample_given(joint: Joint, n: int, given: Mapping[Any, Any], rng: torch.Generator) -> Array:
@@ -61,7 +61,10 @@ def sample_given(joint: Joint, n: int, given: Mapping[Any, Any], rng: torch.Gene
     with progress_bar("drawing rows", n, delay=3) as advance:
         for pilot, count in zip(pilots, counts.tolist(), strict=False):
             ceiling, rate = _ceiling(pilot.log_weights[0]) if count else (0, 1)
+            budget = 10 * (count + 10) / max(rate, MIN_ACCEPTANCE)
             while count:
+                if budget < 0:
+                    raise InputError(f"too few rows under this model meet {dict(given)} to draw")
                 size = min(int(1.2 * count / rate) + 16, chunk_size(joint))
                 shape = 2, 1, size, uniform_width(pilot.evidence) + 1
                 coarse, fine = uniform(shape, ladder, rng)  # Alone, 24 bits would repeat values.
@@ -70,7 +73,7 @@ def sample_given(joint: Joint, n: int, given: Mapping[Any, Any], rng: torch.Gene
                 picks = (noise[0, :, 0].log() < batch.log_weights[0] - ceiling).nonzero()[:count].T
                 if picks.numel():
                     parts.append(batch.codes(joint, picks)[0])
-                count -= picks.numel()
+                count, budget = count - picks.numel(), budget - size
                 advance(picks.numel())
     return np.concatenate(parts)[permutation(n, rng).numpy()]
 

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 
 from metagen.generative.mixed.encoder import MISSING, UNSEEN, Discrete
 from metagen.nn.layers import mlp, seeded_layer
-from metagen.stochastic.seeding import normal
+from metagen.stochastic.seeding import generator, normal, permutation
 
 WIDTH, EMBEDDING = 32, 8
 MAX_NEIGHBOURS = 256
+MAX_COUNTS = 2**23  # a task's rows times a column's levels; further rows are left out at random
 UNSEEN_CHANCE = 1e-4  # of a level that neither the family nor the task has shown
 LOG_ALPHAS = (-3, -1.5, 0, 1, 2, 3, 4, 5, 7)  # the concentrations that a task may have
 
@@ -84,7 +85,9 @@ class Classifier(nn.Module):
         counts, known = observed.sum(-2, keepdim=True), observed.sum(-1, keepdim=True)
         trained = len(self.shares)
         # A level of the task's own starts at its share of the rows, whatever the numbers.
-        own_odds = counts[..., trained:] / (1 + counts[..., :trained].sum(-1, keepdim=True))
+        own_odds = counts[..., trained:].clamp_min(1) / (
+            1 + counts[..., :trained].sum(-1, keepdim=True)
+        )
         odds = torch.cat([torch.ones_like(counts[..., :trained]), own_odds], -1)
         features = self._features(rows)
         chances = _normalised(self._shared(features, rows, shift, size) * odds)
@@ -166,7 +169,9 @@ class TaskCategories:
 
     def __init__(self, categories: Categories, columns: Sequence[Discrete], rows: Rows) -> None:
         self.classifiers: list[Classifier] = list(categories)  # type: ignore[arg-type]
-        rows = Rows(*(part[None] for part in rows))  # type: ignore[index]
+        widest = max([1, *(len(column.values) for column in columns)])
+        kept = permutation(len(rows.x), generator(0))[: MAX_COUNTS // widest]
+        rows = Rows(*(part[None, kept] for part in rows))  # type: ignore[index]
         self.contexts = [
             classifier.condition(rows, len(column.values))
             for classifier, column in zip(self.classifiers, columns, strict=True)
