@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from metagen.generative import MetaPrior, TaskModel
     from metagen.loading import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "MetaPrior",

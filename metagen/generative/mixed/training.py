@@ -13,7 +13,7 @@ from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
 from metagen.stochastic.seeding import generator, uniform
 
 STEPS = 600
-RATES = {"alpha": 0.05, "log_beta": 0.1, "log_band": 0.03, "log_gains": 0.03}
+RATES = {"alpha": 0.15, "log_beta": 0.1, "log_band": 0.03, "log_gains": 0.03}
 RATE, DECAY = 0.01, 1.0  # of the network's own weights
 
 
