@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from metagen.datasets import registry
 from metagen.datasets.family import TaskFamily, as_family, from_long_table
 from metagen.datasets.reading import cells, formats, text
 from metagen.datasets.reading.header import framed
-from metagen.datasets.reading.table import ORIGIN, Table, as_rows, listing
+from metagen.datasets.reading.table import ORIGIN, Table, listing
 from metagen.datasets.schema import SchemaLike
 from metagen.errors import InputError, check_choice, is_out_of_memory, warn
 from metagen.files import PathLike
@@ -74,17 +73,6 @@ class Reader:
         if self.columns is None or any(table.named for table in tables):
             return self.columns
         return [int(name) if str(name).isdecimal() else name for name in self.columns]
-
-    def rows(
-        self, path: PathLike, columns: Sequence[str] | None, dim: int, keep_incomplete: bool = False
-    ) -> np.ndarray:
-        """The rows of one task, as `as_rows` gives them."""
-        table = self._one(path, columns or [], dim).select(self.columns, self.ignore)
-        rows = as_rows(table, columns, dim, keep_incomplete)
-        first, last = table.frame.index[[0, -1]]
-        if keep_incomplete and (blank := last - first + 1 - len(rows)):
-            warn(f"{table.source}: blank rows get no result, and {blank:,} lie among the others")
-        return rows
 
     def table(
         self, path: PathLike, expected: Sequence[str] | None = None, dim: int = 1

@@ -102,10 +102,10 @@ class Field:
         Returns:
             A Series of the input's dtype, or of a wider one if that cannot hold the values.
         """
-        return pd.Series(self.values(np.asarray(codes, float)), name=self.name, dtype=self._object)
+        return pd.Series(self._values(np.asarray(codes, float)), name=self.name, dtype=self._object)
 
     def read(self, table: Table, label: object) -> NDArray[np.float64]:
-        """The codes of the column `label` of `table`."""
+        """As `encode`, for the column `label` of a `table` that the reader has wrapped."""
         if self.categorical:
             index, distinct = table.distinct(label)
             return np.array([self._lookup(cell) for cell in distinct], float)[index]
@@ -120,17 +120,6 @@ class Field:
                 '"ignore" in the schema'
             )
         return steps.snapped(values, self.step)
-
-    def values(self, codes: NDArray[np.float64]) -> Any:
-        """As `decode`, but a bare array."""
-        if self.categorical:
-            return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
-        if self.kind == "date":
-            moments = calendar.typed(
-                calendar.from_counts(codes, self.resolution, self.zone), self.dtype
-            )
-            return pd.array(moments).astype(self.dtype) if "pyarrow" in self.dtype else moments
-        return self._decode_numbers(steps.snapped(codes, self.step))
 
     def extended(self, table: Table, label: object) -> "Field":
         """This field, with the new levels of the column `label` of `table` appended."""
@@ -163,7 +152,14 @@ class Field:
         return {limit: mask for limit, mask in masks.items() if mask.any()}
 
     def limit(self, name: str) -> str | float | None:
-        """The limit "low", "high" or "step" as a user writes it: a bound of a date is a date."""
+        """Return a limit as a user writes it.
+
+        Args:
+            name: "low", "high" or "step".
+
+        Returns:
+            A number, the text of a date for a date's bound, or None if there is no such limit.
+        """
         code = getattr(self, name)
         if code is not None and self.kind == "date" and name != "step":
             return str(self.decode([code]).iloc[0]).replace(" 00:00:00", "")
@@ -206,6 +202,16 @@ class Field:
         if self.zone is None:
             return values
         return values.tz_convert(self.zone) if values.tz else calendar.localised(values, self.zone)
+
+    def _values(self, codes: NDArray[np.float64]) -> Any:
+        if self.categorical:
+            return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
+        if self.kind == "date":
+            moments = calendar.typed(
+                calendar.from_counts(codes, self.resolution, self.zone), self.dtype
+            )
+            return pd.array(moments).astype(self.dtype) if "pyarrow" in self.dtype else moments
+        return self._decode_numbers(steps.snapped(codes, self.step))
 
     def _decode_levels(self, codes: np.ndarray) -> Any:
         if self.dtype.startswith("category:"):

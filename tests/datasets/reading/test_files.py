@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
+from metagen.datasets import as_rows
 from metagen.datasets.reading import formats, frames
 from metagen.datasets.reading.files import Reader
 from metagen.datasets.writing import write_csv
@@ -70,13 +71,15 @@ SPELLINGS = {
 }
 
 
+def read_rows(path, columns, dim, keep_incomplete=False, **settings):
+    return as_rows(Reader(**settings).table(path, columns, dim), columns, dim, keep_incomplete)
+
+
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_reads_as_the_clean_file(saved, spelling):
     path = saved(SPELLINGS[spelling])
     assert read_family(path, "site") == FAMILY
-    assert (
-        Reader().rows(path, ("PAY", "Größe"), 2).tolist() == FRAME[["pay", "größe"]].values.tolist()
-    )
+    assert read_rows(path, ("PAY", "Größe"), 2).tolist() == FRAME[["pay", "größe"]].values.tolist()
 
 
 @pytest.mark.parametrize(
@@ -133,38 +136,38 @@ def test_one_column_settles_the_mark_of_another(saved):
     ],
 )
 def test_small_files_are_read_without_knowing_their_names(saved, text, rows):
-    assert Reader().rows(saved(text), None, len(rows[0])).tolist() == rows
+    assert read_rows(saved(text), None, len(rows[0])).tolist() == rows
 
 
 def test_a_first_row_that_may_be_a_header_names_the_flag(saved):
     path = saved("2019,2020\n5,3\n")
     with pytest.warns(MetagenWarning, match="--header 1"):
-        assert len(Reader().rows(path, None, 2)) == 2
-    assert len(Reader(header=0).rows(path, None, 2)) == 2
-    assert Reader(header=1).rows(path, None, 2).tolist() == [[5, 3]]
-    assert Reader().rows(path, ("2020", "2019"), 2).tolist() == [[3, 5]]
+        assert len(read_rows(path, None, 2)) == 2
+    assert len(read_rows(path, None, 2, header=0)) == 2
+    assert read_rows(path, None, 2, header=1).tolist() == [[5, 3]]
+    assert read_rows(path, ("2020", "2019"), 2).tolist() == [[3, 5]]
 
 
 def test_a_stray_word_is_not_taken_for_the_header_in_silence(saved):
     path = saved("x\nabout 1\n2.5\n")
     with pytest.warns(MetagenWarning, match="row 2 was read as the header.*--header"):
-        Reader().rows(path, None, 1)
+        read_rows(path, None, 1)
     with pytest.raises(InputError, match="row 2, column 'x'"):
-        Reader(header=1).rows(path, None, 1)
+        read_rows(path, None, 1, header=1)
     with pytest.warns(MetagenWarning, match="row 1 was read as the header"):
-        Reader().rows(saved("about 1,3.5\n2.5,4\n1.5,6\n"), None, 2)
+        read_rows(saved("about 1,3.5\n2.5,4\n1.5,6\n"), None, 2)
 
 
 def test_a_cell_that_has_no_header_is_never_dropped_in_silence(saved):
     with pytest.warns(MetagenWarning, match="one cell more than the header"):
-        Reader().rows(saved("x,y\n1,5,2\n4,6,7\n"), ("x", "y"), 2)
+        read_rows(saved("x,y\n1,5,2\n4,6,7\n"), ("x", "y"), 2)
     with pytest.warns(MetagenWarning, match="'Unnamed: 2' .no name"):
         read_family(saved("task,x,\na,1,5\na,2,7\n"))
 
 
 def test_an_array_saved_by_pandas_has_no_names(saved):
     path = saved(pd.DataFrame([[1.5, 2], [3, 4]]).to_csv())
-    assert Reader().rows(path, ("x", "y"), 2).tolist() == [[1.5, 2], [3, 4]]
+    assert read_rows(path, ("x", "y"), 2).tolist() == [[1.5, 2], [3, 4]]
 
 
 def test_picked_columns_keep_the_files_spelling_or_their_numbers(saved):
@@ -199,10 +202,9 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
     path = saved(CLEAN + "7,,1\n7,n/a,1\n7,1\n,1,1\n")
     with pytest.warns(MetagenWarning, match="4 of 9 rows"):
         assert read_family(path, "site") == FAMILY
-    rows = Reader().rows(path, ("größe", "pay"), 2, keep_incomplete=True)
+    rows = read_rows(path, ("größe", "pay"), 2, keep_incomplete=True)
     assert np.isnan(rows).any(1).tolist() == [False] * 5 + [True] * 3 + [False]
-    with pytest.warns(MetagenWarning, match="blank rows get no result, and 1 lie"):
-        single = Reader().rows(saved('x\n1\n""\n\n2\n'), ("x",), 1, keep_incomplete=True)
+    single = read_rows(saved('x\n1\n""\n\n2\n'), ("x",), 1, keep_incomplete=True)
     np.testing.assert_array_equal(single, [[1], [np.nan], [2]])
 
 
@@ -325,7 +327,7 @@ def test_a_row_of_units_is_no_row(saved, units):
     path = saved(CLEAN.replace("\n", f"\n{units}\n", 1))
     with pytest.warns(MetagenWarning, match="row 2, which looks like units"):
         assert read_family(path, "site") == FAMILY
-        assert len(Reader().rows(path, ("größe", "pay"), 2, keep_incomplete=True)) == 5
+        assert len(read_rows(path, ("größe", "pay"), 2, keep_incomplete=True)) == 5
         assert list(Reader().table(saved("mass,height\nkg,cm\n70,180\n"))) == ["mass", "height"]
 
 
@@ -368,7 +370,7 @@ def test_numpy_files_hold_tasks_by_key_by_first_axis_or_by_column(tmp_path):
     assert read_family(tmp_path / "long.npy", task="0") == TaskFamily(dict(enumerate(cube)))
     assert list(read_family(tmp_path / "long.npy")) == ["long"]
     with pytest.raises(InputError, match="holds 4 arrays"):
-        Reader().rows(tmp_path / "keys.npz", None, 2)
+        read_rows(tmp_path / "keys.npz", None, 2)
 
 
 def test_a_folder_may_mix_formats_orders_and_cases(tmp_path):
@@ -430,5 +432,5 @@ def test_a_written_csv_reads_back_to_the_last_digit(saved, seed):
     file = io.BytesIO()
     write_csv(frame, file)
     with warnings.catch_warnings(action="error"):
-        rows = Reader().rows(saved(file.getvalue()), names, len(names))
+        rows = read_rows(saved(file.getvalue()), names, len(names))
     np.testing.assert_array_equal(rows, frame)
