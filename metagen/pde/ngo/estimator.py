@@ -23,7 +23,18 @@ from metagen.stochastic.seeding import generator
 MAX_CHOSEN_STEPS = 512
 MAX_BIAS = 0.02  # Of a payout's size.
 MIN_PAIRS = 32
-COLUMNS = ("value", "gap", "scale", "lost", "stiffness", "remainder", "weight", "square")
+STEP_ERROR = 0.03  # What the step network may leave, relative to stiffness² times a payout.
+COLUMNS = (
+    "value",
+    "gap",
+    "scale",
+    "lost",
+    "stiffness",
+    "remainder",
+    "weight",
+    "square",
+    "variance",
+)
 
 
 @dataclass(frozen=True)
@@ -45,15 +56,36 @@ class Run:
     @classmethod
     def of(cls, moments: Moments, steps: int) -> "Run":
         """The run whose pairs of paths have these moments of the `COLUMNS`."""
-        paths, (stderr, gap_stderr, *_) = 2 * moments.count, moments.stderr
-        gap, *others, weight, square = moments.mean[1:].detach()
+        means, stderrs = moments.mean.detach(), moments.stderr
+        _, gap, scale, lost, stiffness, remainder, weight, square, variance = means
+        # Student's quantile, with room for skew, where few paths share the variance.
+        stderr = stderrs[0] * (1 + 3 * (stderrs[-1] / variance).square().nan_to_num(0))
+        paths = 2 * moments.count
         ess = effective_sample_size(paths * weight, paths * square)
-        return cls(paths, steps, moments.mean[0], stderr, gap, gap_stderr, *others, ess)  # type: ignore[call-arg]
+        return cls(
+            paths,
+            steps,
+            moments.mean[0],
+            stderr,
+            gap,
+            stderrs[1],
+            scale,
+            lost,
+            stiffness,
+            remainder,
+            ess,
+        )
+
+    @property
+    def unseen(self) -> Tensor:
+        """The step's error that no gap need show, since the network corrects both grids."""
+        return STEP_ERROR * self.stiffness.square() * self.scale
 
     @property
     def bias(self) -> Tensor:
         """From the step, the source and the lost paths. The step's is about a third of its gap."""
-        return self.gap.abs() / 2 + self.remainder + (self.lost + 1e-6) * self.scale
+        step = torch.maximum(self.gap.abs() / 2, self.unseen)
+        return step + self.remainder + (self.lost + 1e-6) * self.scale
 
 
 class LinearSampler:
@@ -91,10 +123,10 @@ class LinearSampler:
         def job(index: int, count: int) -> Tensor:
             pairs = max(count + count % 2, MIN_PAIRS)
             found = sample(pairs, generator(self.seed, stream, index))
-            zeros = torch.zeros_like(found["value"])
-            return torch.stack([found.get(name, zeros).expand_as(zeros) for name in COLUMNS])[
-                ..., :count
-            ]
+            value = found["value"].detach().double()
+            found["variance"] = (value - value.mean(-1, keepdim=True)).square()
+            columns = [found.get(name, value.new_zeros(())).expand_as(value) for name in COLUMNS]
+            return torch.stack(columns)[..., :count]
 
         # A chunk keeps all its nodes, and fits its own regressions.
         room = min(CHUNK // 4, 16 * CHUNK // steps) // x.numel()
@@ -150,7 +182,9 @@ class SemilinearSampler(LinearSampler):
             return sweep.sample()
 
         run = self._averaged(sample, paths, steps)
-        self.latest[steps] = run = replace(run, lost=(~run.value.isfinite()).to(run.lost))
+        # Paths that predict each other are correlated, which their spread does not show.
+        lost, stderr = (~run.value.isfinite()).to(run.lost), 1.1 * run.stderr
+        self.latest[steps] = run = replace(run, lost=lost, stderr=stderr)
         return run
 
 
@@ -187,11 +221,17 @@ def _refined(sampler: LinearSampler, paths: int | None, given: int | None) -> Ru
         count = paths
     while True:
         run = sampler.run(count, steps)
-        ratios = (run.stderr / (sampler.goal * run.value.detach().abs())).nan_to_num(0, 1e9)
+        # A value near zero is judged beside the other points' values, and the size of a payout.
+        size = run.value.detach().abs()
+        size = size.maximum(size.median()).maximum(run.scale / 4)
+        ratios = (run.stderr / (sampler.goal * size)).nan_to_num(0, 1e9)
         wanted = paths or int(min(max(ratios.max().item() ** 2, 1) * count, sampler.most))
         allowed = torch.maximum(run.stderr * (count / wanted) ** 0.5, sampler.floor * run.scale)
-        excess = (run.gap.abs() - 2 * run.gap_stderr) / 3 / allowed.maximum(run.remainder / 2)
-        factors = [excess.relu().sqrt(), 2 * run.stiffness / MAX_STIFFNESS]
+        bias = torch.maximum((run.gap.abs() - 2 * run.gap_stderr) / 3, run.unseen / 2)
+        factors = [
+            (bias / allowed.maximum(run.remainder / 2)).sqrt(),
+            2 * run.stiffness / MAX_STIFFNESS,
+        ]
         factors.append(2.0 * (run.lost > 0) * (steps < 64))  # A finer grid may be stable.
         factors.append(2.0 * (run.remainder > 2 * allowed) * sampler.improving(run))
         factor = torch.stack(factors).nan_to_num(0, 4).max().item()

@@ -19,7 +19,7 @@ from metagen.pde.ngo.scheme import Paths, StepNetwork, coarsened, simulate
 from metagen.stochastic.seeding import normal
 
 MAX_BASE_DIM = 128  # Past it, the base's matrices cost more than they save.
-MAX_DRAWS = 64  # Of the base, for each path.
+COST_RATIO = 150  # Of a path of a costly drift to a draw of the base, roughly.
 THINNING = 4  # One pair of paths in this many also runs on the coarser grid.
 
 
@@ -132,7 +132,9 @@ def _control(dynamics: Dynamics, paths: Paths, paid: Tensor, rng: torch.Generato
     helps = rest < 0.8 * b.square().sum((1, 2))
     if not helps.any():
         return torch.zeros_like(paid)
-    draws = math.ceil((3 * explained / rest)[helps].clamp(4, MAX_DRAWS).max().item())
+    # The cheapest split of the variance, in draws for each path. An exact base would take no end.
+    best = (COST_RATIO * explained / rest)[helps].max().sqrt()
+    draws = math.ceil(best.clamp_max(max(64, 2**13 // pairs)).item())
     batch = max(1, min(draws, 2**16 // paths.y[0].numel()))
     batches = [payoff(base.sample(batch * pairs, rng)) for _ in range(-(-draws // batch))]
     level = torch.cat(batches, 1).unflatten(1, (-1, pairs)).mean(1)

@@ -63,6 +63,21 @@ def left_out(
     return (slopes.movedim(-2, 0)[..., None] * features).sum(0)
 
 
+def controlled(samples: Tensor, controls: Tensor) -> Tensor:
+    """`samples` (points, paths) less their regression on `controls` (count, points, paths).
+
+    The controls have mean zero, and so has what is taken off, since each path's slopes are fitted
+    to the others alone. The shrinking in `left_out` would favour one side of a skewed control.
+    """
+    design, targets = controls.movedim(0, -1).double(), samples.double()[..., None]
+    gram = design.mT @ design
+    ridge = torch.diag_embed(RIDGE * gram.detach().diagonal(0, -2, -1) + TINY)
+    solved = design @ torch.linalg.inv_ex(gram + ridge)[0]
+    targets, leverage = targets - targets.mean(1, keepdim=True), vecdot(solved, design)
+    fitted = (solved @ (design.mT @ targets))[..., 0] - leverage * targets[..., 0]
+    return samples - (fitted / (1 - leverage).clamp_min(0.1)).to(samples)
+
+
 class Basis:
     """Features at every node but the last. Without a `network`, only the analytic ones.
 

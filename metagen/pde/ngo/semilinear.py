@@ -15,7 +15,7 @@ from torch.linalg import vecdot
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.linearisation import linearise
 from metagen.pde.equations.volatility import derivative
-from metagen.pde.ngo.regression import Basis, FeatureNetwork, left_out
+from metagen.pde.ngo.regression import Basis, FeatureNetwork, controlled
 from metagen.pde.ngo.scheme import StepNetwork, noise_unit, simulate
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.seeding import normal
@@ -167,13 +167,11 @@ class Sweep:
         gain = end.u + h / 2 * last - vecdot(start.z, dw)
         self.residuals = (alpha * h).exp() * gain + h / 2 * first - start.u
         self._discounts = ((logs + alpha * h).cumsum(0) - alpha * h).exp()
-        total = (self._discounts * self.residuals).sum(0).view(points, -1, 1)
+        total = (self._discounts * self.residuals).sum(0).view(points, -1)
         linear, higher = basis.controls(dw / h[..., None].sqrt(), start.z, self._discounts * h)
-        centred = total - total.mean(1, keepdim=True)
-        fitted = left_out(torch.cat([linear, higher])[..., None], centred)
-        self.values = start.u[0].view(points, -1) + (total - fitted)[..., 0]
+        self.values = start.u[0].view(points, -1) + controlled(total, torch.cat([linear, higher]))
         # The linear controls would hide an error in ẑ, so the spread is measured without them.
-        self.spread = (centred - left_out(higher[..., None], centred)).flatten()
+        self.spread = controlled(total - total.mean(1, keepdim=True), higher).flatten()
         self.weights = logs.detach().sum(0).exp().view(points, -1)
 
     def _node(self, s: Tensor, y: Tensor, u: Tensor, p: Tensor) -> Node:
