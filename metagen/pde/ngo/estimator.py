@@ -23,7 +23,7 @@ from metagen.stochastic.seeding import generator
 MAX_CHOSEN_STEPS = 512
 MAX_BIAS = 0.02  # Of a payout's size.
 MIN_PAIRS = 32
-STEP_ERROR = 0.03  # What the step network may leave, relative to stiffness² times a payout.
+STEP_ERROR = 0.04  # What the step network may leave, relative to stiffness² times a payout.
 COLUMNS = (
     "value",
     "gap",
@@ -78,13 +78,14 @@ class Run:
 
     @property
     def unseen(self) -> Tensor:
-        """The step's error that no gap need show, since the network corrects both grids."""
-        return STEP_ERROR * self.stiffness.square() * self.scale
+        """The step's error that no gap need show: the network's own."""
+        growth = 1 + (self.stiffness * self.steps / 2).clamp_max(1)  # It builds up over the steps.
+        return STEP_ERROR * growth * self.stiffness.square() * self.scale
 
     @property
     def bias(self) -> Tensor:
-        """From the step, the source and the lost paths. The step's is about a third of its gap."""
-        step = torch.maximum(self.gap.abs() / 2, self.unseen)
+        """From the source, the lost paths, and the step, which errs by a third of its gap."""
+        step = torch.maximum(self.gap.hypot(self.gap_stderr) / 3, self.unseen)
         return step + self.remainder + (self.lost + 1e-6) * self.scale
 
 
@@ -227,10 +228,10 @@ def _refined(sampler: LinearSampler, paths: int | None, given: int | None) -> Ru
         ratios = (run.stderr / (sampler.goal * size)).nan_to_num(0, 1e9)
         wanted = paths or int(min(max(ratios.max().item() ** 2, 1) * count, sampler.most))
         allowed = torch.maximum(run.stderr * (count / wanted) ** 0.5, sampler.floor * run.scale)
-        bias = torch.maximum((run.gap.abs() - 2 * run.gap_stderr) / 3, run.unseen / 2)
+        bias = torch.maximum((run.gap.abs() - 2 * run.gap_stderr) / 5, run.unseen / 4)
         factors = [
             (bias / allowed.maximum(run.remainder / 2)).sqrt(),
-            2 * run.stiffness / MAX_STIFFNESS,
+            1.6 * run.stiffness / MAX_STIFFNESS,
         ]
         factors.append(2.0 * (run.lost > 0) * (steps < 64))  # A finer grid may be stable.
         factors.append(2.0 * (run.remainder > 2 * allowed) * sampler.improving(run))

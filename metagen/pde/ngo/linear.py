@@ -77,7 +77,8 @@ def sample(
     with torch.no_grad():
         few = min(max(pairs // THINNING, 32), pairs)
         shared = draws.unflatten(1, (2, -1))[:, :, :few].flatten(1, 2)
-        coarse = payouts(dynamics, simulate(dynamics, network, *coarsened(times, shared)))[0]
+        # With the network on both grids, their errors could cancel by chance.
+        coarse = payouts(dynamics, simulate(dynamics, None, *coarsened(times, shared)))[0]
         gaps = torch.zeros_like(paid)
         gaps[:, :few] = (paid[:, :few] - _paired(coarse, points)) * (pairs / few)
         usable = dim <= MAX_BASE_DIM and not lost.any()
