@@ -73,9 +73,8 @@ class PathBank:
 
         >>> mean = Equation(1, initial=lambda x: x[..., 0])
         >>> bank = PathBank(mean, DriftFamily.polynomial(0), t=1.0, x=[0.0], paths=500)
-        >>> bank.solve([0.25, 0.75]).value.round(decimals=3)
-        tensor([[0.2500],
-                [0.7500]])
+        >>> bank.solve([0.25, 0.75]).value.numpy().round(3).tolist()
+        [[0.25], [0.75]]
     """
 
     def __init__(

@@ -169,7 +169,7 @@ class SharedPolicy(storage.Saveable):
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "SharedPolicy":
-        """Rebuild the policy that `save` wrote. `metagen.load` calls this."""
+        """Rebuild on `device` the policy in a file's `record`. `metagen.load` calls this."""
         policy = cls(**record.settings["policy"], device=device)
         network = record.restore(lambda: _Network(**record.settings["sizes"], seed=0))
         policy._network = network.to(device).requires_grad_(False)

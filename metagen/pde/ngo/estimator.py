@@ -24,17 +24,8 @@ MAX_CHOSEN_STEPS = 512
 MAX_BIAS = 0.02  # Of a payout's size.
 MIN_PAIRS = 32
 STEP_ERROR = 0.04  # What the step network may leave, relative to stiffness² times a payout.
-COLUMNS = (
-    "value",
-    "gap",
-    "scale",
-    "lost",
-    "stiffness",
-    "remainder",
-    "weight",
-    "square",
-    "variance",
-)
+DIAGNOSTICS = ("gap", "scale", "lost", "stiffness", "remainder")
+COLUMNS = ("value", "variance", "weight", "square", *DIAGNOSTICS)
 
 
 @dataclass(frozen=True)
@@ -45,36 +36,23 @@ class Run:
     steps: int
     value: Tensor
     stderr: Tensor
-    gap: Tensor  # The estimate less that from half the steps.
+    ess: Tensor
     gap_stderr: Tensor
+    gap: Tensor  # The estimate less that from half the steps.
     scale: Tensor  # The mean size of a payout.
     lost: Tensor  # The share of paths that exploded.
     stiffness: Tensor
     remainder: Tensor  # The size of what the linearised source leaves out.
-    ess: Tensor
 
     @classmethod
     def of(cls, moments: Moments, steps: int) -> "Run":
         """The run whose pairs of paths have these moments of the `COLUMNS`."""
-        means, stderrs = moments.mean.detach(), moments.stderr
-        _, gap, scale, lost, stiffness, remainder, weight, square, variance = means
+        _, variance, weight, square, *diagnostics = moments.mean.detach()
+        (stderr, variance_stderr, _, _, gap_stderr, *_), paths = moments.stderr, 2 * moments.count
         # Student's quantile, with room for skew, where few paths share the variance.
-        stderr = stderrs[0] * (1 + 3 * (stderrs[-1] / variance).square().nan_to_num(0))
-        paths = 2 * moments.count
+        stderr = stderr * (1 + 3 * (variance_stderr / variance).square().nan_to_num(0))
         ess = effective_sample_size(paths * weight, paths * square)
-        return cls(
-            paths,
-            steps,
-            moments.mean[0],
-            stderr,
-            gap,
-            stderrs[1],
-            scale,
-            lost,
-            stiffness,
-            remainder,
-            ess,
-        )
+        return cls(paths, steps, moments.mean[0], stderr, ess, gap_stderr, *diagnostics)
 
     @property
     def unseen(self) -> Tensor:
@@ -100,7 +78,7 @@ class LinearSampler:
     @staticmethod
     def trial_paths(dim: int) -> int:
         """The paths on which the steps are chosen."""
-        return 512
+        return 512 if dim <= linear.MAX_BASE_DIM else 2 * MIN_PAIRS
 
     def run(self, paths: int, steps: int) -> Run:
         """Simulate about `paths` paths from each point, with noise that no other run has."""
@@ -109,11 +87,11 @@ class LinearSampler:
 
     def more_steps(self, steps: int, factor: float) -> int:
         """An even number of steps, about `factor` times as many."""
-        return 2 * math.ceil(steps * min(max(1.1 * factor, 1.5), 4) / 2)
+        return min(2 * math.ceil(steps * min(max(1.1 * factor, 1.5), 4) / 2), MAX_CHOSEN_STEPS)
 
     def improving(self, run: Run) -> Tensor:
-        """Where more steps would shrink the remainder of `run`."""
-        return run.remainder > 0
+        """Where more steps would shrink the remainder of `run`. A linear equation has none."""
+        return torch.zeros_like(run.remainder)
 
     def _averaged(
         self, sample: Callable[[int, torch.Generator], dict[str, Tensor]], paths: int, steps: int
@@ -229,12 +207,12 @@ def _refined(sampler: LinearSampler, paths: int | None, given: int | None) -> Ru
         wanted = paths or int(min(max(ratios.max().item() ** 2, 1) * count, sampler.most))
         allowed = torch.maximum(run.stderr * (count / wanted) ** 0.5, sampler.floor * run.scale)
         bias = torch.maximum((run.gap.abs() - 2 * run.gap_stderr) / 5, run.unseen / 4)
-        factors = [
+        factors = [  # By which to multiply the steps.
             (bias / allowed.maximum(run.remainder / 2)).sqrt(),
             1.6 * run.stiffness / MAX_STIFFNESS,
+            2.0 * (run.lost > 0) * (steps < 64),  # A finer grid may be stable.
+            2.0 * (run.remainder > 2 * allowed) * sampler.improving(run),
         ]
-        factors.append(2.0 * (run.lost > 0) * (steps < 64))  # A finer grid may be stable.
-        factors.append(2.0 * (run.remainder > 2 * allowed) * sampler.improving(run))
         factor = torch.stack(factors).nan_to_num(0, 4).max().item()
         hopeless = steps >= 64 and run.lost.max() > 0.5
         if factor > 1 and given is None and steps < MAX_CHOSEN_STEPS and not hopeless:

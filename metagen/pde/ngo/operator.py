@@ -147,6 +147,14 @@ class NGO(storage.Saveable):
     def estimate(self, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
         """Return u at the points of `dynamics`. `pde.solve` calls this.
 
+        Args:
+            dynamics: The equation at one time and some points.
+            paths: From each point. With None, the default preset chooses them.
+            seed: Of the paths.
+
+        Returns:
+            A solution with one entry a point.
+
         Raises:
             InputError: If the operator is not trained, or does not serve the equation.
         """
@@ -174,7 +182,7 @@ class NGO(storage.Saveable):
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "NGO":
-        """Rebuild the operator that `save` wrote. `metagen.load` calls this."""
+        """Rebuild on `device` the operator in a file's `record`. `metagen.load` calls this."""
         settings = dict(record.settings["operator"])
         pretrained = bool(settings.pop("pretrained", False))
         ngo, trained = cls(**settings, device=device), TrainingRange(**record.settings["range"])

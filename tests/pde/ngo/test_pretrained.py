@@ -81,7 +81,7 @@ def test_error_bars_match_the_spread_over_seeds(source):
         pde.solve(equation, 0.25, [0.3] * 3, "ngo", paths=256, steps=4, seed=s) for s in range(30)
     ]
     values, errors = (torch.cat([getattr(r, name) for r in runs]) for name in ("value", "stderr"))
-    assert 0.7 < values.std() / errors.square().mean().sqrt() < 1.4
+    assert 0.55 < values.std() / errors.square().mean().sqrt() < 1.3  # Small runs are widened.
 
 
 @LENIENT
