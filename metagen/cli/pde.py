@@ -24,18 +24,21 @@ class Setting(NamedTuple):
     t: float = 0.0
     x: tuple[float, ...] = (0.0,)  # Repeated to the dimension.
     reach: float = 2.0  # How far the slice goes to each side.
-    published: float | None = None  # E, Han and Jentzen's value, where there is no formula.
+    published: float | None = None  # For the defaults, where there is no formula.
 
 
 SETTINGS = {
     "allen-cahn": Setting(published=0.052802),
+    "american-put": Setting(x=(36.0,), reach=12.0, published=4.4867),
     "barenblatt": Setting(x=(1.0, 0.5), reach=0.9),
     "best-of-call": Setting(x=(100.0,), reach=50.0),
     "black-scholes": Setting(x=(100.0,), reach=50.0),
     "burgers": Setting(),
+    "cir-bond": Setting(x=(0.04,), reach=0.03),
     "default-risk": Setting(x=(100.0,), reach=50.0, published=57.3),
     "exit-time": Setting(reach=1.0),
     "fokker-planck": Setting(t=0.5, reach=4.0),
+    "heston": Setting(x=(100.0, 0.04), reach=50.0),
     "hjb": Setting(),
     "random-linear": Setting(t=0.25, x=(0.3,), reach=0.5),
     "random-semilinear": Setting(x=(0.3,), reach=0.5),
@@ -60,7 +63,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     methods = ["second-order", "euler", "girsanov", "multilevel", "ngo"]
     add("--method", choices=methods, help="the scheme; ngo is the pretrained operator")
     add("--sampling", choices=["antithetic", "random", "sobol"], help="the noise of the paths")
-    add("--paths", type=int, metavar="N", help="default: 100000, or 10000 if semi-linear")
+    add("--paths", type=int, metavar="N", help="default: 100000; fewer if American or semi-linear")
     add("--steps", type=int, metavar="N", help="time steps (default: as the bias needs)")
     add("--tolerance", type=float, metavar="E", help="choose paths and steps for this error")
     add("--seed", type=int, default=0, metavar="S", help="default: 0")
@@ -103,14 +106,24 @@ def _equation(arguments: Namespace) -> "Equation":
     parameters = dict(arguments.set)
     for key, value in parameters.items():
         check_choice("parameter", key, numeric)
-        per_asset = key in ("dividend", "volatility") and declared[key].annotation is Any
-        if isinstance(value, list) and not (per_asset or key == "coefficients"):
+        per_asset = (
+            key in ("dividend", "volatility")
+            and declared[key].annotation is Any
+            and "dim" in declared
+        )
+        if isinstance(value, list) and not (per_asset or key in ("coefficients", "exercise")):
             raise InputError(f"{key} must be one number")
     if arguments.dim is not None:
         parameters["dim"] = check_count("dim", arguments.dim)
     elif len(arguments.x or ()) > 1:
         parameters["dim"] = len(arguments.x)
-    return build(**parameters)
+    dim = None if "dim" in declared else parameters.pop("dim", None)
+    equation = build(**parameters)
+    if dim not in (None, equation.dim):
+        raise InputError(f"{arguments.name} has {equation.dim} coordinates, not {dim}")
+    if arguments.name == "heston" and len(arguments.x or ()) == 1:
+        raise InputError("heston needs a price and a variance, as in --x 100 0.04")
+    return equation
 
 
 def _point(arguments: Namespace, dim: int) -> "Tensor":
@@ -127,7 +140,9 @@ def _point(arguments: Namespace, dim: int) -> "Tensor":
 def _summary(
     arguments: Namespace, equation: "Equation", t: float, x: "Tensor", solution: "Solution"
 ) -> dict[str, Any]:
-    standard = not (arguments.set or arguments.x or t) and equation.dim == 100
+    standard = not (arguments.set or arguments.x or t) and equation.dim == _default_dim(
+        arguments.name
+    )
     summary = {
         "equation": arguments.name,
         "dim": equation.dim,
@@ -156,7 +171,8 @@ def _slice(
     from metagen.pde import Ball, Geometric
 
     reach, points = SETTINGS[name].reach, x.repeat(SLICE_POINTS, 1)
-    if isinstance(equation.volatility, Geometric):  # Prices stay positive, whatever their unit.
+    if isinstance(equation.volatility, Geometric) or name in ("cir-bond", "heston"):
+        # Prices stay positive, whatever their unit.
         reach *= x[0, 0].item() / SETTINGS[name].x[0]
     if isinstance(equation.domain, Ball):
         points[:, 0] = 0
@@ -173,6 +189,12 @@ def _slice(
     axes.set(xlabel="$x_1$", ylabel="$u$", title=f"{name}, {equation.dim}-d{when}")
     axes.legend()
     return figure
+
+
+def _default_dim(name: str) -> int:
+    from metagen.pde import problems
+
+    return getattr(problems, name.replace("-", "_"))().dim
 
 
 def _dashed(name: str) -> str:

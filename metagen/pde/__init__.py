@@ -9,6 +9,7 @@ from metagen.pde.equations.equation import Equation
 from metagen.pde.equations.family import DriftFamily
 from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
 from metagen.pde.ngo.operator import NGO
+from metagen.pde.solvers.derivatives import Derivatives, derivatives
 from metagen.pde.solvers.solution import Solution
 from metagen.pde.solvers.solver import solve
 
@@ -17,6 +18,7 @@ __all__ = [
     "Ball",
     "Box",
     "Control",
+    "Derivatives",
     "Domain",
     "DriftFamily",
     "Equation",
@@ -26,6 +28,7 @@ __all__ = [
     "PathBank",
     "SharedPolicy",
     "Solution",
+    "derivatives",
     "problems",
     "solve",
 ]

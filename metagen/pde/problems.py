@@ -11,23 +11,26 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations import closed_forms
+from metagen.pde.equations.conservation import Transport
 from metagen.pde.equations.domains import Ball
 from metagen.pde.equations.equation import Equation, Payoff, correlation_tril
-from metagen.pde.equations.inputs import as_points, as_tensor, call
+from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
-from metagen.stochastic import divergence
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator, uniform
 
 __all__ = [
     "allen_cahn",
+    "american_put",
     "barenblatt",
     "best_of_call",
     "black_scholes",
     "burgers",
+    "cir_bond",
     "default_risk",
     "exit_time",
     "fokker_planck",
+    "heston",
     "hjb",
     "random_linear",
     "random_semilinear",
@@ -39,8 +42,20 @@ def fokker_planck(
 ) -> Equation:
     """The density of dX = drift(t, X) dt + σ dW, for a constant σ and the density `initial`.
 
-    p_t = −∇·(μp) + ½ tr(σσᵀ∇²p), so the paths have drift −μ and rate ∇·μ. The defaults are
-    μ = x and a standard normal start, where p = N(0, (3e²ᵗ − 1)/2).
+    p_t = −∇·(μp) + ½ tr(σσᵀ∇²p), which is the equation with drift −μ and rate ∇·μ. Where μ
+    confines, `solve` follows paths forwards from the initial density instead.
+
+    Args:
+        dim: The number of coordinates.
+        drift: μ(t, x), which autograd must be able to differentiate. Unless given, μ = x.
+        initial: The density at t = 0, as a function of x. Unless given, the standard normal's.
+        volatility: σ, as a number, a vector or a matrix.
+
+    Returns:
+        The equation. With the default drift and start it has `exact`: N(0, (3e²ᵗ − 1)/2) if σ = 1.
+
+    Raises:
+        InputError: If σ is not constant.
     """
     if callable(volatility) or isinstance(volatility, Lamperti | MatrixVolatility):
         raise InputError("fokker_planck needs a constant volatility: a number, vector or matrix")
@@ -50,16 +65,8 @@ def fokker_planck(
         equation = replace(equation, drift=lambda t, x: -x, rate=dim)
         known = initial is None and as_tensor("volatility", volatility).ndim < 2
         return _solved(equation, partial(closed_forms.spreading, volatility)) if known else equation
-
-    def velocity(t: Tensor, x: Tensor) -> Tensor:
-        return call("drift", drift, x.shape, t, x)
-
-    def rate(t: Tensor, x: Tensor) -> Tensor:
-        # Hutchinson's noise would bias exp(−∫ rate). A graph is kept only if someone needs one.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and velocity(t, x).requires_grad):
-            return divergence.exact(partial(velocity, t), x)[1]
-
-    return replace(equation, drift=lambda t, x: -velocity(t, x), rate=rate)
+    transport = Transport(drift)
+    return replace(equation, drift=transport.drift, rate=transport.rate)
 
 
 def black_scholes(
@@ -75,7 +82,18 @@ def black_scholes(
 ) -> Equation:
     """The price of `payoff(prices)` at `horizon`, on `dim` geometric Brownian motions.
 
-    With no payoff, it is a call on the prices' geometric mean at `strike`, which has a formula.
+    Args:
+        dim: The number of assets.
+        payoff: A function of the prices (..., dim). Unless given, a call on their geometric mean.
+        strike: Of that call.
+        rate: The interest rate, continuously compounded.
+        volatility: A number, one for each asset, or a matrix.
+        correlation: One number for all pairs, or a matrix.
+        dividend: The yield: a number, or one for each asset.
+        horizon: The maturity.
+
+    Returns:
+        The equation. With no payoff it has `exact`.
     """
     growth = as_tensor("rate", rate) - as_tensor("dividend", dividend)
     equation = Equation(
@@ -112,7 +130,16 @@ def best_of_call(
 ) -> Equation:
     """The call max(max_j S_j − strike, 0), which is the plain call in one dimension.
 
-    It is solved by quadrature if all pairs share one correlation, from 0 to 0.99.
+    Args:
+        dim: The number of assets.
+        strike: The option's strike.
+        rate: The interest rate, continuously compounded.
+        volatility: A number, one for each asset, or a matrix.
+        correlation: One number for all pairs, or a matrix.
+        horizon: The maturity.
+
+    Returns:
+        The equation. It has `exact` if all pairs share one correlation, from 0 to 0.99.
     """
     equation = black_scholes(
         dim,
@@ -129,8 +156,151 @@ def best_of_call(
     return _solved(equation, formula)
 
 
+def american_put(
+    dim: int = 1,
+    strike: Any = 40.0,
+    *,
+    rate: Any = 0.06,
+    volatility: Any = 0.2,
+    correlation: Any = None,
+    dividend: Any = 0.0,
+    horizon: Any = 1.0,
+    exercise: Any = None,
+) -> Equation:
+    """A put on the geometric mean of the prices, which may be exercised early.
+
+    With the defaults it is Longstaff and Schwartz's example, worth 4.4867 at a price of 36.
+
+    Args:
+        dim: The number of assets.
+        strike: The option's strike.
+        rate: The interest rate, continuously compounded.
+        volatility: A number, one for each asset, or a matrix.
+        correlation: One number for all pairs, or a matrix.
+        dividend: The yield: a number, or one for each asset.
+        horizon: The maturity.
+        exercise: The only times of early exercise, for a Bermudan put. Unless given, any time.
+
+    Returns:
+        The equation, with no `exact`.
+    """
+
+    def payoff(x: Tensor) -> Tensor:
+        mean = x[..., 0] if dim == 1 else (x.log() @ x.new_full((dim,), 1 / dim)).exp()
+        return (strike - mean).relu()
+
+    market = {"rate": rate, "volatility": volatility, "correlation": correlation}
+    european = black_scholes(dim, payoff, dividend=dividend, horizon=horizon, **market)
+    return replace(european, obstacle=lambda t, x: payoff(x), exercise=exercise)
+
+
+def heston(
+    payoff: Payoff | None = None,
+    *,
+    strike: Any = 100.0,
+    rate: Any = 0.05,
+    dividend: Any = 0.0,
+    reversion: Any = 2.0,
+    level: Any = 0.04,
+    volatility: Any = 0.3,
+    correlation: Any = -0.7,
+    horizon: Any = 1.0,
+) -> Equation:
+    """Heston's (1993) model, for points x = (price, variance).
+
+        dS = (rate − dividend) S dt + √v S dW,    dv = reversion (level − v) dt + volatility √v dB
+
+    A step can take v below zero, where the coefficients read it as zero (full truncation).
+
+    Args:
+        payoff: A function of x (..., 2). Unless given, a call on the price.
+        strike: Of that call.
+        rate: The interest rate, continuously compounded.
+        dividend: The yield.
+        reversion: κ, the speed at which the variance returns to its level.
+        level: θ, the variance in the long run.
+        volatility: ξ, the volatility of the variance.
+        correlation: ρ, between W and B.
+        horizon: The maturity.
+
+    Returns:
+        The equation. With no payoff it has `exact`.
+
+    Raises:
+        InputError: If the reversion, the level or the volatility is not positive.
+    """
+    growth = as_tensor("rate", rate) - as_tensor("dividend", dividend)
+    kappa, theta, xi = _positive(reversion=reversion, level=level, volatility=volatility)
+
+    def drift(t: Tensor, x: Tensor) -> Tensor:
+        return _pair(growth * x[..., 0], kappa * (theta - x[..., 1].relu()))
+
+    def noise(t: Tensor, x: Tensor) -> Tensor:
+        root = _root(x[..., 1])
+        return _pair(root * x[..., 0], xi * root)
+
+    terminal = payoff or (lambda x: (x[..., 0] - strike).relu())
+    equation = Equation(
+        2,
+        terminal=terminal,
+        horizon=horizon,
+        drift=drift,
+        volatility=noise,
+        correlation=correlation,
+        rate=rate,
+    )
+
+    def formula(s: Tensor, x: Tensor) -> Tensor:
+        given = (rate, strike, growth, kappa, theta, xi, correlation)
+        interest, *parameters = (as_tensor("a parameter", each).to(x) for each in given)
+        return torch.exp(-interest * s) * closed_forms.heston_call(*parameters, s, x)  # type: ignore[call-arg]
+
+    return equation if payoff else _solved(equation, formula)
+
+
+def cir_bond(
+    *, reversion: Any = 0.5, level: Any = 0.05, volatility: Any = 0.1, horizon: Any = 2.0
+) -> Equation:
+    """The price of a bond that pays 1, when the short rate x follows Cox, Ingersoll and Ross.
+
+        dx = reversion (level − x) dt + volatility √x dW
+
+    A step can take x below zero, where the coefficients read it as zero (full truncation).
+
+    Args:
+        reversion: κ, the speed at which the rate returns to its level.
+        level: θ, the rate in the long run.
+        volatility: σ.
+        horizon: The maturity.
+
+    Returns:
+        The equation, with `exact`.
+
+    Raises:
+        InputError: If the reversion, the level or the volatility is not positive.
+    """
+    kappa, theta, sigma = _positive(reversion=reversion, level=level, volatility=volatility)
+    equation = Equation(
+        1,
+        terminal=lambda x: torch.ones_like(x[..., 0]),
+        horizon=horizon,
+        drift=lambda t, x: kappa * (theta - x.relu()),
+        volatility=lambda t, x: sigma * _root(x),
+        rate=lambda t, x: x[..., 0].relu(),
+    )
+    return _solved(equation, partial(closed_forms.cir_bond, kappa, theta, sigma))
+
+
 def hjb(dim: int = 100, horizon: float = 1.0) -> Equation:
-    """Quadratic control: u_t + Δu = |∇u|², ending at ln((1 + |x|²)/2)."""
+    """Quadratic control: u_t + Δu = |∇u|², ending at ln((1 + |x|²)/2).
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The time of the terminal condition.
+
+    Returns:
+        The equation, with `exact`.
+    """
     equation = Equation(
         dim,
         terminal=lambda x: ((1 + x.square().sum(-1)) / 2).log(),
@@ -144,7 +314,17 @@ def hjb(dim: int = 100, horizon: float = 1.0) -> Equation:
 def barenblatt(
     dim: int = 100, rate: float = 0.05, volatility: float = 0.4, horizon: float = 1.0
 ) -> Equation:
-    """Black-Scholes-Barenblatt, whose solution is exp((r + σ²)(T − t)) |x|²."""
+    """Black-Scholes-Barenblatt, whose solution is exp((r + σ²)(T − t)) |x|².
+
+    Args:
+        dim: The number of assets.
+        rate: r.
+        volatility: σ.
+        horizon: T.
+
+    Returns:
+        The equation, with `exact`.
+    """
     equation = Equation(
         dim,
         terminal=lambda x: x.square().sum(-1),
@@ -156,7 +336,15 @@ def barenblatt(
 
 
 def allen_cahn(dim: int = 100, horizon: float = 0.3) -> Equation:
-    """u_t + Δu + u − u³ = 0, ending at 1/(2 + 0.4|x|²)."""
+    """u_t + Δu + u − u³ = 0, ending at 1/(2 + 0.4|x|²).
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The time of the terminal condition.
+
+    Returns:
+        The equation, with no `exact`.
+    """
     return Equation(
         dim,
         terminal=lambda x: 1 / (2 + 0.4 * x.square().sum(-1)),
@@ -167,7 +355,15 @@ def allen_cahn(dim: int = 100, horizon: float = 0.3) -> Equation:
 
 
 def burgers(dim: int = 100, horizon: float = 1.0) -> Equation:
-    """A travelling front, u = sigmoid(t + a·x) with a = (1, …, 1)/√dim, for f = (u − 3/2) a·z."""
+    """A travelling front, u = sigmoid(t + a·x) with a = (1, …, 1)/√dim, for f = (u − 3/2) a·z.
+
+    Args:
+        dim: The number of coordinates.
+        horizon: The time of the terminal condition.
+
+    Returns:
+        The equation, with `exact`.
+    """
     equation = Equation(
         dim,
         terminal=lambda x: torch.sigmoid(horizon + x.sum(-1) / math.sqrt(dim)),
@@ -178,7 +374,15 @@ def burgers(dim: int = 100, horizon: float = 1.0) -> Equation:
 
 
 def default_risk(dim: int = 100, horizon: float = 1.0) -> Equation:
-    """A claim on the worst asset, whose issuer is likelier to default when it is worth less."""
+    """A claim on the worst asset, whose issuer is likelier to default when it is worth less.
+
+    Args:
+        dim: The number of assets.
+        horizon: The maturity.
+
+    Returns:
+        The equation, with no `exact`.
+    """
     return Equation(
         dim,
         terminal=lambda x: x.amin(-1),
@@ -190,26 +394,49 @@ def default_risk(dim: int = 100, horizon: float = 1.0) -> Equation:
 
 
 def exit_time(dim: int = 3, radius: float = 1.0) -> Equation:
-    """The mean time that Brownian motion takes to leave a ball: (radius² − |x|²)/dim."""
+    """The mean time that Brownian motion takes to leave a ball: (radius² − |x|²)/dim.
+
+    Args:
+        dim: The number of coordinates.
+        radius: Of the ball.
+
+    Returns:
+        The equation, with `exact`.
+    """
     equation = Equation(dim, domain=Ball(radius), source=lambda t, x, u, z: 1.0)
     return _solved(equation, lambda s, x: (radius**2 - x.square().sum(-1)) / dim)
 
 
-def random_linear(dim: int = 10, coefficients: Any = None, seed: int = 0) -> Equation:
+def random_linear(dim: int = 10, coefficients: Any = None, seed: int | None = 0) -> Equation:
     """The paper's linear family: μ_j = c₀ + c₁x_j + c₂x_j², starting at Σ sin x_j.
 
-    Unless given, the three `coefficients` are drawn uniformly from (0, 1).
+    Args:
+        dim: The number of coordinates.
+        coefficients: c₀ to c₂. Unless given, they are drawn uniformly from (0, 1).
+        seed: Of that draw. None gives fresh noise.
+
+    Returns:
+        The equation, with no `exact`.
     """
     c = _coefficients(coefficients, 3, seed)
     return Equation(dim, initial=_sines, drift=partial(_quadratic, c))
 
 
 def random_semilinear(
-    dim: int = 10, coefficients: Any = None, seed: int = 0, horizon: float = 0.25
+    dim: int = 10, coefficients: Any = None, seed: int | None = 0, horizon: float = 0.25
 ) -> Equation:
     """The paper's semi-linear family: the same drift, ending at Σ sin x_j, with the source
 
     f = c₃ Σ sin x_j + c₄ |z|² + c₅ cos(t + u).
+
+    Args:
+        dim: The number of coordinates.
+        coefficients: c₀ to c₅. Unless given, they are drawn uniformly from (0, 1).
+        seed: Of that draw. None gives fresh noise.
+        horizon: The time of the terminal condition.
+
+    Returns:
+        The equation, with no `exact`.
     """
     c = _coefficients(coefficients, 6, seed)
 
@@ -221,6 +448,24 @@ def random_semilinear(
     return Equation(dim, terminal=_sines, horizon=horizon, drift=drift, source=source)
 
 
+def _positive(**parameters: Any) -> list[Tensor]:
+    values = [as_tensor(name, value) for name, value in parameters.items()]
+    for (name, given), value in zip(parameters.items(), values, strict=True):
+        if value.ndim or value <= 0:
+            raise InputError(f"{name} must be a positive number, not {given!r}")
+    return values
+
+
+def _root(v: Tensor) -> Tensor:
+    """√v⁺, with a finite gradient at zero."""
+    return v.clamp_min(1e-30).sqrt()
+
+
+def _pair(first: Tensor, second: Tensor) -> Tensor:
+    """Two coordinates, each contiguous in memory: arithmetic on rows of two is slow."""
+    return torch.stack([first, second]).movedim(0, -1)
+
+
 def _sines(x: Tensor) -> Tensor:
     return x.sin().sum(-1)
 
@@ -230,7 +475,7 @@ def _quadratic(c: Tensor, t: Tensor, x: Tensor) -> Tensor:
     return c0 + x * (c1 + c2 * x)
 
 
-def _coefficients(given: Any, count: int, seed: int) -> Tensor:
+def _coefficients(given: Any, count: int, seed: int | None) -> Tensor:
     if given is None:
         return uniform((count,), torch.empty(0, dtype=torch.float64), generator(seed))
     c = as_tensor("coefficients", given)

@@ -16,7 +16,15 @@ def test_every_ready_made_equation_has_a_name():
 @pytest.mark.parametrize("name", SETTINGS)
 def test_every_name_solves(name, capsys):
     """Semi-linear solves are slow and tested elsewhere, so all but one start at their horizon."""
-    flags = ["--dim", "2", "--paths", "500", "--steps", "8", "--json"]
+    flags = [
+        "--dim",
+        "1" if name == "cir-bond" else "2",
+        "--paths",
+        "500",
+        "--steps",
+        "8",
+        "--json",
+    ]
     if name in ("allen-cahn", "barenblatt", "burgers", "default-risk", "random-semilinear"):
         flags += ["--set", "horizon=0.5", "--t", "0.5"]
     assert main(["pde", name, *flags]) == 0
@@ -34,7 +42,7 @@ def test_parameters_reach_the_equation_and_the_result_is_readable(capsys):
     assert float(lines["value"]) == pytest.approx(2.1334, abs=4 * float(lines["stderr"]) + 1e-4)
 
 
-@pytest.mark.parametrize("name", ["fokker-planck", "exit-time", "random-linear"])
+@pytest.mark.parametrize("name", ["fokker-planck", "exit-time", "random-linear", "cir-bond"])
 def test_a_slice_is_drawn(name, tmp_path):
     assert main(["pde", name, "--paths", "1000", "--plot", str(tmp_path / "slice.png")]) == 0
     assert (tmp_path / "slice.png").read_bytes().startswith(b"\x89PNG")
@@ -62,7 +70,13 @@ def test_bad_flags_end_in_one_message(flags, message, capsys, tmp_path, monkeypa
 
 @pytest.mark.parametrize(
     ("line", "message"),
-    [("exit-time --t 5", "has no time"), ("barenblatt --set volatility=0.2,0.3", "one number")],
+    [
+        ("heston --dim 3", "has 2 coordinates"),
+        ("heston --x 90", "price and a variance"),
+        ("american-put --method girsanov", "not served"),
+        ("exit-time --t 5", "has no time"),
+        ("barenblatt --set volatility=0.2,0.3", "one number"),
+    ],
 )
 def test_a_flag_that_the_equation_cannot_use_is_refused(line, message, capsys):
     assert main(["pde", *line.split()]) == 1

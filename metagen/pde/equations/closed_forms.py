@@ -46,6 +46,59 @@ def geometric_call(strike: Any, growth: Tensor, sigma: Tensor, s: Tensor, x: Ten
     return forward * torch.special.ndtr(score + deviation) - strike * torch.special.ndtr(score)
 
 
+def cir_bond(reversion: Tensor, level: Tensor, volatility: Tensor, s: Tensor, x: Tensor) -> Tensor:
+    """Cox, Ingersoll and Ross's (1985) price of a zero-coupon bond, for the short rate `x`."""
+    root = (reversion**2 + 2 * volatility**2).sqrt()
+    grown = -torch.expm1(-root * s)
+    below = 2 * root + (reversion - root) * grown
+    log_level = (
+        2
+        * reversion
+        * level
+        / volatility**2
+        * ((2 * root / below).log() + (reversion - root) * s / 2)
+    )
+    return torch.exp(log_level - 2 * grown / below * x[..., 0])
+
+
+def heston_call(
+    strike: Tensor,
+    growth: Tensor,
+    reversion: Tensor,
+    level: Tensor,
+    volatility: Tensor,
+    correlation: Tensor,
+    s: Tensor,
+    x: Tensor,
+) -> Tensor:
+    """E (S − strike)⁺ for x = (S, v), by Lewis's integral of the characteristic function.
+
+    The function is in the form of Albrecher and others (2007), whose logarithm has no jump.
+    """
+    nodes, weights = (torch.from_numpy(part).to(x) for part in leggauss(32))
+    forward, variance, s = x[..., :1] * torch.exp(growth * s[..., None]), x[..., 1:], s[..., None]
+    edges = torch.linspace(0, 1, 129).to(x) ** 3 * 400 / ((variance + level) * s + 1e-12).sqrt()
+    widths = edges.diff()[..., None] / 2
+    u, weights = (
+        (edges[..., :-1, None] + widths * (nodes + 1)).flatten(-2),
+        (widths * weights).flatten(-2),
+    )
+    pull = reversion - correlation * volatility * (1j * u + 0.5)
+    root = (pull**2 + volatility**2 * (u**2 + 0.25)).sqrt()
+    ratio, decay = (pull - root) / (pull + root), torch.exp(-root * s)
+    exponent = (
+        reversion * level * ((pull - root) * s - 2 * ((1 - ratio * decay) / (1 - ratio)).log())
+    )
+    exponent = (
+        exponent + variance * (pull - root) * (1 - decay) / (1 - ratio * decay)
+    ) / volatility**2
+    integrand = torch.exp(exponent + 1j * u * (forward / strike).log()).real / (u**2 + 0.25)
+    price = forward - (forward * strike).sqrt() / math.pi * (integrand * weights).sum(
+        -1, keepdim=True
+    )
+    return price.where(s > 0, (forward - strike).relu())[..., 0]
+
+
 def best_of_call(
     strike: Any, rate: Any, volatility: Any, correlation: Any, s: Tensor, x: Tensor
 ) -> Tensor:

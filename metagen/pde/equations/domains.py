@@ -1,31 +1,47 @@
-"""Regions whose boundary absorbs a path, and the chance of crossing it between two steps."""
+"""Regions, and the geometry of the walls that absorb a path."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
+from metagen.errors import InputError, check_choice
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.equations.volatility import Factor, Lamperti, derivative
+from metagen.pde.equations.walls import BoxWalls, SphereWalls, Walls
+
+# The shape of a wall matters to a step that hits it with a chance above exp(−NEAR), and the wall
+# itself to one above exp(−FAR).
+NEAR, FAR = 8.0, 14.0
 
 
 class Domain:
-    """The region where `distance(x)` is negative: a signed distance, or any smooth level set."""
+    """A region of any shape, whose wall absorbs.
 
-    _newton_steps = 3
+    Args:
+        distance: A function of `x` (..., dim) with shape (...), negative inside: a signed distance
+            or any other level set that autograd can differentiate.
+
+    Raises:
+        InputError: If `distance` is not a function.
+
+    Example:
+        >>> ring = Domain(lambda x: (x.norm(dim=-1) - 0.75).abs() - 0.25)
+    """
+
+    flat = False  # Whether the wall is one plane.
 
     def __init__(self, distance: Callable[[Tensor], Tensor]) -> None:
         if not callable(distance):
             raise InputError(f"Domain needs a function that is negative inside, not {distance!r}")
         self.distance = distance
 
-    def placed(self, like: Tensor, change: Lamperti | None) -> "Domain":
-        """This region in path coordinates, for tensors like `like`."""
-        return self if change is None else Domain(lambda y: self.distance(change.inverse(y)))
+    def placed(self, like: Tensor, change: Lamperti | None) -> tuple["Domain | None", Walls | None]:
+        """The walls that absorb and those that do not, in path coordinates like `like`."""
+        return self if change is None else Domain(lambda y: self.distance(change.inverse(y))), None
 
     def gaps(self, y: Tensor) -> Tensor:
         """How far each row lies inside each face: (rows, faces)."""
@@ -35,15 +51,44 @@ class Domain:
         """|σᵀ∇gap|², the variance that each gap gains in unit time."""
         return factor.transposed_times(self._normal(y)).square().sum(-1, keepdim=True)
 
+    def roughness(
+        self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """How far the wall is from one plane on a step's scale: (spread × curvature)², or 0 if far.
+
+        Args:
+            y: The middle of each step, (rows, dim).
+            factor: The volatility.
+            h: The steps' lengths, (rows, 1).
+            gaps: The products of the gaps at the steps' two ends, (rows, faces).
+            v: The variances that the gaps gain in the steps, (rows, faces).
+
+        Returns:
+            The roughness (rows,), and `v` with what the curvature of the level sets adds to it.
+        """
+        dim, gap = y.shape[-1], self.gaps(y)
+        signs = [y.new_ones(dim), 1 - 2 * (torch.arange(dim).to(y) % 2)][:dim]
+        probes = [(h / dim).sqrt() * factor.times(each) for each in signs]
+        bends = [self.gaps(y + probe) + self.gaps(y - probe) - 2 * gap for probe in probes]
+        bend, convex = sum(map(torch.abs, bends)), sum(map(torch.relu, bends))
+        # Seen from afar, the level sets of a small obstacle are far flatter than its wall.
+        flattening = (1 - gap * convex / v).clamp(0.1, 1)
+        reach = v + bend**2
+        return ((bend / flattening) ** 2 / (2 * v) * (2 * gaps < NEAR * reach))[:, 0], reach
+
     def project(self, y: Tensor, face: Tensor, reach: Tensor) -> Tensor:
         """Move each row onto its `face`, by Newton steps no longer than `reach`.
 
         Where a level set is nearly flat, a full step would land far beyond the surface.
         """
-        for _ in range(self._newton_steps):
+        gaps = self.gaps(y)
+        for _ in range(3):
             normal = self._normal(y)
             slope = normal.norm(dim=-1, keepdim=True).clamp_min(1e-15)
-            y = y + (self.gaps(y) / slope).clamp(-reach, reach) * normal / slope
+            y = y + (gaps / slope).clamp(-reach, reach) * normal / slope
+            gaps = self.gaps(y)
+            if (gaps.abs() < 1e-3 * slope * reach).all():
+                break
         return y
 
     def _normal(self, y: Tensor) -> Tensor:
@@ -56,45 +101,105 @@ class Domain:
 
 
 class Ball(Domain):
-    """The points within `radius` of `centre`."""
+    """The points within a radius of a centre.
 
-    _newton_steps = 1
+    Args:
+        radius: A positive number.
+        centre: A number or a vector.
+        walls: "absorbing", where u is the equation's `boundary`, or "reflecting", where no flux
+            passes: n·σσᵀ∇u = 0.
 
-    def __init__(self, radius: Any = 1.0, centre: Any = 0.0) -> None:
+    Raises:
+        InputError: If the radius is not positive, or the walls are of another kind.
+    """
+
+    def __init__(self, radius: Any = 1.0, centre: Any = 0.0, walls: str = "absorbing") -> None:
         self.radius, self.centre = as_tensor("radius", radius), as_tensor("centre", centre)
         if self.radius.ndim or self.radius <= 0:
             raise InputError(f"radius must be a positive number, not {radius!r}")
+        check_choice("walls for a Ball", walls, ("absorbing", "reflecting"))
+        self.walls = walls
         super().__init__(lambda x: (x - self.centre.to(x)).norm(dim=-1) - self.radius.to(x))
 
-    def placed(self, like: Tensor, change: Lamperti | None) -> Domain:
+    def placed(self, like: Tensor, change: Lamperti | None) -> tuple[Domain | None, Walls | None]:
         _check_width("centre", self.centre, like)
-        return super().placed(like, change)
+        if self.walls == "absorbing":
+            return super().placed(like, change)
+        if change is not None:
+            raise InputError(
+                "a reflecting Ball is not served with a Geometric or Lamperti volatility: give the "
+                "volatility as a function of (t, x)"
+            )
+        return None, SphereWalls(self.centre.to(like), self.radius.to(like))
+
+    def roughness(
+        self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        spread = h * factor.variances().amax(-1, keepdim=True) * math.sqrt(y.shape[-1]) / 2
+        return (spread / self.radius.to(y).square() * (2 * gaps < NEAR * v))[:, 0], v
 
     def _normal(self, y: Tensor) -> Tensor:
         return torch.nn.functional.normalize(y - self.centre.to(y), dim=-1)
 
 
 class Box(Domain):
-    """The points between `low` and `high`, each a number or a vector. A side may be infinite."""
+    """The points between two corners.
 
-    def __init__(self, low: Any = -math.inf, high: Any = math.inf) -> None:
+    Args:
+        low: A number or a vector. A side may be infinite.
+        high: The same.
+        walls: One word, or one for each coordinate. At an "absorbing" wall u is the equation's
+            `boundary`. No flux passes a "reflecting" one: n·σσᵀ∇u = 0. A "periodic" coordinate
+            has its two sides glued together.
+
+    Raises:
+        InputError: Unless low < high and the walls are of those kinds.
+
+    Example:
+        >>> channel = Box([0, -1], [5, 1], walls=["absorbing", "reflecting"])
+    """
+
+    def __init__(
+        self, low: Any = -math.inf, high: Any = math.inf, walls: str | Sequence[str] = "absorbing"
+    ) -> None:
         self.low, self.high = as_tensor("low", low, False), as_tensor("high", high, False)
         sizes = {self.low.numel(), self.high.numel()} - {1}
         if len(sizes) > 1 or not (self.low < self.high).all():
             raise InputError("a Box needs low < high, with one entry or one for each coordinate")
+        self.walls = walls
+        self._kinds = list(walls) if isinstance(walls, list | tuple) else [walls]
+        for kind in self._kinds:
+            check_choice("walls", kind, ("absorbing", "reflecting", "periodic"))
         super().__init__(lambda x: torch.maximum(self.low.to(x) - x, x - self.high.to(x)).amax(-1))
 
-    def placed(self, like: Tensor, change: Lamperti | None) -> Domain:
+    def placed(self, like: Tensor, change: Lamperti | None) -> tuple[Domain | None, Walls | None]:
         """A change of variable keeps a box a box, so each face stays flat."""
-        for name, side in (("low", self.low), ("high", self.high)):
-            _check_width(name, side, like)
+        reflecting, periodic = (
+            torch.tensor([kind == word for kind in self._kinds], device=like.device)
+            for word in ("reflecting", "periodic")
+        )
+        for name, given in (("low", self.low), ("high", self.high), ("walls", periodic)):
+            _check_width(name, given, like)
         dim = like.shape[-1]
+        reflecting, periodic = reflecting.expand(dim), periodic.expand(dim)
         sides = torch.stack([side.to(like).expand(dim) for side in (self.low, self.high)])
-        levels = (sides if change is None else change.forward(sides)).flatten()
-        (faces,) = (levels.isfinite() & sides.flatten().isfinite()).nonzero(as_tuple=True)
-        if not len(faces):
+        levels = sides if change is None else change.forward(sides)
+        reached = levels.isfinite() & sides.isfinite()
+        if not reached.any():
             raise InputError("no path can reach a side of the Box: give a finite low or high")
-        return _Faces(faces % dim, levels[faces], torch.where(faces < dim, 1, -1).to(like))
+        if not reached[:, periodic].all():
+            raise InputError("a periodic coordinate needs two finite sides that paths can reach")
+        walls, kept = None, reflecting | periodic
+        if reached[:, kept].any():
+            low, high = (
+                levels[0].where(reached[0], -math.inf),
+                levels[1].where(reached[1], math.inf),
+            )
+            walls = BoxWalls(low, high, reflecting, periodic)
+        ends, axes = (reached & ~kept).nonzero(as_tuple=True)
+        return _Faces(axes, levels[ends, axes], (1 - 2 * ends).to(like)) if len(
+            axes
+        ) else None, walls
 
 
 @dataclass(eq=False)
@@ -105,31 +210,31 @@ class _Faces(Domain):
     levels: Tensor
     signs: Tensor
 
+    def __post_init__(self) -> None:
+        self.flat = len(self.axes) == 1
+
     def gaps(self, y: Tensor) -> Tensor:
-        return self.signs * (y[:, self.axes] - self.levels)
+        return self.signs * (self._columns(y) - self.levels)
 
     def variances(self, y: Tensor, factor: Factor) -> Tensor:
-        return factor.variances().expand_as(y)[:, self.axes]
+        variances = factor.variances()
+        return variances if variances.numel() == 1 else self._columns(variances.expand_as(y))
+
+    def roughness(
+        self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Faces are flat, so only the chance of meeting two in one step counts."""
+        chances = (-2 * gaps / v).clamp(-FAR, 0).exp()
+        nearest = chances.amax(-1)
+        return 8 * nearest * (chances.sum(-1) - nearest), v
 
     def project(self, y: Tensor, face: Tensor, reach: Tensor) -> Tensor:
         return y.scatter(1, self.axes[face], self.levels[face])
 
-
-def crossing(
-    domain: Domain, y: Tensor, y_next: Tensor, factor: Factor, h: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the chance that the step stays inside; and, should it leave, when and by which face.
-
-    A Brownian bridge between gaps a and b, of variance v, hits the face with chance exp(−2ab/v).
-    "When" is a fraction of the step.
-    """
-    before, after = domain.gaps(y).clamp_min(0), domain.gaps(y_next)
-    variance = (h * domain.variances((y + y_next) / 2, factor)).clamp_min(1e-18)
-    exponent = 2 * before * after / variance
-    stay = -torch.expm1(-exponent.clamp(0, 40))
-    face = exponent.argmin(-1, keepdim=True)
-    before, after = before.gather(1, face), after.gather(1, face).abs()
-    return stay.prod(-1), (before / (before + after).clamp_min(1e-18))[:, 0], face
+    def _columns(self, y: Tensor) -> Tensor:
+        if y.shape[-1] == 1:
+            return y
+        return y[:, int(self.axes), None] if self.flat else y[:, self.axes]
 
 
 def _check_width(name: str, value: Tensor, like: Tensor) -> None:

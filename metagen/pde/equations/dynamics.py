@@ -1,9 +1,10 @@
 """An equation as its paths see it: in elapsed time, and in coordinates that steady the noise."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,8 +13,9 @@ from metagen.errors import InputError, warn
 from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.equation import Equation, correlation_tril
 from metagen.pde.equations.inputs import as_tensor, call
-from metagen.pde.equations.timeline import Timeline, scan, subdivide
+from metagen.pde.equations.timeline import RESOLUTION, Timeline, scan, subdivide
 from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
+from metagen.pde.equations.walls import Walls
 from metagen.stochastic.processes import Field, Process
 from metagen.stochastic.seeding import generator, normal
 
@@ -39,6 +41,8 @@ class Dynamics(Process):
 
     change: Lamperti | None
     constant_factor: Factor | None
+    domain: Domain | None  # The walls that absorb,
+    walls: Walls | None  # and those that do not.
 
     def __init__(
         self, equation: Equation, t: Any, x: Tensor, watched: Sequence[Field] = ()
@@ -114,6 +118,11 @@ class Dynamics(Process):
         """The drift of Y when X has the drift `velocity(t, x)`, by Itô's lemma."""
         if self.change is None:
             return velocity(self.clock(s), y)
+        if self.change.inverse is torch.exp:  # The same formula, in half the operations.
+            x = y.exp()
+            return torch.addcdiv(
+                -0.5 * self.factor(s, y).variances(), velocity(self.clock(s), x), x
+            )
         x, slope, curvature = self.change.derivatives(y)
         return (
             velocity(self.clock(s), x) - 0.5 * self.factor(s, y).variances() * curvature
@@ -142,11 +151,36 @@ class Dynamics(Process):
         return call("source", self.equation.source, u.shape, self.clock(s), self.position(y), u, z)
 
     def payoff(self, y: Tensor) -> Tensor:
-        """The initial or terminal condition, with shape y.shape[:-1]. Zero if there is none."""
+        """The initial or terminal condition, with shape y.shape[:-1]. Zero if there is none.
+
+        It is no less than an obstacle that holds at that time.
+        """
         if self.equation.elliptic:
             return y.new_zeros(y.shape[:-1])
         name = "terminal" if self.equation.initial is None else "initial"
-        return call(name, getattr(self.equation, name), y.shape[:-1], self.position(y))
+        payoff = call(name, getattr(self.equation, name), y.shape[:-1], self.position(y))
+        if not self.exercisable(self.duration.item()):
+            return payoff
+        return payoff.maximum(self.obstacle(self.duration, y))
+
+    def obstacle(self, s: Tensor, y: Tensor) -> Tensor:
+        """What stopping pays, with shape y.shape[:-1]. At a jump it is the better side's value."""
+        read = partial(call, "obstacle", cast(Field, self.equation.obstacle), y.shape[:-1])
+        x, nudge = self.position(y), self.timeline.nudge
+        if self.equation.exercise is not None:
+            dates = self.x.new_tensor(self.equation.times("exercise"))
+            return read(dates[(dates - self.clock(s)).abs().argmin()], x)
+        if not nudge:
+            return read(self.clock(s), x)
+        sides = (s - 2 * nudge).clamp_min(-nudge), s.minimum(self.duration - nudge)
+        return torch.maximum(*(read(self.clock(side), x) for side in sides))
+
+    def exercisable(self, s: float) -> bool:
+        """Whether an obstacle holds after `s` has elapsed."""
+        if self.equation.exercise is None:
+            return self.equation.obstacle is not None
+        misses = (self.elapsed(self.equation.times("exercise")) - s).abs()
+        return bool(misses.min() <= 4 * RESOLUTION * (self.t + self.duration))
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
         return torch.addcmul(y + self.factor(s, y).times(dw), self.drift(s, y), h[..., None])
@@ -169,6 +203,17 @@ class Dynamics(Process):
         return all(_level(self.factor(s, y).entries(y)) for s in self._instants)
 
     @cached_property
+    def homogeneous(self) -> bool:
+        """Whether the coefficients of Y are the same at every time and state."""
+        if not (self.autonomous and self.additive and self.linear):
+            return False
+        y, s = self.trial_states().detach(), self._instants[0]
+        drift, noise = self.drift(s, y), self.factor(s, y).variances() / self.duration
+        steady = ((drift - drift[:1]).square() <= 1e-10 * (drift.square() + noise)).all()
+        rate, source = self.rate(s, y).expand(len(y)), self.source(s, y, y[:, 0], y)
+        return bool(steady) and _level(rate) and _level(source)
+
+    @cached_property
     def linear(self) -> bool:
         """Whether the source ignores u and z, both in its graph and in its values."""
         if self.equation.source is None:
@@ -188,6 +233,31 @@ class Dynamics(Process):
         y, offsets, s = self.start[:1], self._scatter[:8], self._instants[0]
         changes = (self.drift(s, y + offsets) - self.drift(s, y)).norm(dim=-1)
         return (changes / offsets.norm(dim=-1)).nan_to_num(0, 0).median().item()
+
+    @cached_property
+    def crossing_time(self) -> float:
+        """How long the noise takes from one reflecting or periodic wall to the next.
+
+        Longer steps spread paths evenly whatever the drift is, and two such grids would agree. It
+        is infinite where steps of any length are exact.
+        """
+        y = self.start[:1].detach()
+        factor = self.factor(self._instants[0], y)
+        plain = self.constant_factor and not (self.change or factor.matrix is not None)
+        if self.walls is None or (self.walls.separable and plain and self.equation.drift is None):
+            return math.inf
+        return self.walls.crossing_time(factor.variances().expand_as(y)[0])
+
+    def at(self, rows: Tensor) -> "Dynamics":
+        """The same equation at some of the points."""
+        return self.around(self.x[rows])
+
+    def around(self, x: Tensor) -> "Dynamics":
+        """The same equation at other points, which are near these and inside the domain."""
+        other = copy(self)
+        other.x = x
+        other.__dict__.pop("stiffness", None)
+        return other
 
     def trial_states(self) -> Tensor:
         """States around the first point, out to several times the reach of its paths."""
@@ -253,9 +323,10 @@ class Dynamics(Process):
         self._try_functions()
         if self.constant_factor is None and self._looks_geometric():
             self.change = Geometric(1.0)
-        self.domain = equation.domain and equation.domain.placed(x, self.change)
-        if self.domain is not None:
-            self._place_in(self.domain)
+        self.domain, self.walls = None, None
+        if equation.domain is not None:
+            self.domain, self.walls = equation.domain.placed(x, self.change)
+            self._place_in(equation.domain)
 
     def _place_noise(self) -> None:
         volatility, correlation = self.equation.volatility, self.equation.correlation
@@ -279,17 +350,25 @@ class Dynamics(Process):
             )
 
     def _place_in(self, domain: Domain) -> None:
-        y = self.start.detach()
-        gaps = domain.gaps(y).detach()
-        outside = ~(gaps >= -1e-6 * (1 + y.abs().amax(-1, keepdim=True))).all(-1)
+        y, equation = self.start.detach(), self.equation
+        slack = 1e-6 * (1 + self.x.abs().amax(-1, keepdim=True))
+        outside = ~(domain.gaps(self.x) >= -slack)[:, 0]
         if outside.any():
             raise InputError(
                 f"{int(outside.sum())} of the points lie outside the domain, such as "
                 f"{self.x[outside][0, :6].tolist()}; a Domain's distance is negative inside"
             )
-        if self.equation.elliptic:
+        if self.domain is None:
+            if equation.boundary is not None:
+                raise InputError("boundary= is u on absorbing walls, and this domain has none")
+            if equation.elliptic and self.linear and self._constants.get("rate", 1) <= 0:
+                raise InputError(
+                    "with no absorbing wall, an elliptic equation needs a positive rate"
+                )
+        elif equation.elliptic:
             nudged = y + 1e-3 * self._scatter[:1]  # The centre of a ball has no normal.
-            variances = domain.variances(nudged, self.factor(self._instants[0], y)).detach()
+            variances = self.domain.variances(nudged, self.factor(self._instants[0], y)).detach()
+            gaps = self.domain.gaps(y).detach()
             reach = (gaps.square() / variances).nan_to_num(0, 0)
             nearest = reach.where(reach > 0, torch.inf).amin(-1).nan_to_num(0, 0).max()
             self.duration = nearest / self.equation.dim if nearest > 0 else self.duration
@@ -301,10 +380,15 @@ class Dynamics(Process):
         for function in (self.drift, self.factor, self.rate, self.boundary):
             function(s, y)
         self.source(s, y, self.payoff(y), torch.zeros_like(y))
+        if self.equation.obstacle is not None:
+            self.obstacle(s, y)
 
     def _looks_geometric(self) -> bool:
         """Whether σ is proportional to x and the drift vanishes with x, so paths stay positive."""
-        if not (self.x > 0).all():
+        if (
+            not (self.x > 0).all()
+            or getattr(self.equation.domain, "walls", "absorbing") != "absorbing"
+        ):
             return False
         x, small = self.x[:1].detach(), self._scatter <= 0
         spread, near_zero = x * self._scatter.exp(), torch.where(small, 1e-12 * x, x)

@@ -109,6 +109,8 @@ class Equation:
                 "an elliptic equation has no time, so breaks= and obstacle= are not served: give a "
                 "terminal condition with a long horizon"
             )
+        if self.obstacle is not None and self.domain is not None:
+            raise InputError("an obstacle is not served together with a domain")
         end = math.inf if self.horizon is None else as_tensor("horizon", self.horizon).item()
         for name, last in (("breaks", math.inf), ("exercise", end * (1 + 1e-6))):
             for time in self.times(name):

@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -45,6 +45,10 @@ class Timeline:
     autonomous: bool = True
     resolved: bool = True
 
+    def cut(self, times: Sequence[float], start: float, end: float) -> "Timeline":
+        """The timeline from `start` to `end`, with `times` among its knots."""
+        return replace(self, knots=_balanced(_cells([*self.knots, *times], start, end)))
+
 
 def scan(
     fields: Sequence[Field], x: Tensor, start: float, end: float, breaks: Sequence[float]
@@ -62,16 +66,13 @@ def scan(
         The knots: the breaks, any jump that was found, and cuts that follow a cycle or a pulse.
     """
     nudge, fields = RESOLUTION * end, [field for field in fields if _reads_time(field, x)]
-    edges = [start]
-    for time in sorted(breaks):
-        if edges[-1] + 3 * nudge < time < end - 3 * nudge:
-            edges.append(time)
-    cells, jumps = list(pairwise([*edges, end])), False
+    cells = _cells(breaks, start, end)
+    given, jumps = len(cells), False
     if not fields or end - start <= 8 * nudge:
         return Timeline(_balanced(cells))
     record = _Record([_signal(field, x, start) for field in fields], start, end)
     waiting, cells = deque(cells), []
-    while waiting and len(cells) + len(waiting) < MAX_CELLS + len(edges):
+    while waiting and len(cells) + len(waiting) < MAX_CELLS + given:
         low, high = waiting.popleft()
         times, errors = record.errors(low + nudge, high - nudge)
         error = math.sqrt(np.square(errors).mean(0).max() * (high - low) / (end - start))
@@ -87,7 +88,7 @@ def scan(
         jumps |= jump is not None
     # A coefficient can also jump at either end, as under the condition t < horizon.
     ends = record.read(np.array([start, start + nudge, end - nudge, end]))
-    jumps |= len(edges) > 1 or np.abs(ends[::2] - ends[1::2]).max() > 10 * TOLERANCE
+    jumps |= given > 1 or np.abs(ends[::2] - ends[1::2]).max() > 10 * TOLERANCE
     steady = not jumps and np.ptp(record.values, axis=0).max() < 1e-6
     return Timeline(_balanced([*cells, *waiting]), float(jumps * nudge), bool(steady), not waiting)
 
@@ -108,6 +109,15 @@ def subdivide(knots: Tensor, steps: int) -> Tensor:
     owners = torch.from_numpy(np.repeat(np.arange(cells), counts)).to(knots.device)
     shares = torch.from_numpy(np.concatenate([np.arange(n) / n for n in counts])).to(knots)
     return torch.cat([knots[owners].lerp(knots[owners + 1], shares), knots[-1:]])
+
+
+def _cells(times: Sequence[float], start: float, end: float) -> list[tuple[float, float]]:
+    """The intervals between `times`, of which those that float32 could confuse count as one."""
+    edges, margin = [start], 3 * RESOLUTION * end
+    for time in sorted(times):
+        if edges[-1] + margin < time < end - margin:
+            edges.append(time)
+    return list(pairwise([*edges, end]))
 
 
 def _balanced(cells: list[tuple[float, float]]) -> tuple[float, ...]:

@@ -57,13 +57,10 @@ def derivative(output: Tensor, at: Tensor, differentiable: bool = False) -> Tens
     """∂(Σ output)/∂at: each row's own gradient, when rows do not interact. Zero if unrelated."""
     if not output.requires_grad:
         return torch.zeros_like(at)
+    with torch.enable_grad():
+        total = output.sum()
     return torch.autograd.grad(
-        output,
-        at,
-        torch.ones_like(output),
-        retain_graph=True,
-        create_graph=differentiable,
-        materialize_grads=True,
+        total, at, retain_graph=True, create_graph=differentiable, materialize_grads=True
     )[0]
 
 
@@ -73,6 +70,12 @@ class Factor:
 
     scale: Tensor
     matrix: Tensor | None = None
+
+    def __getitem__(self, rows: Tensor) -> "Factor":
+        """The value at some of the states, if it has one for each."""
+        scale = self.scale[rows] if self.scale.ndim == 2 else self.scale
+        shared = self.matrix is None or self.matrix.ndim == 2
+        return Factor(scale, self.matrix if self.matrix is None or shared else self.matrix[rows])
 
     def times(self, v: Tensor) -> Tensor:
         """σv."""

@@ -10,33 +10,38 @@ from metagen import distributed
 
 @dataclass(frozen=True)
 class Moments:
-    """The count, mean and sum of squared deviations of independent samples, in float64."""
+    """The count, mean and sums of squared and cubed deviations of samples, in float64."""
 
     count: int
     mean: Tensor
     deviations: Tensor
+    cubes: Tensor
 
     @classmethod
     def of(cls, samples: Tensor) -> "Moments":
         """Summarise `samples` along their last axis."""
         samples = samples.double()
         mean = samples.mean(-1)
-        return cls(samples.shape[-1], mean, (samples - mean[..., None]).detach().square().sum(-1))
+        offsets = (samples - mean[..., None]).detach()
+        squares = offsets.square()
+        return cls(samples.shape[-1], mean, squares.sum(-1), squares.mul_(offsets).sum(-1))
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], like: Tensor) -> "Moments":
+        """The moments of no samples, to add others to."""
         zeros = like.new_zeros(shape, dtype=torch.float64)
-        return cls(0, zeros, zeros)
+        return cls(0, zeros, zeros, zeros)
 
     def __add__(self, other: "Moments") -> "Moments":
         """Chan's update, which keeps its precision when the mean dwarfs the spread."""
-        share, gap = other.count / (self.count + other.count), other.mean - self.mean
-        between = gap.detach().square() * self.count * share
-        deviations = self.deviations + other.deviations + between
-        return Moments(self.count + other.count, self.mean + share * gap, deviations)
+        if not self.count:
+            return other
+        count = self.count + other.count
+        mean = self.mean + other.count / count * (other.mean - self.mean)
+        return Moments(count, mean, *(self._about(mean) + other._about(mean)))
 
     def __getitem__(self, index: int) -> "Moments":
-        return Moments(self.count, self.mean[index], self.deviations[index])
+        return Moments(self.count, self.mean[index], self.deviations[index], self.cubes[index])
 
     def pooled(self) -> "Moments":
         """The moments of every process's samples together.
@@ -48,9 +53,22 @@ class Moments:
         own = self.mean.detach()
         count = int(distributed.total(own.new_tensor(self.count)))
         mean = distributed.total(own * self.count) / count
-        deviations = distributed.total(self.deviations + self.count * (own - mean).square())
-        return Moments(count, mean + (self.mean - own), deviations)
+        return Moments(count, mean + (self.mean - own), *distributed.total(self._about(mean)))
 
     @property
     def stderr(self) -> Tensor:
+        """The standard error of the mean."""
         return (self.deviations / (self.count * (self.count - 1))).sqrt()
+
+    @property
+    def skewness(self) -> Tensor:
+        """The skewness of the mean, from −1 to 1: that of one sample over √count."""
+        return (self.cubes / self.deviations**1.5).nan_to_num(0, 0, 0)
+
+    def _about(self, centre: Tensor) -> Tensor:
+        """The sums of squared and of cubed deviations from another `centre`."""
+        gap = (self.mean - centre).detach()
+        shift = self.count * gap.square()
+        return torch.stack(
+            [self.deviations + shift, self.cubes + gap * (3 * self.deviations + shift)]
+        )

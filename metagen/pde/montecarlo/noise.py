@@ -3,9 +3,12 @@
 Paths come in independent groups, and an error bar is the spread of the groups' means.
 """
 
+import math
 from collections.abc import Iterator
+from functools import cache
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -17,7 +20,13 @@ SOBOL_WIDTH = 64  # Later Sobol coordinates are no better than random ones, and 
 
 
 class Independent:
-    """Groups of one path."""
+    """Groups of one path.
+
+    Args:
+        groups: How many.
+        like: A tensor whose last axis, type and device the draws take.
+        rng: The source of randomness.
+    """
 
     cost_exponent = 2.0  # Paths needed grow as this power of the accuracy asked for.
 
@@ -47,14 +56,14 @@ class Antithetic(Independent):
 
 
 class Sobol(Independent):
-    """Each group is one scrambling of a Sobol sequence.
+    """Each group is one scrambling of a Sobol sequence, by Matoušek's random matrix and shift.
 
     Sobol points give the principal components of the path at a few knots, which hold most of its
     variance. Random Brownian bridges fill in the steps between knots.
     """
 
     cost_exponent = 1.3
-    engines: list[SobolEngine] | None = None
+    _drawn = 0
 
     @staticmethod
     def layout(paths: int) -> tuple[int, int]:
@@ -63,12 +72,16 @@ class Sobol(Independent):
 
     def draws(self, size: int, steps: int) -> Iterator[Tensor]:
         count = min(steps, max(1, SOBOL_WIDTH // self.dim))
-        knots = [steps * k // count for k in range(count + 1)]
-        times = torch.tensor(knots[1:], dtype=torch.float64)
-        variances, modes = torch.linalg.eigh(torch.minimum(times, times[:, None]))
-        path = (modes * variances.sqrt()).flip(1) @ self._normals(size, count)
-        legs = path.diff(dim=1, prepend=torch.zeros_like(path[:, :1])).to(self.like)
-        for left, (start, end) in zip(legs.unbind(1), pairwise(knots), strict=True):
+        knots, components = _principal_components(steps, count)
+        signed = torch.from_numpy(self._points(size, count).view(np.int32)).to(self.like)
+        edge = 1 - max(2**-31, torch.finfo(signed.dtype).eps / 2)
+        normals = signed.mul_(2**-31).clamp_(-edge, edge).erfinv_().view(count, -1)
+        legs = (
+            normals.new_tensor(components) @ normals
+            if count > 1
+            else normals.mul_(components.item())
+        )
+        for left, (start, end) in zip(legs.view(count, -1, self.dim), pairwise(knots), strict=True):
             for remaining in range(end - start, 1, -1):
                 fresh = normal(left.shape, left, self.rng)
                 draw = left / remaining + (1 - 1 / remaining) ** 0.5 * fresh
@@ -76,12 +89,49 @@ class Sobol(Independent):
                 yield draw
             yield left
 
-    def _normals(self, size: int, count: int) -> Tensor:
-        if self.engines is None:
-            seeds = torch.randint(2**31, (self.groups,), generator=self.rng).tolist()
-            self.engines = [SobolEngine(count * self.dim, True, seed) for seed in seeds]
-        points = torch.stack([each.draw(size, dtype=torch.float64) for each in self.engines], 1)
-        return torch.special.ndtri(points.clamp(2**-31, 1 - 2**-31)).reshape(-1, count, self.dim)
+    def _points(self, size: int, count: int) -> np.ndarray:
+        """The next `size` points as 32-bit fractions, (count, size · groups · dim)."""
+        if not self._drawn:
+            shape = (33, count, self.groups, self.dim)
+            self._bits = torch.randint(2**32, shape, generator=self.rng).numpy().astype(np.uint32)
+        first, self._drawn = self._drawn, self._drawn + size
+        digits = (self._drawn - 1).bit_length()
+        # The matrix is triangular: each binary digit keeps its place, and flips random later ones.
+        places = (np.uint32(2**31) >> np.arange(digits, dtype=np.uint32))[:, None, None, None]
+        columns = places | (self._bits[:digits] & (places - 1))
+        plain = _directions(count * self.dim)[:digits].reshape(digits, 1, count, 1, self.dim)
+        scrambled = np.bitwise_xor.reduce(columns * (plain & places > 0), axis=1)
+        directions, width = (
+            scrambled.reshape(digits, count, 1, -1 if digits else 0),
+            self.groups * self.dim,
+        )
+        points = np.empty((count, size, width), np.uint32)
+        points[:, 0] = self._bits[32].reshape(count, width)
+        for digit, direction in enumerate(directions):
+            done = 1 << digit
+            if first & done:
+                points[:, : min(done, size)] ^= direction
+            elif done < size:
+                run = min(done, 64)  # NumPy is slow on short rows, so rows are joined.
+                old, new = (
+                    points[:, k : k + done].reshape(count, -1, run * width) for k in (0, done)
+                )
+                np.bitwise_xor(old, np.tile(direction, run), out=new)
+        return points.reshape(count, -1)
+
+
+@cache
+def _directions(width: int) -> np.ndarray:
+    """Sobol's direction numbers as 32-bit fractions, (digits, width)."""
+    return SobolEngine(width).sobolstate.T.numpy().astype(np.uint32) << (32 - SobolEngine.MAXBIT)
+
+
+@cache
+def _principal_components(steps: int, count: int) -> tuple[list[int], np.ndarray]:
+    """The knots, and the map from erfinv of the points to the increments between knots."""
+    knots = [steps * k // count for k in range(count + 1)]
+    variances, modes = np.linalg.eigh(np.minimum.outer(knots[1:], knots[1:]))
+    return knots, math.sqrt(2) * np.diff((modes * np.sqrt(variances))[:, ::-1], axis=0, prepend=0)
 
 
 SAMPLINGS = {"random": Independent, "antithetic": Antithetic, "sobol": Sobol}

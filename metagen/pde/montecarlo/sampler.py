@@ -1,6 +1,6 @@
 """One estimate of u from a given number of paths and steps, with what is needed to judge it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -8,10 +8,9 @@ from torch import Tensor
 
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK, average
-from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import EulerScheme
-from metagen.pde.montecarlo.simulation import simulate, time_grids
+from metagen.pde.montecarlo.schemes import Scheme
+from metagen.pde.montecarlo.simulation import Outcome, simulate, time_grids
 from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import generator
 
@@ -24,6 +23,7 @@ class Run:
     steps: int
     value: Tensor
     stderr: Tensor
+    skewness: Tensor  # Of the estimate: near 0 if it is normal, and near 1 if one path made it.
     gap: Tensor  # The estimate less the one from half the steps; zero if they were not compared.
     gap_stderr: Tensor
     scale: Tensor  # The mean size of one path's value.
@@ -34,62 +34,118 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """A scheme of weak `order`, its noise, and the points that it starts from.
+class Stencil:
+    """Linear combinations of u at nearby points, to be estimated in place of u itself.
 
-    An `extrapolated` scheme takes 2·fine − coarse on each path, which cancels the first-order
-    error whatever the volatility is (Talay and Tubaro).
+    Attributes:
+        weights: (outputs, points). The first output is u at the first point.
+        units: (outputs,), the natural size of each output if that of u is 1.
+    """
+
+    weights: Tensor
+    units: Tensor
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A scheme, its noise, and the points that it starts from.
+
+    Attributes:
+        dynamics: The equation and the points.
+        scheme: Makes the scheme from the dynamics, the first states and the number of steps.
+        order: The weak order of the estimate.
+        extrapolated: Whether to take 2·fine − coarse on each path, which cancels the first-order
+            error whatever the volatility is (Talay and Tubaro, 1990).
+        sampling: The kind of noise.
+        seed: Of the noise.
+        width: The numbers that a step works on for each path, if that is more than dim.
+        weighted: Whether paths carry Girsanov weights.
+        stencil: What to estimate, if not u at each point.
     """
 
     dynamics: Dynamics
-    scheme: Callable[[Dynamics, Tensor], EulerScheme]
+    scheme: Callable[[Dynamics, Tensor, int], Scheme]
     order: int
     extrapolated: bool
     sampling: type[Independent]
     seed: int
-    width: int = 4  # The numbers that a step works on for each path, if that is more than dim.
+    width: int = 2
+    weighted: bool = False
+    stencil: Stencil | None = None
 
     def run(self, paths: int, steps: int, compare: bool = False, stream: int = 0) -> Run:
         """Simulate about `paths` paths. Runs that differ in `stream` or `steps` are independent."""
-        x = self.dynamics.x
+        x, equation = self.dynamics.x, self.dynamics.equation
         groups, size = self.sampling.layout(paths)
         room = max(2, CHUNK // (len(x) * max(x.shape[-1], self.width)))
         piece = min(size, 1 << (room.bit_length() - 1))
+        names = ["value", "scale", "lost", *["gap", "diverged"] * compare]
+        names += ["stuck"] * equation.elliptic + ["weight", "square"] * self.weighted
 
         def job(index: int, count: int) -> Tensor:
             noise = self.sampling(count, x, generator(self.seed, stream, steps, index))
             pieces = size // piece
-            parts = (self._samples(noise, piece, steps, compare) / pieces for _ in range(pieces))
-            return sum(parts, next(parts))
+            parts = (self._samples(names, noise, piece, steps) for _ in range(pieces))
+            return next(parts) if pieces == 1 else sum(parts, next(parts).double()) / pieces
 
-        moments = average(job, groups, room // piece, (8, len(x)), x)
-        scale, lost, stuck, diverged, weight, square = moments.mean[2:].detach()
-        ess = groups * size * effective_sample_size(weight, square)
-        estimates = (*_with_stderr(moments[0]), *_with_stderr(moments[1]))
-        return Run(groups * size, steps, *estimates, scale, lost, stuck, diverged, ess)
-
-    def _samples(self, noise: Independent, size: int, steps: int, compare: bool) -> Tensor:
-        """Each group's mean of the quantities in a `Run`: (8, points, groups)."""
-        dynamics, points = self.dynamics, len(self.dynamics.x)
-        origin = dynamics.start.repeat_interleave(size * noise.groups, 0)
-        schemes = [self.scheme(dynamics, origin) for _ in range(1 + self.extrapolated + compare)]
-        # The points share their noise, so differences between them are smooth.
-        draws = (
-            draw.repeat(points, 1) if points > 1 else draw for draw in noise.draws(size, steps)
+        outputs = len(x if self.stencil is None else self.stencil.units)
+        moments = average(job, groups, room // piece, (len(names), outputs), x)
+        zeros, paths = x.new_zeros(outputs, dtype=torch.float64), groups * size
+        mean = dict(zip(names, moments.mean, strict=True))
+        stderr = dict(zip(names, moments.stderr, strict=True))
+        scale, lost, stuck, diverged, weight, square = (
+            mean.get(name, zeros).detach()
+            for name in ("scale", "lost", "stuck", "diverged", "weight", "square")
         )
-        outcome = simulate(schemes, time_grids(dynamics, steps), draws, noise.rng)
-        values = outcome.value.double()
-        values = 2 * values[:-1] - values[1:] if self.extrapolated else values
-        diverged = torch.zeros_like(outcome.lost[0])
-        if compare and dynamics.domain is None:
-            fine, coarse = schemes[0].y, schemes[1].y
-            close = (fine - coarse).norm(dim=-1) <= (fine - origin).norm(dim=-1) / 2
-            diverged = ~close & ~outcome.lost[0]
-        ratio = outcome.log_ratio[0].double().exp().nan_to_num(0, 0)
-        rows = [values[0], values[0] - values[-1], values[0].detach().abs()]
-        rows += [outcome.lost[0], outcome.stuck[0], diverged, ratio, ratio.square()]
-        return torch.stack(rows).unflatten(1, (points, size, noise.groups)).mean(2)
+        estimate = mean["value"], stderr["value"], moments[0].skewness
+        gap = mean.get("gap", zeros), stderr.get("gap", zeros)
+        ess = paths * effective_sample_size(weight, square)
+        return Run(paths, steps, *estimate, *gap, scale, lost, stuck, diverged, ess)
+
+    def outcome(
+        self, draws: Iterator[Tensor], count: int, steps: int, grids: int, rng: torch.Generator
+    ) -> Outcome:
+        """Drive `count` paths from each point by `draws`, on `grids` grids of ever fewer steps."""
+        dynamics, points = self.dynamics, len(self.dynamics.x)
+        origin = dynamics.start[:, None].expand(-1, count, -1).flatten(0, 1).contiguous()
+        schemes = [self.scheme(dynamics, origin, steps >> level) for level in range(grids)]
+        if points > 1:  # The points share their noise, so differences between them are smooth.
+            draws = (draw.repeat(points, 1) for draw in draws)
+        return simulate(schemes, time_grids(dynamics, steps), draws, rng)
+
+    def _samples(self, names: list[str], noise: Independent, size: int, steps: int) -> Tensor:
+        """Each group's mean of the quantities in `names`: (names, outputs, groups)."""
+        grids, count = 1 + self.extrapolated + ("gap" in names), size * noise.groups
+        outcome = self.outcome(noise.draws(size, steps), count, steps, grids, noise.rng)
+        values = outcome.value
+        values = values[1:].lerp(values[:-1], 2) if self.extrapolated else values
+        quantities: dict[str, Callable[[], Tensor]] = {
+            "value": lambda: values[0],
+            "gap": lambda: values[0] - values[-1],
+            "scale": lambda: values[0].detach().abs(),
+            "lost": lambda: outcome.lost[0],
+            "stuck": lambda: outcome.stuck[0],
+            "diverged": lambda: outcome.diverged,
+            "weight": lambda: outcome.log_ratio[0].double().exp().nan_to_num(0, 0),
+            "square": lambda: (2 * outcome.log_ratio[0]).double().exp().nan_to_num(0, 0),
+        }
+        rows = [_group_means(quantities[name](), size, noise.groups, values) for name in names]
+        if (stencil := self.stencil) is not None:
+            for k, name in enumerate(names):
+                if name in ("value", "gap"):
+                    rows[k] = stencil.weights.to(rows[k]) @ rows[k]
+                else:
+                    units = stencil.units if name == "scale" else torch.ones_like(stencil.units)
+                    rows[k] = units[:, None].to(rows[k]) * rows[k].mean(0)
+        return torch.stack(rows)
 
 
-def _with_stderr(moments: Moments) -> tuple[Tensor, Tensor]:
-    return moments.mean, moments.stderr
+def _group_means(samples: Tensor, size: int, groups: int, like: Tensor) -> Tensor:
+    """(points · size · groups,) to (points, groups)."""
+    if samples.dtype == torch.bool:
+        if not samples.view(torch.uint8).max():
+            return like.new_zeros(len(samples) // (size * groups), groups)
+        samples = samples.to(like)
+    run = 64 if size > 64 else 1  # Summing short rows is slow, so long ones are summed first.
+    sums = samples.view(-1, size // run, run * groups).sum(1)
+    return (sums.view(-1, run, groups).sum(1) if run > 1 else sums) / size

@@ -1,27 +1,73 @@
 """Time-stepping schemes: each moves a batch of paths and keeps their Feynman-Kac accounts."""
 
+from collections import deque
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from metagen.pde.equations.domains import Domain, crossing
+from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.montecarlo.crossing import Bridges, Crossing
+from metagen.pde.montecarlo.integration import Step
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.processes import Process
 
 OVERFLOW = 1e12
+NEGLIGIBLE = 1e-7  # A weight under which a path counts as having left.
 
 
-class EulerScheme:
-    """Euler-Maruyama paths from the states `y` (rows, dim); weak order 1.
+class Scheme:
+    """A batch of paths and their accounts, so that u = E[earned + weight · payoff(y)] at the end.
 
-    Each row has a `weight` (its discount, likelihood ratio and chance of not having left the
-    domain) and the `earned` part of u, from the source and the boundary.
+    Args:
+        dynamics: The equation.
+        y: The first states, (rows, dim).
+        steps: Of the grid, for a scheme that prepares for it.
+
+    Attributes:
+        weight: Each row's discount, likelihood ratio and chance of not having left the domain.
+        earned: Its part of u so far, from the source and the boundary.
+        pieces: The lengths and the noise of the finest grid's steps within the present one.
     """
 
-    def __init__(self, dynamics: Dynamics, y: Tensor) -> None:
+    def __init__(self, dynamics: Dynamics, y: Tensor, steps: int = 0) -> None:
         self.dynamics, self.y = dynamics, y
         self.weight = y.new_ones(len(y))
         self.earned = self.log_ratio = y.new_zeros(len(y))
+        self.pieces: deque[tuple[Tensor, Tensor]] = deque()
+
+    def advance(self, s: Tensor, h: Tensor, dw: Tensor) -> None:
+        """Take one step from `s` to `s + h`, with the Brownian increments `dw` (rows, dim)."""
+        raise NotImplementedError
+
+    def keep(self, rows: Tensor) -> None:
+        """Go on with `rows` alone, and with empty accounts."""
+        self.y, self.weight = self.y[rows], self.weight[rows]
+        self.earned = self.log_ratio = torch.zeros_like(self.weight)
+
+
+def coupled(schemes: Sequence[Scheme]) -> list[Step]:
+    """The steps for `integrate`, with each coarser scheme told of the finest one's noise."""
+    domain = schemes[0].dynamics.domain
+    if domain is None or domain.flat:
+        return [scheme.advance for scheme in schemes]
+    for level, scheme in enumerate(schemes):
+        scheme.pieces = deque(maxlen=2**level)
+
+    def finest(s: Tensor, h: Tensor, dw: Tensor) -> None:
+        for scheme in schemes:
+            scheme.pieces.append((h, dw))
+        schemes[0].advance(s, h, dw)
+
+    return [finest, *(scheme.advance for scheme in schemes[1:])]
+
+
+class EulerScheme(Scheme):
+    """Euler-Maruyama paths, of weak order 1. Other schemes change `move`, and keep the walls."""
+
+    # Noise is mirrored with its path. That leaves its law as it is, and keeps two grids together.
+    _signs: Tensor | None = None
 
     def move(self, s: Tensor, h: Tensor, dw: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the next states, and the rate and the source that hold during the step."""
@@ -36,41 +82,51 @@ class EulerScheme:
         return rate, self.dynamics.source(s, y, zeros[:, 0], zeros)
 
     def advance(self, s: Tensor, h: Tensor, dw: Tensor) -> None:
-        """Take one step with the Brownian increments `dw`."""
-        y_next, rate, source = self.move(s, h, dw)
+        domain, walls = self.dynamics.domain, self.dynamics.walls
+        y_next, rate, source = self.move(s, h, dw if self._signs is None else dw * self._signs)
         if y_next.requires_grad:  # One infinite row would turn every gradient into NaN.
             y_next = y_next.clamp(-OVERFLOW, OVERFLOW)
+        if walls is not None:
+            y_next, signs = walls.reflect(y_next, self.dynamics.factor(s, self.y))
+            self._signs = signs if signs is None or self._signs is None else signs * self._signs
         weight, elapsed = self.weight * torch.exp(-rate * h), h
-        if self.dynamics.domain is not None:
-            stay, elapsed = self._absorb(self.dynamics.domain, s, h, y_next, rate)
+        if domain is not None:
+            stay, elapsed = self._absorb(domain, s, (h, dw), y_next, rate)
             weight = weight * stay
             # A path that has left waits at its last state inside, where the functions are defined.
-            y_next = torch.where(weight[:, None] > 0, y_next, self.y)
+            y_next = _blend(self.y, y_next, weight.detach().sign()[:, None])
         if source is not None:
             self.earned = self.earned + self.weight * source * _annuity(rate, elapsed)
-        self.y, self.weight = y_next, weight
+        self.y, self.weight = y_next if walls is None else walls.wrap(y_next), weight
 
     def keep(self, rows: Tensor) -> None:
-        """Go on with `rows` alone, and with empty accounts."""
-        self.y, self.weight = self.y[rows], self.weight[rows]
-        self.earned = self.log_ratio = torch.zeros_like(self.weight)
+        super().keep(rows)
+        self._signs = None if self._signs is None else self._signs[rows]
 
     def _absorb(
-        self, domain: Domain, s: Tensor, h: Tensor, y_next: Tensor, rate: Tensor
+        self, domain: Domain, s: Tensor, step: tuple[Tensor, Tensor], y_next: Tensor, rate: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Pay the boundary value on the share that exits. Return the rest, and the time inside."""
-        dynamics, y = self.dynamics, self.y
-        factor = dynamics.factor(s, y)
-        stay, fraction, face = crossing(domain, y, y_next, factor, h)
-        if dynamics.equation.boundary is not None:
-            exit_point = y
-            if callable(dynamics.equation.boundary):
-                spread = (h * factor.variances().expand_as(y).amax(-1)).sqrt()
-                reach = ((y_next - y).norm(dim=-1) + 2 * spread).detach()
-                exit_point = domain.project(y.lerp(y_next, fraction[:, None]), face, reach[:, None])
-            paid = dynamics.boundary(s + h / 2, exit_point) * torch.exp(-rate * h * fraction)
-            self.earned = self.earned + self.weight * (1 - stay) * paid.where(stay != 1, 0)
-        return stay, h * (stay + (1 - stay) * fraction)
+        dynamics, equation, y, h = self.dynamics, self.dynamics.equation, self.y, step[0]
+        lengths, noises = zip(*(self.pieces or [step]), strict=True)
+        noise = torch.stack(noises, 1) if len(noises) > 1 else noises[0][:, None]
+        ends = y, y_next, domain.gaps(y), domain.gaps(y_next)
+        spans = torch.stack(lengths).expand(len(y), -1)
+        bridges = Bridges(*ends, dynamics.factor(s, y), spans, noise)
+
+        def boundary(point: Tensor) -> Tensor:
+            inside = point if dynamics.walls is None else dynamics.walls.confine(point)
+            return dynamics.boundary(s + h / 2, inside)
+
+        share = (h / (dynamics.duration + s * equation.elliptic)).item()
+        timed = equation.source is not None or equation.boundary is not None
+        crossing = Crossing(domain, share, boundary if callable(equation.boundary) else None, timed)
+        stay, time, paid = crossing(bridges, self.weight)
+        if equation.boundary is not None:
+            paid = paid if crossing.boundary else (1 - stay) * dynamics.boundary(s, y)
+            discount = torch.exp(-rate * (time / (1 - stay).clamp_min(NEGLIGIBLE)).minimum(h))
+            self.earned = self.earned + self.weight * paid * discount
+        return stay, h * stay + time if timed else h
 
 
 class HeunScheme(EulerScheme):
@@ -97,7 +153,7 @@ class HeunScheme(EulerScheme):
 class GirsanovScheme(EulerScheme):
     """Paths of a `base` process, weighted by dP/dQ up to their exit; weak order 1."""
 
-    def __init__(self, dynamics: Dynamics, y: Tensor, base: Process) -> None:
+    def __init__(self, dynamics: Dynamics, y: Tensor, steps: int, base: Process) -> None:
         super().__init__(dynamics, y)
         self.base = base
 
@@ -107,6 +163,12 @@ class GirsanovScheme(EulerScheme):
         change = log_weight(a, dw, h).where(self.weight > 0, 0)
         self.weight, self.log_ratio = self.weight * change.exp(), self.log_ratio + change
         return self.base.step(s, h, y, dw), *self.costs(s, y)
+
+
+def _blend(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+    """`new` where `share` is 1 and `old` where it is 0. If all is finite, lerp is far faster."""
+    mixed = old.lerp(new, share)
+    return mixed if mixed.sum().isfinite() else new.where(share > 0, old)
 
 
 def _annuity(rate: Tensor, time: Tensor) -> Tensor:

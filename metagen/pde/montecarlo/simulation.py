@@ -10,11 +10,10 @@ from torch import Tensor
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import OVERFLOW, EulerScheme
+from metagen.pde.montecarlo.schemes import NEGLIGIBLE, OVERFLOW, Scheme, coupled
 
 MAX_GRIDS = 512
 MAX_GROWTH = 40.0  # An elliptic path is given up after e⁴⁰ times the time scale of its start.
-NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Outcome:
     lost: Tensor
     stuck: Tensor
     log_ratio: Tensor
+    diverged: Tensor  # (rows,): whether the two finest grids end far apart.
 
 
 def time_grids(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
@@ -37,7 +37,9 @@ def time_grids(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
         yield dynamics.grid(steps)
         return
     unit = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
-    longest = 2 / dynamics.stiffness if dynamics.stiffness else math.inf
+    longest = min(
+        2 / dynamics.stiffness if dynamics.stiffness else math.inf, dynamics.crossing_time
+    )
     scale = min(dynamics.duration.item(), longest)
     bend = math.log(longest / scale)
     for count in range(MAX_GRIDS if bend < MAX_GROWTH else int(MAX_GROWTH)):
@@ -46,20 +48,20 @@ def time_grids(dynamics: Dynamics, steps: int) -> Iterator[Tensor]:
 
 
 def simulate(
-    schemes: Sequence[EulerScheme],
+    schemes: Sequence[Scheme],
     grids: Iterator[Tensor],
     draws: Iterable[Tensor],
     rng: torch.Generator,
 ) -> Outcome:
     """Walk the first grid with `draws`; then the others, with the paths that are still inside."""
     dynamics, origin = schemes[0].dynamics, schemes[0].y
-    steps = [scheme.advance for scheme in schemes]
+    steps = coupled(schemes)
     integrate(steps, next(grids), draws)
-    value = torch.stack([scheme.earned for scheme in schemes])
-    log_ratio = torch.stack([scheme.log_ratio for scheme in schemes])
-    lost, stuck = torch.zeros((2, *value.shape), dtype=torch.bool, device=value.device)
+    log_ratio = _stack([scheme.log_ratio for scheme in schemes])
+    lost, stuck = torch.zeros((2, *log_ratio.shape), dtype=torch.bool, device=origin.device)
     if dynamics.equation.elliptic:
         rows = torch.arange(len(origin), device=origin.device)
+        value, log_ratio = torch.stack([each.earned for each in schemes]), log_ratio.clone()
         for times in grids:
             inside = _inside(schemes).any(0)
             if not inside.any():
@@ -73,13 +75,30 @@ def simulate(
         stuck[:, rows] = _inside(schemes)
         lost[:, rows] = ~torch.stack([scheme.weight for scheme in schemes]).isfinite()
     else:
-        value = value + torch.stack([each.weight * dynamics.payoff(each.y) for each in schemes])
-        lost = torch.stack([_exploded(scheme.y.detach(), origin.detach()) for scheme in schemes])
-    lost = lost | ~value.isfinite()
-    return Outcome(value.masked_fill(lost, 0), lost, stuck, log_ratio.detach())
+        value = _stack(
+            [each.earned.addcmul(each.weight, dynamics.payoff(each.y)) for each in schemes]
+        )
+        lost = _stack([_exploded(scheme.y.detach(), origin.detach()) for scheme in schemes])
+    if not value.detach().sum().isfinite() or lost.view(torch.uint8).max():
+        lost = lost | ~value.isfinite()
+        value = value.masked_fill(lost, 0)
+    diverged = torch.zeros_like(lost[0])
+    if len(schemes) > 1 and dynamics.equation.domain is None:
+        fine, coarse = schemes[0].y, schemes[1].y
+        apart, moved = (_squared_length(fine - other) for other in (coarse, origin))
+        diverged = ~((4 * apart <= moved) | lost[0])
+    return Outcome(value, lost, stuck, log_ratio.detach(), diverged)
 
 
-def _inside(schemes: Sequence[EulerScheme]) -> Tensor:
+def _stack(rows: list[Tensor]) -> Tensor:
+    return torch.stack(rows) if len(rows) > 1 else rows[0][None]
+
+
+def _squared_length(v: Tensor) -> Tensor:
+    return v.square() @ v.new_ones(v.shape[-1])  # Far faster than a sum over a short last axis.
+
+
+def _inside(schemes: Sequence[Scheme]) -> Tensor:
     return torch.stack([scheme.weight for scheme in schemes]) > NEGLIGIBLE
 
 

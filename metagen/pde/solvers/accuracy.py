@@ -7,15 +7,24 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
+from metagen.errors import InputError, warn
 from metagen.pde.montecarlo.sampler import Run, Sampler
 
 MAX_PATHS = 10**9
 MAX_STEPS = 10**6
-MAX_CHOSEN_STEPS = 2048
+MAX_CHOSEN_STEPS = 2048  # Or four times the first count, if that is more.
+MAX_FIRST_STEPS = 8192
 TRIAL_PATHS = 512
 Z95 = 1.96
 MAIN, TRIAL = 0, 1  # Random streams.
+
+
+class Unsolved(InputError):
+    """The `points`, a mask, have no answer as they stand. The others can be solved without them."""
+
+    def __init__(self, message: str, points: Tensor | None = None) -> None:
+        super().__init__(message)
+        self.points = points
 
 
 @dataclass(frozen=True)
@@ -38,13 +47,17 @@ class Target:
         return torch.full_like(run.stderr, self.tolerance / 3)
 
     def allowed_bias(self, run: Run) -> Tensor:
+        """The bias from the time step that is small enough."""
         least = self.floor * run.scale if self.tolerance is None else 0 * run.scale
         return torch.maximum(self.stderr_after(run) / 2, least).clamp_min(1e-300)
 
     def met_by(self, run: Run, order: int) -> bool:
+        """Whether the tolerance, if there is one, holds at every point."""
         if self.tolerance is None:
             return True
-        return bool((Z95 * run.stderr + step_bias(run, order)).max() <= self.tolerance)
+        return bool(
+            (Z95 * run.stderr + step_bias(run, order) + skew_bias(run)).max() <= self.tolerance
+        )
 
 
 def step_bias(run: Run, order: int) -> Tensor:
@@ -52,13 +65,24 @@ def step_bias(run: Run, order: int) -> Tensor:
     return run.gap.detach().abs() / order
 
 
+def skew_bias(run: Run) -> Tensor:
+    """How far skewness moves the ends of a 95% interval: (2z² + 1)/6 of it (Johnson, 1978)."""
+    return (2 * Z95**2 + 1) / 6 * run.skewness.abs() * run.stderr
+
+
+def most_steps(sampler: Sampler) -> int:
+    """Where the search for a number of steps gives up."""
+    return max(MAX_CHOSEN_STEPS, 4 * _needed_steps(sampler))
+
+
 def refined(sampler: Sampler, target: Target) -> Run:
     """Add steps on a small trial until its bias passes; then run in full, and check again."""
     steps, order = first_steps(sampler, target.paths, target.least_steps), sampler.order
+    most = most_steps(sampler)
     while True:
         run = _trial(sampler, max(TRIAL_PATHS, target.paths // 16), steps)
-        last, excess = steps >= MAX_CHOSEN_STEPS, _excess(run, target, order)
-        if _hopeless(run):
+        last, excess = steps >= most, _excess(run, target, order)
+        if _hopeless(run, sampler):
             return run
         if last or excess <= 1:
             run = _in_full(sampler, target, run)
@@ -66,7 +90,7 @@ def refined(sampler: Sampler, target: Target) -> Run:
             if last or (excess <= 1 and target.met_by(run, order)):
                 return run
         growth = min(max(1.2 * excess ** (1 / order), 1.5), 4)
-        steps = min(4 * math.ceil(steps * growth / 4), MAX_CHOSEN_STEPS)
+        steps = min(4 * math.ceil(steps * growth / 4), most)
 
 
 def _in_full(sampler: Sampler, target: Target, trial: Run) -> Run:
@@ -75,8 +99,10 @@ def _in_full(sampler: Sampler, target: Target, trial: Run) -> Run:
     run, paths = trial, target.paths
     while run is trial or (target.tolerance and run.stderr.max() > 1.05 * target.tolerance / 3):
         if target.tolerance:
-            ratio = 3 * run.stderr.max().item() / target.tolerance
-            paths = _affordable(max(run.paths * ratio**sampler.sampling.cost_exponent, trial.paths))
+            ratio = 3 * run.stderr / target.tolerance
+            paths = _affordable(
+                (run.paths * ratio**sampler.sampling.cost_exponent).clamp_min(trial.paths)
+            )
         run = sampler.run(paths, trial.steps, not sharp, MAIN)
     return replace(run, gap=trial.gap, gap_stderr=trial.gap_stderr) if sharp else run
 
@@ -85,16 +111,23 @@ def multilevel(sampler: Sampler, target: Target) -> Run:
     """Giles's sum: a coarse estimate, plus the gaps of ever finer grids on ever fewer paths."""
     paths, order = 4 * TRIAL_PATHS, sampler.order
     trials = [_trial(sampler, paths, first_steps(sampler, 1, target.least_steps))]
-    while _unstable(trials[0]) and trials[0].steps < MAX_CHOSEN_STEPS:
+    most = most_steps(sampler)
+    while _unstable(trials[0]) and trials[0].steps < most and not _hopeless(trials[0], sampler):
         trials = [_trial(sampler, paths, 2 * trials[0].steps)]
-    while not _hopeless(trials[-1]):
+    while not _hopeless(trials[-1], sampler):
         trials.append(_trial(sampler, paths, 2 * trials[-1].steps))
-        last = trials[-1].steps >= MAX_CHOSEN_STEPS
+        last = trials[-1].steps >= most
         if last or _excess(trials[-1], target, order) <= 1:
             coarse, *finer = _levels(sampler, target, trials)
             value = sum((run.gap for run in finer), coarse.value)
             variance = sum((run.gap_stderr.square() for run in finer), coarse.stderr.square())
-            total = replace(finer[-1], value=value, stderr=variance.sqrt(), paths=coarse.paths)
+            total = replace(
+                finer[-1],
+                value=value,
+                stderr=variance.sqrt(),
+                paths=coarse.paths,
+                skewness=coarse.skewness,
+            )
             if last or (_excess(finer[-1], target, order) <= 1 and target.met_by(total, order)):
                 return total
     return trials[-1]
@@ -105,10 +138,10 @@ def _levels(sampler: Sampler, target: Target, trials: list[Run]) -> Iterator[Run
     spreads = torch.stack([trials[0].stderr, *(trial.gap_stderr for trial in trials[1:])])
     spreads = spreads / (2 * target.allowed_bias(trials[0]))
     roots = spreads.new_tensor([trial.steps for trial in trials]).sqrt()[:, None]
-    shares = (spreads / roots * (spreads * roots).sum(0)).amax(1).tolist()
+    shares = spreads / roots * (spreads * roots).sum(0)
     most = math.inf if target.tolerance else min(4 * target.paths, MAX_PATHS)
     for share, trial in zip(shares, trials, strict=True):
-        paths = _affordable(max(min(share * trial.paths, most), TRIAL_PATHS))
+        paths = _affordable((share * trial.paths).clamp_max(most).clamp_min(TRIAL_PATHS))
         yield sampler.run(paths, trial.steps, trial is not trials[0], MAIN)
 
 
@@ -117,28 +150,48 @@ def _trial(sampler: Sampler, paths: int, steps: int) -> Run:
         return sampler.run(paths, steps, True, TRIAL)
 
 
-def _affordable(paths: float) -> int:
-    if not paths <= MAX_PATHS:
-        raise InputError(
-            f"this accuracy needs about {paths:.1g} paths, but the limit is {MAX_PATHS:,}: "
-            "ask for a looser tolerance"
+def _affordable(paths: Tensor) -> int:
+    if not paths.max() <= MAX_PATHS:
+        raise Unsolved(
+            f"this accuracy needs about {paths.max():.1g} paths, but the limit is {MAX_PATHS:,}: "
+            "ask for a looser tolerance",
+            ~(paths <= MAX_PATHS),
         )
-    return math.ceil(paths)
+    return math.ceil(paths.max())
 
 
-def _hopeless(run: Run) -> bool:
-    """Most paths fail, and more steps would not save them."""
-    exploding = run.steps >= MAX_CHOSEN_STEPS and run.lost.max() > 0.5
-    return bool(exploding or run.stuck.max() > 0.5)
+def _hopeless(run: Run, sampler: Sampler) -> bool:
+    """Most paths of a point fail. Either more steps would not save them, or others need none."""
+    exploding = run.lost > 0.5
+    final = run.steps >= most_steps(sampler) or not exploding.all()
+    return bool((final and exploding.any()) or run.stuck.max() > 0.5)
 
 
 def first_steps(sampler: Sampler, paths: int, least: int) -> int:
     """Where the search starts: a second-order bias meets the noise at about paths^¼ steps."""
-    dynamics = sampler.dynamics
-    steps = 4 * math.ceil(min(paths, 10**5) ** 0.25 / 10)
-    if sampler.extrapolated:
-        steps = max(steps, 8)
-    return max(steps, 4 * dynamics.cells, 4 * math.ceil(least / 4))
+    rough = sampler.dynamics.domain is not None and not sampler.dynamics.domain.flat
+    steps = max(4 * math.ceil(min(paths, 10**5) ** 0.25 / 10), 8 * (sampler.extrapolated or rough))
+    needed = _needed_steps(sampler)
+    if needed == MAX_FIRST_STEPS:
+        warn(
+            "paths cross this domain too often for a grid to follow, so the result may be wrong "
+            "beyond its error bar: shorten the time, or give steps="
+        )
+    return max(steps, needed, 4 * math.ceil(least / 4))
+
+
+def _needed_steps(sampler: Sampler) -> int:
+    """The steps below which two grids could agree on a wrong value.
+
+    With no walls, such grids part ways, which `_unstable` sees.
+    """
+    dynamics, steps = sampler.dynamics, 0.0
+    if dynamics.walls is not None and not dynamics.equation.elliptic:
+        steps = dynamics.duration.item() * max(2 / dynamics.crossing_time, dynamics.stiffness)
+    halvings = 1 if dynamics.autonomous and not sampler.extrapolated else 2
+    return max(
+        4 * math.ceil(2**halvings * dynamics.cells / 4), min(4 * math.ceil(steps), MAX_FIRST_STEPS)
+    )
 
 
 def _unstable(run: Run) -> bool:

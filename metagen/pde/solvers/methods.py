@@ -1,7 +1,8 @@
-"""The built-in methods: which scheme serves an equation, and what to say about the result."""
+"""The built-in methods: which scheme serves an equation, and how its parts add up."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -11,49 +12,66 @@ from metagen.errors import InputError, warn
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.montecarlo.noise import SAMPLINGS
-from metagen.pde.montecarlo.sampler import Run, Sampler
+from metagen.pde.montecarlo.sampler import Sampler, Stencil
 from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HeunScheme
-from metagen.pde.solvers import semilinear
-from metagen.pde.solvers.accuracy import MAX_CHOSEN_STEPS, Target, multilevel, refined, step_bias
-from metagen.pde.solvers.solution import Solution
+from metagen.pde.solvers import density, semilinear, stopping
+from metagen.pde.solvers.accuracy import Z95, Target, multilevel, refined
+from metagen.pde.solvers.diagnostics import check_payoff_gradient, check_run, measured_bias
+from metagen.pde.solvers.solution import Solution, joined
 from metagen.stochastic.processes import Process
 
 METHODS = ("second-order", "euler", "girsanov", "multilevel")
-LINEAR_FLOOR, SEMILINEAR_FLOOR = 1e-5, 5e-4
+LINEAR_FLOOR, REGRESSION_FLOOR = 1e-5, 5e-4
+
+
+def default_paths(dynamics: Dynamics) -> int:
+    """The paths from each point when none are given: fewer where control variates cut the noise."""
+    equation = dynamics.equation
+    if not dynamics.linear:
+        return semilinear.PATHS
+    return 20_000 if equation.obstacle is not None and equation.exercise is None else 100_000
 
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """One of the `METHODS`, with the settings of `solve`."""
+    """One of the `METHODS`, with the settings of `solve`, and a `stencil` for `derivatives`."""
 
     name: str
     steps: int | None
     tolerance: float | None
     sampling: str | None
     base: Any
+    stencil: Stencil | None = None
 
     def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
-        _check_payoff_gradient(dynamics)
+        """Return u at each point of `dynamics`, or the outputs of the stencil."""
+        check_payoff_gradient(dynamics)
         sampler = self._sampler(dynamics, seed)
-        if dynamics.linear:
-            solution = self._solution(sampler, Target(paths, self.tolerance, LINEAR_FLOOR))
-        else:
+        if dynamics.equation.obstacle is not None:
+            solution = self._stopped(sampler, paths)
+        elif not dynamics.linear:
             solution = self._semilinear(sampler, paths)
-        if (
-            self.tolerance
-            and (solution.interval()[1] - solution.value).max() > 1.01 * self.tolerance
-        ):
+        else:
+            target = Target(paths, self.tolerance, LINEAR_FLOOR)
+            routes = density.routes(sampler, self.name == "second-order")
+            parts = [(rows, self._solution(each, target)) for rows, each in routes]
+            solution = parts[0][1] if len(parts) == 1 else joined(parts)
+        if self.tolerance and _radius(solution) > 1.01 * self.tolerance:
             warn(f"the tolerance {self.tolerance:g} was not reached: see .stderr and .bias")
         return solution
 
     def _sampler(self, dynamics: Dynamics, seed: int) -> Sampler:
-        plain = self.name in ("euler", "girsanov")
-        sampling = SAMPLINGS[self.sampling or ("random" if plain else "antithetic")]
-        euler = Sampler(dynamics, EulerScheme, 1, False, sampling, seed)
+        equation, plain = dynamics.equation, self.name in ("euler", "girsanov")
+        usual = "random" if plain or equation.obstacle is not None else "antithetic"
+        sampling = SAMPLINGS[self.sampling or usual]
+        euler = Sampler(dynamics, EulerScheme, 1, False, sampling, seed, stencil=self.stencil)
         if self.name == "girsanov":
-            return replace(euler, scheme=partial(GirsanovScheme, base=self._base(dynamics)))
-        if not plain and dynamics.additive and dynamics.linear and dynamics.domain is None:
+            scheme = partial(GirsanovScheme, base=self._base(dynamics))
+            return replace(euler, scheme=scheme, weighted=True)
+        if not plain and dynamics.additive and dynamics.linear and equation.domain is None:
             return replace(euler, scheme=HeunScheme, order=2)
+        if not plain and dynamics.homogeneous and dynamics.crossing_time == math.inf:
+            return euler  # Its steps are exact, and extrapolation would only add noise.
         return replace(euler, order=2, extrapolated=True) if self.name == "second-order" else euler
 
     def _base(self, dynamics: Dynamics) -> Process:
@@ -67,54 +85,18 @@ class MonteCarlo:
         )
 
     def _solution(self, sampler: Sampler, target: Target) -> Solution:
-        x = sampler.dynamics.x
+        x, cells = sampler.dynamics.x, sampler.dynamics.cells
         if self.steps is not None:
-            cells = sampler.dynamics.cells
             steps = max(self.steps, 2 * cells if cells > 1 else 1)
-            steps += steps % 2 if sampler.extrapolated else 0
-            run = sampler.run(target.paths, steps)
+            run = sampler.run(target.paths, steps + steps % 2 * sampler.extrapolated)
         else:
             run = (multilevel if self.name == "multilevel" else refined)(sampler, target)
-        _check_paths(run)
-        if self.name == "girsanov" and run.ess.min() < min(100, run.paths / 10):
-            warn(
-                f"the weights leave {run.ess.min():.1f} effective paths of {run.paths:,}, so the "
-                "error bar is unreliable: give a base= nearer the drift, or use the default method"
-            )
-        elif run.paths >= 1000 and (run.stderr > run.scale / 5).any():
-            warn(
-                "a handful of paths carry the whole estimate, so its error bar is unreliable: the "
-                "payoff is rare or the mean is infinite; raise paths= and compare"
-            )
-        elif (
-            sampler.dynamics.equation.domain is None
-            and ((run.scale == 0) & (sampler.dynamics.duration.flatten() > 0)).any()
-        ):
-            warn(
-                f"all {run.paths:,} paths from one point paid 0, so its error bar is 0 too: if the "
-                "payoff is rare, use method='girsanov' with a base= that leads to it"
-            )
-        bias = None if self.steps else self._bias(run, sampler).to(x)
-        ess = run.ess.to(x) if self.name == "girsanov" else None
+        check_run(run, sampler)
+        bias = None if self.steps else measured_bias(run, sampler).to(x)
+        ess = run.ess.to(x) if sampler.weighted else None
         return Solution(
             run.value.to(x), run.stderr.to(x), bias, ess, self.name, run.paths, run.steps
         )
-
-    def _bias(self, run: Run, sampler: Sampler) -> Tensor:
-        """From the time step, from the paths that gave no value, and from rounding."""
-        bias = step_bias(run, sampler.order)
-        large = bias > torch.maximum(2 * run.stderr, 1e-3 * run.scale)
-        if run.steps >= MAX_CHOSEN_STEPS and large.any():
-            warn(
-                f"after {run.steps:,} time steps the bias is still about {bias.max():.2g}: the "
-                "coefficients may be stiff or jump; give steps= to take more"
-            )
-        dynamics = sampler.dynamics
-        rounding = (
-            4 * torch.finfo(dynamics.x.dtype).eps
-            + dynamics.timeline.nudge / dynamics.duration.detach()
-        )
-        return bias + (run.lost + run.stuck + rounding) * run.scale
 
     def _semilinear(self, sampler: Sampler, paths: int) -> Solution:
         """Solve around a surrogate, and add the remainder. A tolerance may need a better one."""
@@ -123,16 +105,22 @@ class MonteCarlo:
             scheme = partial(semilinear.NewtonScheme, surrogate=surrogate)
             # The control variates leave a noise in proportion to the step, so steps pay twice.
             steps = min(int(16 * activity), semilinear.MAX_SLICES)
-            target = Target(paths, self.tolerance and 0.7 * self.tolerance, SEMILINEAR_FLOOR, steps)
+            target = Target(paths, self.tolerance and 0.7 * self.tolerance, REGRESSION_FLOOR, steps)
             main = self._solution(replace(sampler, scheme=scheme, width=32), target)
-            rest = semilinear.remainder(surrogate, paths, main.steps, sampler.seed)
+            rest = semilinear.remainder(
+                self._centres(sampler), surrogate, paths, main.steps, sampler.seed
+            )
             correction, noise = rest.mean.to(main.stderr), rest.stderr.to(main.stderr)
             # What the correction leaves is of higher order; half its size is a cautious figure.
-            bias = None if main.bias is None else main.bias + correction.abs() / 2
-            stderr = main.stderr.hypot(noise)
-            solution = replace(main, value=main.value + correction, stderr=stderr, bias=bias)
-            radius = (solution.interval()[1] - solution.value).max()
-            if self.tolerance is None or radius <= self.tolerance or paths >= 10**6:
+            shift, doubt = correction, correction.abs() / 2
+            if self.stencil is not None:  # A derivative gets no correction, and all the doubt.
+                shift = torch.nn.functional.pad(correction, (0, len(main.value) - 1))
+                doubt = 4 * doubt - 3 * shift.abs() / 2
+            solution = replace(
+                main, value=main.value + shift, stderr=main.stderr.hypot(self._scaled(noise))
+            )
+            solution = self._widened(solution, doubt)
+            if self.tolerance is None or _radius(solution) <= self.tolerance or paths >= 10**6:
                 break
             paths *= 8
         if (correction.abs() - 2 * noise).max() > 0.02 * solution.value.abs().max():
@@ -142,35 +130,54 @@ class MonteCarlo:
             )
         return solution
 
+    def _stopped(self, sampler: Sampler, paths: int) -> Solution:
+        """Price a rule, and add its duality gap to the bias. A tolerance may need a better one."""
+        dynamics, equation = sampler.dynamics, sampler.dynamics.equation
+        if self.name in ("girsanov", "multilevel") or not dynamics.linear:
+            what = f"method={self.name!r}" if dynamics.linear else "a source that depends on u or z"
+            raise InputError(f"an obstacle is not served together with {what}")
+        anytime = equation.exercise is None
+        if anytime and self.name == "second-order":
+            sampler = replace(sampler, order=2, extrapolated=True)
+        mover = HeunScheme if sampler.scheme is HeunScheme else EulerScheme
+        while True:
+            fit = cache(partial(stopping.Rule, dynamics, mover, paths=paths, seed=sampler.seed))
 
-def _check_paths(run: Run) -> None:
-    faults = (
-        (
-            run.lost,
-            "exploded or met a NaN",
-            "shorten the time, give more steps=, or keep the functions finite (clamp under a root)",
-        ),
-        (run.stuck, "never left the domain", "bound the domain, or give a positive rate"),
-    )
-    for shares, what, remedy in faults:
-        share = shares.max().item()
-        count = f"{round(share * run.paths):,} of {run.paths:,} paths from one point"
-        if share > 0.5:
-            raise InputError(f"{count} {what}: {remedy}")
-        if share > 0:
-            warn(f"{count} {what}, and add no final value to the mean: {remedy}")
+            def rule(steps: int, fit: Any = fit) -> stopping.Rule:
+                return fit(steps if anytime else stopping.fitting_steps(dynamics, mover))
+
+            def scheme(dynamics: Dynamics, y: Tensor, steps: int) -> stopping.StoppedScheme:
+                return stopping.StoppedScheme(dynamics, y, rule(steps))
+
+            least = stopping.STEPS if anytime else 0
+            target = Target(paths, self.tolerance and self.tolerance / 2, REGRESSION_FLOOR, least)
+            solution = self._solution(replace(sampler, scheme=scheme, width=4), target)
+            if solution.bias is not None:
+                gap = rule(solution.steps).duality_gap(self._centres(sampler), paths)
+                solution = self._widened(solution, gap.mean + Z95 * gap.stderr)
+            if self.tolerance is None or _radius(solution) <= self.tolerance or paths >= 10**6:
+                break
+            paths *= 8
+        if not dynamics.exercisable(0):
+            return solution
+        now = dynamics.obstacle(0 * dynamics.duration, dynamics.start)
+        now = now if self.stencil is None else self.stencil.weights.to(now) @ now
+        stop = (now > solution.value)[: len(self._centres(sampler))]
+        return replace(solution, value=now.where(stop, solution.value))
+
+    def _centres(self, sampler: Sampler) -> Tensor:
+        """The states at which u itself is wanted."""
+        return sampler.dynamics.start[: None if self.stencil is None else 1]
+
+    def _scaled(self, error: Tensor) -> Tensor:
+        """An error of u, taken to vary on the scale of the paths' spread, as one of each output."""
+        return error if self.stencil is None else error * self.stencil.units.to(error)
+
+    def _widened(self, solution: Solution, error: Tensor) -> Solution:
+        if solution.bias is None:
+            return solution
+        return replace(solution, bias=solution.bias + self._scaled(error).to(solution.bias))
 
 
-def _check_payoff_gradient(dynamics: Dynamics) -> None:
-    if not torch.is_grad_enabled():
-        return
-    y = dynamics.start
-    moved = dynamics.step(0 * dynamics.duration, dynamics.duration, y, torch.ones_like(y))
-    if not moved.requires_grad or dynamics.payoff(moved).requires_grad:
-        return
-    values = dynamics.payoff(dynamics.trial_states())
-    if values.min() < values.max():
-        warn(
-            "the payoff varies but has no derivative, so gradients miss its jumps: smooth it, or "
-            "take differences of solves with one seed"
-        )
+def _radius(solution: Solution) -> float:
+    return (solution.interval()[1] - solution.value).max().item()

@@ -21,7 +21,7 @@ from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
-from metagen.pde.montecarlo.schemes import EulerScheme
+from metagen.pde.montecarlo.schemes import EulerScheme, coupled
 from metagen.pde.montecarlo.simulation import simulate, time_grids
 from metagen.pde.solvers.surrogate import Basis, Surrogate
 from metagen.stochastic.seeding import generator, normal, uniform
@@ -43,7 +43,9 @@ class NewtonScheme(EulerScheme):
     zero, and takes one Hessian-vector product where tr H would take `dim` of them.
     """
 
-    def __init__(self, dynamics: Dynamics, y: Tensor, surrogate: Surrogate) -> None:
+    def __init__(
+        self, dynamics: Dynamics, y: Tensor, steps: int = 0, *, surrogate: Surrogate
+    ) -> None:
         super().__init__(dynamics, y)
         self.surrogate = surrogate
         self.activity = y.new_zeros(len(y))  # ∫ |a| + |b|² ds: how many time scales f spans.
@@ -89,14 +91,14 @@ def fit(dynamics: Dynamics, paths: int, seed: int) -> tuple[Surrogate, float]:
         if dynamics.equation.elliptic:
             return _iterate(Surrogate(basis, sample, 0), sample, rng), 0.0
         surrogate = _sweep(Surrogate(basis, sample, slices), states, rng)
-        pilot = NewtonScheme(dynamics, _scattered(dynamics, 512, rng), surrogate)
+        pilot = NewtonScheme(dynamics, _scattered(dynamics, 512, rng), surrogate=surrogate)
         shift = _separation(_visited(pilot, slices, rng)[-1], led[-1])
         activity = pilot.activity.nan_to_num(0, 0).quantile(0.75).item()
         needed = min(int(4 * activity), MAX_SLICES)
         if sweep == MAX_SWEEPS - 1 or (shift < 1.5 and needed <= 1.5 * slices):
             break
         slices, (free, guided) = max(slices, needed), _scattered(dynamics, rows, rng).chunk(2)
-        led = _visited(NewtonScheme(dynamics, guided, surrogate), slices, rng)
+        led = _visited(NewtonScheme(dynamics, guided, surrogate=surrogate), slices, rng)
         states = torch.cat([_visited(EulerScheme(dynamics, free), slices, rng), led], 1)
     return surrogate, activity
 
@@ -110,6 +112,7 @@ def _scattered(dynamics: Dynamics, rows: int, rng: torch.Generator) -> Tensor:
     share = uniform((rows, 1), y, rng)
     reach = dynamics.duration.sqrt() * (share / 2 + 3 / dynamics.equation.dim * share**4)
     moved = y + dynamics.factor(y.new_zeros(()), y).times(reach * normal(y.shape, y, rng))
+    moved = moved if dynamics.walls is None else dynamics.walls.confine(moved)
     if dynamics.domain is None:
         return moved
     return moved.where(dynamics.domain.gaps(moved).amin(-1, keepdim=True) > 0, y)
@@ -146,11 +149,9 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
         # Paths read a slice from one step before its time, so a quarter of its data lie there.
         early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
         y = states[max(index - 1, 0)].where(early, states[index])
-        schemes = [NewtonScheme(dynamics, y, surrogate) for _ in range(2)]
+        schemes = [NewtonScheme(dynamics, y, surrogate=surrogate) for _ in range(2)]
         times = surrogate.times[index].lerp(surrogate.times[index + 1], y.new_tensor([0, 0.5, 1]))
-        integrate(
-            [each.advance for each in schemes], times, Independent(len(y), y, rng).draws(1, 2)
-        )
+        integrate(coupled(schemes), times, Independent(len(y), y, rng).draws(1, 2))
         fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in schemes)
         surrogate.fit(index, y, 2 * fine - coarse)
     return surrogate
@@ -159,7 +160,7 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
 def _iterate(surrogate: Surrogate, y: Tensor, rng: torch.Generator) -> Surrogate:
     """Newton's method for an elliptic equation: refit to whole paths of the linearised one."""
     for _ in range(NEWTON_STEPS):
-        scheme = NewtonScheme(surrogate.dynamics, y, surrogate)
+        scheme = NewtonScheme(surrogate.dynamics, y, surrogate=surrogate)
         draws = Independent(len(y), y, rng).draws(1, 16)
         outcome = simulate([scheme], time_grids(surrogate.dynamics, 16), draws, rng)
         surrogate.fit(0, y, outcome.value[0].masked_fill(outcome.lost[0], torch.nan))
@@ -167,14 +168,14 @@ def _iterate(surrogate: Surrogate, y: Tensor, rng: torch.Generator) -> Surrogate
 
 
 @torch.no_grad()
-def remainder(surrogate: Surrogate, paths: int, steps: int, seed: int) -> Moments:
-    """E ∫ weight · R ds at each point, with each path branching at one of eight times."""
-    dynamics, points = surrogate.dynamics, len(surrogate.dynamics.x)
+def remainder(start: Tensor, surrogate: Surrogate, paths: int, steps: int, seed: int) -> Moments:
+    """E ∫ weight · R ds from each state in `start`, where a path branches at one of eight times."""
+    dynamics, points = surrogate.dynamics, len(start)
     stride = 2 * math.ceil(max(min(steps, MAX_SLICES), surrogate.slices) / (2 * NODES))
 
     def job(index: int, count: int) -> Tensor:
         rng = generator(seed, REMAINDER, index)
-        scheme = NewtonScheme(dynamics, dynamics.start.repeat_interleave(count, 0), surrogate)
+        scheme = NewtonScheme(dynamics, start.repeat_interleave(count, 0), surrogate=surrogate)
         total = torch.zeros_like(scheme.weight)
         turns = torch.randint(NODES, total.shape, generator=rng).to(total.device)
         draws, half = Independent(len(total), scheme.y, rng).draws, stride // 2
@@ -211,7 +212,7 @@ def _nested(surrogate: Surrogate, s: Tensor, y: Tensor, steps: int, rng: torch.G
     draws = Independent(BRANCHES * len(y), y, rng).draws(1, len(times) - 1)
     first = next(draws)
     paired = chain([torch.cat([first, -first])], (draw.repeat(2, 1) for draw in draws))
-    scheme = NewtonScheme(dynamics, y.repeat(2 * BRANCHES, 1), surrogate)
+    scheme = NewtonScheme(dynamics, y.repeat(2 * BRANCHES, 1), surrogate=surrogate)
     outcome = simulate([scheme], chain([times], grids), paired, rng)
     up, down = outcome.value.masked_fill(outcome.lost, torch.nan).reshape(2, 2, -1, len(y))
     u, z, f, a, b = linearise(dynamics, s, y, *surrogate(s, y)[:2])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,17 +10,15 @@ import torch
 from torch import Tensor
 
 from metagen import distributed
-from metagen.errors import InputError, check_choice, check_count
+from metagen.errors import InputError, check_choice, check_count, check_seed, warn
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation
 from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.montecarlo.noise import SAMPLINGS
-from metagen.pde.solvers import semilinear
-from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS
-from metagen.pde.solvers.methods import METHODS, MonteCarlo
-from metagen.pde.solvers.solution import Solution
+from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS, Unsolved
+from metagen.pde.solvers.methods import METHODS, MonteCarlo, default_paths
+from metagen.pde.solvers.solution import Solution, joined, mapped
 
-PATHS = 100_000
 BLOCK = 2**13  # Points × dim that one simulation serves; more are served in turn.
 
 
@@ -46,43 +45,118 @@ def solve(
     tolerance: float | None = None,
     sampling: str | None = None,
     base: Any = None,
-    seed: int = 0,
+    seed: int | None = 0,
 ) -> Solution:
-    """Estimate u(t, x) at the points `x` (..., dim), for times `t` that broadcast against them.
-
-    - `t`: 0 unless given; an initial-value equation needs it, and an elliptic one has none.
-    - `method`: "second-order", "euler", "girsanov", "multilevel", "ngo", or an `NGO` of your own.
-    - `paths`: from each point; 100,000 unless given, or 10,000 for a semi-linear equation.
-    - `steps`: unless given, enough to bring the measured bias under half the standard error.
-    - `tolerance`: choose paths and steps so that 1.96·stderr + bias is at most this.
-    - `sampling`: "antithetic", "random" (the default for "euler" and "girsanov") or "sobol".
-    - `base`: the drift of the paths that "girsanov" reweights; none unless given.
+    """Estimate u(t, x) at chosen points, as a mean over paths (Feynman-Kac), with an error bar.
 
     Under torch.distributed, every process makes the same call and simulates a share of the paths.
+
+    Args:
+        equation: The equation.
+        t: Times that broadcast against the points; a column of them gives a grid. Zero unless
+            given. An initial-value equation needs it, and an elliptic one has none.
+        x: The points, (..., dim). Paths take their device and precision.
+        method: "second-order", "euler", "girsanov", "multilevel", "ngo", or an `NGO` of your own.
+        paths: From each point. Unless given, 100,000; 20,000 if one may stop at any time, and
+            10,000 for a semi-linear equation.
+        steps: Of time; more if the equation's breaks, events or cycles need them. An elliptic path
+            takes this many for each factor of e in its time. Unless given, there are enough to
+            bring the measured bias under half the standard error.
+        tolerance: Choose paths and steps so that 1.96·stderr + bias is at most this.
+        sampling: "antithetic", "random" or "sobol", which rounds `paths` up to a power of two.
+            Unless given, it is "random" for "euler", "girsanov" and an obstacle.
+        base: The drift of the paths that "girsanov" reweights: a number, a vector or
+            `base(t, x)`. Zero unless given.
+        seed: Equal seeds give equal results. None gives fresh noise.
+
+    Returns:
+        The estimates and their errors, shaped as `t` and the points broadcast. A point whose paths
+        mostly explode or never exit gets NaN and a warning, and leaves the others as they are.
+
+    Raises:
+        InputError: If a setting is bad, the method does not serve the equation, or no point can be
+            solved.
+
+    Example:
+        >>> from metagen import pde
+        >>> call = pde.problems.black_scholes(strike=65.0, rate=0.08, horizon=0.25)
+        >>> round(pde.solve(call, t=0.0, x=[60.0], sampling="sobol").value.item(), 2)
+        2.13
     """
-    if not isinstance(equation, Equation):
-        raise InputError(f"solve needs a pde.Equation, not {type(equation).__name__}")
-    if x is None or (t is None and equation.initial is not None):
-        raise InputError(f"solve needs {'the points x=' if x is None else 'the time t='}")
-    check_count("seed", seed, low=0)
-    solver = _method(method, paths, steps, tolerance, sampling, base)
-    graph = torch.is_grad_enabled()
-    # The solver differentiates the equation's functions itself, which inference mode forbids.
-    with torch.inference_mode(False), torch.set_grad_enabled(graph):
-        points = as_points(x, equation.dim).clone()
-        times = as_tensor("t", 0.0 if t is None else t).to(points.device).clone()
-        shape = _common_shape(times, points)
-        points = points.expand(*shape, -1).reshape(-1, equation.dim)
-        _check_same_call(points, times, seed)
+    solver = checked_method(method, paths, steps, tolerance, sampling, base)
+    seed = shared_seed(seed)
+    with own_autograd():
+        points, times, shape = checked_points(equation, t, x, seed)
         blocks = [
             (rows, Dynamics(equation, at, points[rows]))
             for at, rows in _blocks(times, shape, equation.dim)
         ]
-        parts = [_estimate(solver, dynamics, paths, seed) for _, dynamics in blocks]
-        return _joined(parts, torch.cat([rows for rows, _ in blocks]).argsort().reshape(shape))
+        solution = each_point(blocks, lambda dynamics: _estimate(solver, dynamics, paths, seed))
+        return mapped(solution, lambda column: column.reshape(shape))
 
 
-def _method(
+def each_point(
+    blocks: list[tuple[Tensor, Dynamics]], estimate: Callable[[Dynamics], Solution], *shape: int
+) -> Solution:
+    """Join the estimates of (positions, dynamics) blocks, setting apart the points that fail.
+
+    A point's entry has the given `shape`.
+    """
+    parts, errors, failed = [], [], 0
+    while blocks:
+        rows, dynamics = blocks.pop(0)
+        try:
+            parts.append((rows, estimate(dynamics)))
+        except Unsolved as error:
+            bad = error.points
+            if len(rows) > 1 and bad is not None and not bad.all():
+                blocks += [(rows[mask], dynamics.at(mask)) for mask in (~bad, bad)]
+                continue
+            unknown = dynamics.x.new_full((len(rows), *shape), math.inf)
+            parts.append((rows, Solution(unknown - unknown, unknown, unknown)))
+            errors.append((dynamics.x[0, :6].tolist(), error))
+            failed += len(rows)
+    if len(errors) == len(parts):
+        raise errors[0][1]
+    if errors:
+        warn(
+            f"the value is NaN at {failed:,} of the points, such as {errors[0][0]}: {errors[0][1]}"
+        )
+    return parts[0][1] if len(parts) == 1 else joined(parts)
+
+
+@contextmanager
+def own_autograd() -> Iterator[None]:
+    """The solver differentiates the equation's functions itself, which inference mode forbids."""
+    graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(graph):
+        yield
+
+
+def shared_seed(seed: int | None) -> int:
+    """A whole number. A fresh one is the same in every process."""
+    if seed is not None or distributed.size() == 1:
+        return check_seed(seed)
+    return int(distributed.total(torch.tensor(check_seed(None) % 2**40)))
+
+
+def checked_points(
+    equation: Equation, t: Any, x: Any, seed: int
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Return the points (n, dim), the times as given, and the shape to which both broadcast."""
+    if not isinstance(equation, Equation):
+        raise InputError(f"solve needs a pde.Equation, not {type(equation).__name__}")
+    if x is None or (t is None and equation.initial is not None):
+        raise InputError(f"solve needs {'the points x=' if x is None else 'the time t='}")
+    points = as_points(x, equation.dim).clone()
+    times = as_tensor("t", 0.0 if t is None else t).to(points.device).clone()
+    shape = _common_shape(times, points)
+    points = points.expand(*shape, -1).reshape(-1, equation.dim)
+    _check_same_call(points, times, seed)
+    return points, times, shape
+
+
+def checked_method(
     method: Any, paths: Any, steps: Any, tolerance: Any, sampling: Any, base: Any
 ) -> Method:
     """Check the settings, alone and together."""
@@ -128,6 +202,11 @@ def _common_shape(times: Tensor, points: Tensor) -> tuple[int, ...]:
 
 def _blocks(times: Tensor, shape: tuple[int, ...], dim: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield a time and the indices of some of the points that are wanted at it."""
+    size = max(1, BLOCK // max(dim, 16))
+    if times.numel() == 1:
+        rows = torch.arange(math.prod(shape), device=times.device)
+        yield from ((times.reshape(()), block) for block in rows.split(size))
+        return
     owners = torch.arange(times.numel(), device=times.device).reshape(times.shape)
     if not times.requires_grad:  # Equal times share a simulation, unless each wants its gradient.
         times, owners = times.unique(return_inverse=True)
@@ -135,38 +214,17 @@ def _blocks(times: Tensor, shape: tuple[int, ...], dim: int) -> Iterator[tuple[T
     for time, rows in zip(
         times.flatten(), owners.argsort(stable=True).split(owners.bincount().tolist()), strict=True
     ):
-        for block in rows.split(max(1, BLOCK // max(dim, 16))):
+        for block in rows.split(size):
             yield time, block
 
 
 def _estimate(method: Method, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
     if dynamics.duration > 0:
-        default = PATHS if dynamics.linear else semilinear.PATHS
+        default = default_paths(dynamics)
         chosen = getattr(method, "chooses_paths", False)  # Such a method takes None.
         return method.estimate(dynamics, paths or (None if chosen else default), seed)  # type: ignore[arg-type]
     value = dynamics.payoff(dynamics.start)
     return Solution(value, torch.zeros_like(value), torch.zeros_like(value))
-
-
-def _joined(parts: list[Solution], order: Tensor) -> Solution:
-    """One solution from those of the blocks. A point that needed no path has an infinite ESS."""
-
-    def join(columns: list[Tensor | None]) -> Tensor:
-        pairs = zip(columns, parts, strict=True)
-        filled = [torch.full_like(p.stderr, math.inf) if c is None else c for c, p in pairs]
-        return torch.cat(filled)[order]
-
-    measured = all(part.bias is not None for part in parts)
-    weighted = any(part.ess is not None for part in parts)
-    return Solution(
-        value=join([part.value for part in parts]),
-        stderr=join([part.stderr for part in parts]),
-        bias=join([part.bias for part in parts]) if measured else None,
-        ess=join([part.ess for part in parts]) if weighted else None,
-        method=max(part.method for part in parts),
-        paths=max(part.paths for part in parts),
-        steps=max(part.steps for part in parts),
-    )
 
 
 def _check_same_call(points: Tensor, times: Tensor, seed: int) -> None:

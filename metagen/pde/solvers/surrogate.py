@@ -1,6 +1,5 @@
 """A regression estimate of u along the paths, which a semi-linear source is expanded around."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.volatility import derivative
+from metagen.pde.solvers.regression import location, ridge
 from metagen.stochastic.seeding import normal, positions, uniform
 
 REACH = 12.0  # Standard deviations past which a state is left out of the fit.
@@ -27,9 +27,9 @@ class Basis:
 
     def __init__(self, dynamics: Dynamics, y: Tensor, width: int, rng: torch.Generator) -> None:
         self.dynamics, dim = dynamics, y.shape[-1]
-        self.centre, self.spread = _location(y)
+        self.centre, self.spread = location(y)
         self.probes = self._probes(y)
-        self.levels, self.sizes = _location(self._probed(y))
+        self.levels, self.sizes = location(self._probed(y))
         self.directions = self._directions(y)
         count = min(128 // dim, 24)
         self.knots = (torch.arange(count).to(y) - (count - 1) / 2) * 6 / max(count, 4)
@@ -38,7 +38,7 @@ class Basis:
 
         state = self._standard(y)
         summary = self._summary(state, self._probed(y))
-        self.summary_centre, self.summary_spread = _location(summary)
+        self.summary_centre, self.summary_spread = location(summary)
         summary = (summary - self.summary_centre) / self.summary_spread
         shape = (summary.shape[-1], width)
         used = uniform(shape, y, rng) < uniform((width,), y, rng).square()
@@ -151,26 +151,5 @@ class Surrogate:
         # Exits make targets noisy. A fit that followed the noise would have a wild ẑ, and so
         # noisier targets next time. Without exits, any more than the weakest ridge costs accuracy.
         strengths = RIDGES[:1] if self.dynamics.domain is None else RIDGES
-        self.coefficients[: index + 1] += _ridge(design, residuals, strengths).to(y)
+        self.coefficients[: index + 1] += ridge(design, residuals, strengths).to(y)
         self.low, self.high = min(self.low, targets.min()), max(self.high, targets.max())
-
-
-def _ridge(design: Tensor, targets: Tensor, strengths: list[float]) -> Tensor:
-    """Ridge regression, at the one of `strengths` that Schwarz's criterion prefers."""
-    rows = len(design)
-    powers, axes = torch.linalg.eigh(design.T @ design)
-    powers, loads = powers.clamp_min(0), targets @ design @ axes
-    ridges = rows * design.new_tensor(strengths)[:, None] + 1e-14 * powers[-1]
-    steps = loads / (powers + ridges)
-    squares = targets.square().sum() - (steps * (2 * loads - powers * steps)).sum(-1)
-    dof = (powers / (powers + ridges)).sum(-1)
-    criteria = rows * squares.clamp_min(1e-300).log() + math.log(rows) * dof
-    return axes @ steps[criteria.argmin()]
-
-
-def _location(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's centre and spread, unmoved by its most extreme percent."""
-    ends = columns.new_tensor([0.005, 0.995])
-    trimmed = columns.clamp(*columns[:4096].quantile(ends, dim=0))
-    spread = trimmed.std(0)
-    return trimmed.mean(0), spread.where(spread > 1e-6 * trimmed.abs().mean(0), 1)
