@@ -39,3 +39,22 @@ def linear_family(
 def relative_error(estimate: Tensor, truth: Tensor) -> float:
     """The relative L2 error over all entries."""
     return ((estimate.detach() - truth).norm() / truth.norm()).item()
+
+
+def binomial_put(
+    spot: float, strike: float, rate: float, volatility: float, horizon: float, steps: int = 2000
+) -> float:
+    """An American put on Cox, Ross and Rubinstein's tree: the mean of an odd and an even depth."""
+
+    def price(depth: int) -> float:
+        up, growth = np.exp(volatility * np.sqrt(horizon / depth)), np.exp(rate * horizon / depth)
+        chance = (growth - 1 / up) / (up - 1 / up)
+        prices = spot * up ** np.arange(-depth, depth + 1.0, 2)
+        values = np.maximum(strike - prices, 0)
+        for _ in range(depth):
+            prices = prices[:-1] * up
+            held = (chance * values[1:] + (1 - chance) * values[:-1]) / growth
+            values = np.maximum(held, strike - prices)
+        return values.item()
+
+    return (price(steps) + price(steps + 1)) / 2
