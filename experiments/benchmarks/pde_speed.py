@@ -28,11 +28,12 @@ SEMILINEAR = {  # The equation, each coordinate of the point, and u(0, x).
 }
 PEAK = """
 import sys
+from experiments.common.memory import peak_mib
 from metagen import pde
 
 equation = getattr(pde.problems, sys.argv[1])()
 pde.solve(equation, 0.25, [0.3] * equation.dim, paths=int(sys.argv[2]))
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(peak_mib())
 """
 
 Solver = Callable[[Tensor, int, Any, int], Tensor]
@@ -106,7 +107,7 @@ def semilinear(name: str, paths: int | None = None) -> dict[str, Any]:
 def peak_memory(name: str, paths: int) -> dict[str, Any]:
     """The peak resident size of a fresh process, on Linux, at `paths` and at ten times as many."""
     before, after = (
-        int(subprocess.check_output([sys.executable, "-c", PEAK, name, str(count)])) / 1024
+        float(subprocess.check_output([sys.executable, "-c", PEAK, name, str(count)]))
         for count in (paths, 10 * paths)
     )
     return {"paths": paths, "MiB": [before, after], "ratio": after / before}

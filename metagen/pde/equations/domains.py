@@ -13,9 +13,7 @@ from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.equations.volatility import Factor, Lamperti, derivative
 from metagen.pde.equations.walls import BoxWalls, SphereWalls, Walls
 
-# The shape of a wall matters to a step that hits it with a chance above exp(−NEAR), and the wall
-# itself to one above exp(−FAR).
-NEAR, FAR = 8.0, 14.0
+FAR = 12.0  # A wall is out of a step's reach if the chance of hitting it is under exp(−FAR).
 
 
 class Domain:
@@ -74,7 +72,7 @@ class Domain:
         # Seen from afar, the level sets of a small obstacle are far flatter than its wall.
         flattening = (1 - gap * convex / v).clamp(0.1, 1)
         reach = v + bend**2
-        return ((bend / flattening) ** 2 / (2 * v) * (2 * gaps < NEAR * reach))[:, 0], reach
+        return ((bend / flattening) ** 2 / (2 * v) * (2 * gaps < FAR * reach))[:, 0], reach
 
     def project(self, y: Tensor, face: Tensor, reach: Tensor) -> Tensor:
         """Move each row onto its `face`, by Newton steps no longer than `reach`.
@@ -136,7 +134,7 @@ class Ball(Domain):
         self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
     ) -> tuple[Tensor, Tensor]:
         spread = h * factor.variances().amax(-1, keepdim=True) * math.sqrt(y.shape[-1]) / 2
-        return (spread / self.radius.to(y).square() * (2 * gaps < NEAR * v))[:, 0], v
+        return (spread / self.radius.to(y).square() * (2 * gaps < FAR * v))[:, 0], v
 
     def _normal(self, y: Tensor) -> Tensor:
         return torch.nn.functional.normalize(y - self.centre.to(y), dim=-1)

@@ -61,6 +61,7 @@ class Sampler:
         width: The numbers that a step works on for each path, if that is more than dim.
         weighted: Whether paths carry Girsanov weights.
         stencil: What to estimate, if not u at each point.
+        least_steps: Where a search for the number of steps should start, at the earliest.
     """
 
     dynamics: Dynamics
@@ -72,6 +73,7 @@ class Sampler:
     width: int = 2
     weighted: bool = False
     stencil: Stencil | None = None
+    least_steps: int = 0
 
     def run(self, paths: int, steps: int, compare: bool = False, stream: int = 0) -> Run:
         """Simulate about `paths` paths. Runs that differ in `stream` or `steps` are independent."""

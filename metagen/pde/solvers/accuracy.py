@@ -38,7 +38,6 @@ class Target:
     paths: int
     tolerance: float | None
     floor: float
-    least_steps: int = 0
 
     def stderr_after(self, run: Run) -> Tensor:
         """The standard error to expect from the final run."""
@@ -77,7 +76,7 @@ def most_steps(sampler: Sampler) -> int:
 
 def refined(sampler: Sampler, target: Target) -> Run:
     """Add steps on a small trial until its bias passes; then run in full, and check again."""
-    steps, order = first_steps(sampler, target.paths, target.least_steps), sampler.order
+    steps, order = first_steps(sampler, target.paths), sampler.order
     most = most_steps(sampler)
     while True:
         run = _trial(sampler, max(TRIAL_PATHS, target.paths // 16), steps)
@@ -110,7 +109,7 @@ def _in_full(sampler: Sampler, target: Target, trial: Run) -> Run:
 def multilevel(sampler: Sampler, target: Target) -> Run:
     """Giles's sum: a coarse estimate, plus the gaps of ever finer grids on ever fewer paths."""
     paths, order = 4 * TRIAL_PATHS, sampler.order
-    trials = [_trial(sampler, paths, first_steps(sampler, 1, target.least_steps))]
+    trials = [_trial(sampler, paths, first_steps(sampler, 1))]
     most = most_steps(sampler)
     while _unstable(trials[0]) and trials[0].steps < most and not _hopeless(trials[0], sampler):
         trials = [_trial(sampler, paths, 2 * trials[0].steps)]
@@ -167,7 +166,7 @@ def _hopeless(run: Run, sampler: Sampler) -> bool:
     return bool((final and exploding.any()) or run.stuck.max() > 0.5)
 
 
-def first_steps(sampler: Sampler, paths: int, least: int) -> int:
+def first_steps(sampler: Sampler, paths: int) -> int:
     """Where the search starts: a second-order bias meets the noise at about paths^¼ steps."""
     rough = sampler.dynamics.domain is not None and not sampler.dynamics.domain.flat
     steps = max(4 * math.ceil(min(paths, 10**5) ** 0.25 / 10), 8 * (sampler.extrapolated or rough))
@@ -177,7 +176,7 @@ def first_steps(sampler: Sampler, paths: int, least: int) -> int:
             "paths cross this domain too often for a grid to follow, so the result may be wrong "
             "beyond its error bar: shorten the time, or give steps="
         )
-    return max(steps, needed, 4 * math.ceil(least / 4))
+    return max(steps, needed, 4 * math.ceil(sampler.least_steps / 4))
 
 
 def _needed_steps(sampler: Sampler) -> int:

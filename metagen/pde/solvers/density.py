@@ -182,6 +182,7 @@ def _forward(backward: Sampler, extrapolated: bool) -> list[Sampler]:
         (slopes / offsets.norm(dim=-1)).nan_to_num(0, 0).quantile(0.25).item(), 1 / duration
     )
     settings: dict = dict(vars(backward), order=1 + extrapolated, extrapolated=extrapolated)
+    settings["least_steps"] = int(min(max(64, 16 * reversion * duration), 1024))
     samplers: list[Sampler] = []
     for span in sorted({min(length / reversion, duration) for length in BRIDGES}):
         cut = copy(dynamics)

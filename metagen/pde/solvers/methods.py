@@ -105,8 +105,10 @@ class MonteCarlo:
             scheme = partial(semilinear.NewtonScheme, surrogate=surrogate)
             # The control variates leave a noise in proportion to the step, so steps pay twice.
             steps = min(int(16 * activity), semilinear.MAX_SLICES)
-            target = Target(paths, self.tolerance and 0.7 * self.tolerance, REGRESSION_FLOOR, steps)
-            main = self._solution(replace(sampler, scheme=scheme, width=32), target)
+            target = Target(paths, self.tolerance and 0.7 * self.tolerance, REGRESSION_FLOOR)
+            main = self._solution(
+                replace(sampler, scheme=scheme, width=32, least_steps=steps), target
+            )
             rest = semilinear.remainder(
                 self._centres(sampler), surrogate, paths, main.steps, sampler.seed
             )
@@ -150,8 +152,10 @@ class MonteCarlo:
                 return stopping.StoppedScheme(dynamics, y, rule(steps))
 
             least = stopping.STEPS if anytime else 0
-            target = Target(paths, self.tolerance and self.tolerance / 2, REGRESSION_FLOOR, least)
-            solution = self._solution(replace(sampler, scheme=scheme, width=4), target)
+            target = Target(paths, self.tolerance and self.tolerance / 2, REGRESSION_FLOOR)
+            solution = self._solution(
+                replace(sampler, scheme=scheme, width=4, least_steps=least), target
+            )
             if solution.bias is not None:
                 gap = rule(solution.steps).duality_gap(self._centres(sampler), paths)
                 solution = self._widened(solution, gap.mean + Z95 * gap.stderr)

@@ -148,8 +148,10 @@ class Surrogate:
             return
         design, targets = torch.cat(self.basis(y[usable]), -1).double(), targets[usable]
         residuals = targets - design @ self.coefficients[index].double()
-        # Exits make targets noisy. A fit that followed the noise would have a wild ẑ, and so
-        # noisier targets next time. Without exits, any more than the weakest ridge costs accuracy.
+        # Walls make targets noisy. A fit that followed the noise would have a wild ẑ, and so
+        # noisier targets next time. Without walls, any more than the weakest ridge costs accuracy.
         strengths = RIDGES[:1] if self.dynamics.domain is None else RIDGES
+        if self.dynamics.walls is not None:
+            strengths = RIDGES[6:]
         self.coefficients[: index + 1] += ridge(design, residuals, strengths).to(y)
         self.low, self.high = min(self.low, targets.min()), max(self.high, targets.max())

@@ -92,3 +92,18 @@ def test_a_boundary_value_that_moves_with_time():
 
     equation = pde.Equation(1, initial=lambda x: wave(0, x), domain=pde.Box(-1, 1), boundary=wave)
     check(pde.solve(equation, 1.0, [0.2], paths=20_000), math.exp(0.7), 0.02)
+
+
+def test_a_circle_far_smaller_than_a_step():
+    ring = pde.Domain(lambda x: torch.maximum(0.005 - x.norm(dim=-1), x.norm(dim=-1) - 1))
+    equation = pde.Equation(2, domain=ring, boundary=lambda t, x: x.norm(dim=-1) < 0.5)
+    solution = pde.solve(equation, x=[0.3, 0.0], paths=5000, steps=8)
+    assert abs(solution.value - math.log(0.3) / math.log(0.005)) < 3 * solution.stderr < 0.018
+
+
+def test_a_corridor_far_narrower_than_a_step():
+    """A step that ends far outside says little of which wall it met first."""
+    equation = pde.Equation(
+        1, initial=lambda x: 0.0, domain=pde.Box(0, 0.1), boundary=lambda t, x: 10 * x[..., 0]
+    )
+    check(pde.solve(equation, 10.0, [0.03], paths=4000), 0.3, 0.02)

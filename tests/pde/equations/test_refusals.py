@@ -120,3 +120,22 @@ def test_a_payoff_that_no_path_reaches_is_not_returned_as_exactly_zero():
     with pytest.warns(MetagenWarning, match="paid 0"):
         pde.solve(call, 1.0, [[6.0], [0.0]], tolerance=0.01)
     assert pde.solve(call, 0.0, [0.0]).value == 0  # With no time to pass, 0 is exact.
+
+
+def test_a_point_that_explodes_costs_the_others_nothing():
+    equation = pde.Equation(1, initial=total, drift=lambda t, x: x.square(), volatility=0.01)
+    alone = pde.solve(equation, 1.0, [-1.0, 0.2], paths=200)
+    with pytest.warns(MetagenWarning, match=r"NaN at 1 of the points, such as \[5.0\].* exploded"):
+        solution = pde.solve(equation, 1.0, [-1.0, 5.0, 0.2], paths=200, steps=alone.steps)
+    assert solution.value[[0, 2]].tolist() == pytest.approx([-0.5, 0.25], abs=1e-3)
+    assert torch.equal(solution.value[[0, 2]], alone.value)
+    assert solution.value[1].isnan() and solution.stderr[1].isinf()
+
+
+def test_a_point_that_never_exits_costs_the_others_nothing():
+    equation = pde.Equation(
+        1, domain=pde.Box(low=0.0), drift=lambda t, x: 2 * (x - 5).sign(), boundary=1.0
+    )
+    with pytest.warns(MetagenWarning, match="NaN at 1 of the points.* never left"):
+        solution = pde.solve(equation, x=[0.5, 12.0], paths=200)
+    assert solution.value[0].item() == pytest.approx(1, abs=0.01)
