@@ -59,7 +59,7 @@ def ours(name: str, spot: float, paths: int, seed: int, **settings: Any) -> floa
 def quantlib(
     name: str, spot: float, paths: int, seed: int, sampling: str, **settings: Any
 ) -> float:
-    """Heston's paths take QuantLib's default, Andersen's QE scheme with its martingale correction."""
+    """For Heston, its default is Andersen's QE scheme with the martingale correction."""
     import QuantLib as ql
 
     today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
@@ -109,13 +109,13 @@ def _noises(steps: list[int], **more: list) -> list[dict]:
 SETTINGS: dict[Pricer, dict[str, list[dict]]] = {
     ours: {
         "european": _grid(sampling=["sobol"], method=["euler"], steps=[1]),
-        "heston": _grid(sampling=["sobol"], steps=[16, 8, 32]),
+        "heston": _grid(sampling=["sobol"], steps=[4, 8, 16]),
         "barrier": _grid(sampling=["sobol"], method=["euler"], steps=[1]),
         "american": _grid(steps=[8, 16, 32], sampling=["sobol", "random"]),
     },
     quantlib: {
         "european": _noises([1]),
-        "heston": _noises([8, 4, 16]),
+        "heston": _noises([4, 8, 16]),
         "barrier": _noises([1]),
         "american": _noises([100, 50], controlVariate=[False])[::-1],
     },

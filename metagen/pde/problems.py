@@ -14,6 +14,7 @@ from metagen.pde.equations import closed_forms
 from metagen.pde.equations.conservation import Transport
 from metagen.pde.equations.domains import Ball
 from metagen.pde.equations.equation import Equation, Payoff, correlation_tril
+from metagen.pde.equations.heston import Heston, safe_root
 from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
 from metagen.stochastic.processes import Field
@@ -210,7 +211,7 @@ def heston(
 
         dS = (rate − dividend) S dt + √v S dW,    dv = reversion (level − v) dt + volatility √v dB
 
-    A step can take v below zero, where the coefficients read it as zero (full truncation).
+    The default method takes Andersen's quadratic-exponential steps.
 
     Args:
         payoff: A function of x (..., 2). Unless given, a call on the price.
@@ -231,22 +232,17 @@ def heston(
     """
     growth = as_tensor("rate", rate) - as_tensor("dividend", dividend)
     kappa, theta, xi = _positive(reversion=reversion, level=level, volatility=volatility)
-
-    def drift(t: Tensor, x: Tensor) -> Tensor:
-        return _pair(growth * x[..., 0], kappa * (theta - x[..., 1].relu()))
-
-    def noise(t: Tensor, x: Tensor) -> Tensor:
-        root = _root(x[..., 1])
-        return _pair(root * x[..., 0], xi * root)
-
+    if as_tensor("correlation", correlation).ndim:
+        raise InputError(f"correlation must be one number, not {correlation!r}")
+    model = Heston(growth, kappa, theta, xi, as_tensor("correlation", correlation))
     terminal = payoff or (lambda x: (x[..., 0] - strike).relu())
     equation = Equation(
         2,
         terminal=terminal,
         horizon=horizon,
-        drift=drift,
-        volatility=noise,
-        correlation=correlation,
+        drift=model.drift,
+        volatility=model.volatility,
+        correlation=model.correlation,
         rate=rate,
     )
 
@@ -285,7 +281,7 @@ def cir_bond(
         terminal=lambda x: torch.ones_like(x[..., 0]),
         horizon=horizon,
         drift=lambda t, x: kappa * (theta - x.relu()),
-        volatility=lambda t, x: sigma * _root(x),
+        volatility=lambda t, x: sigma * safe_root(x),
         rate=lambda t, x: x[..., 0].relu(),
     )
     return _solved(equation, partial(closed_forms.cir_bond, kappa, theta, sigma))
@@ -454,16 +450,6 @@ def _positive(**parameters: Any) -> list[Tensor]:
         if value.ndim or value <= 0:
             raise InputError(f"{name} must be a positive number, not {given!r}")
     return values
-
-
-def _root(v: Tensor) -> Tensor:
-    """√v⁺, with a finite gradient at zero."""
-    return v.clamp_min(1e-30).sqrt()
-
-
-def _pair(first: Tensor, second: Tensor) -> Tensor:
-    """Two coordinates, each contiguous in memory: arithmetic on rows of two is slow."""
-    return torch.stack([first, second]).movedim(0, -1)
 
 
 def _sines(x: Tensor) -> Tensor:

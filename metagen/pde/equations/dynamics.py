@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from metagen.errors import InputError, warn
 from metagen.pde.equations.domains import Domain
-from metagen.pde.equations.equation import Equation, correlation_tril
-from metagen.pde.equations.inputs import as_tensor, call
-from metagen.pde.equations.timeline import RESOLUTION, Timeline, scan, subdivide
+from metagen.pde.equations.equation import Equation, Source, correlation_tril
+from metagen.pde.equations.inputs import all_finite, as_tensor, call
+from metagen.pde.equations.timeline import RESOLUTION, Timeline, reads_time, scan, subdivide
 from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
 from metagen.pde.equations.walls import Walls
 from metagen.stochastic.processes import Field, Process
@@ -195,6 +196,12 @@ class Dynamics(Process):
     # never stand in for a function: a wrong guess costs steps, which the bias check then adds.
 
     @cached_property
+    def records_graph(self) -> bool:
+        """Whether autograd follows the paths, to reach a point, the time or a coefficient."""
+        y, span = self.start, self.duration
+        return torch.is_grad_enabled() and self.step(0 * span, span, y, y).requires_grad
+
+    @cached_property
     def additive(self) -> bool:
         """Whether the volatility of Y is the same at every state."""
         if self.constant_factor is not None:
@@ -267,8 +274,7 @@ class Dynamics(Process):
     @cached_property
     def _scatter(self) -> Tensor:
         """Trial offsets (32, dim), from tiny to about ten."""
-        sizes = torch.logspace(-2, 0.7, 32).to(self.x)[:, None]
-        return sizes * normal((32, self.equation.dim), self.x, generator(0))
+        return self.x.new_tensor(_trial_offsets(self.equation.dim))
 
     @property
     def _instants(self) -> Tensor:
@@ -283,22 +289,18 @@ class Dynamics(Process):
     @torch.no_grad()
     def _scan(self, watched: Sequence[Field]) -> None:
         """Watch each coefficient at the first and last points, and at some states around them."""
-        equation, around = self.equation, self.trial_states()
-        around = around[[21, 23, 25, 26, 27, 28] if equation.dim <= 16 else [25]]
-        x = torch.cat([self.x[[0, -1]], self.position(around)])
+        equation, x = self.equation, self.x[:1]
         named = [(name, getattr(equation, name)) for name in ("rate", "boundary", "obstacle")]
         named += [("drift", velocity) for velocity in (equation.drift, *watched)]
-        fields: list[Field] = [
-            partial(call, name, function, x.shape if name == "drift" else x.shape[:1])
-            for name, function in named
-            if callable(function)
-        ]
+        fields: list[Field] = [partial(_read, *pair) for pair in named if callable(pair[1])]
         if self.constant_factor is None:
             fields.append(lambda t, x: self._volatility(t, x).entries(x))
-        if (source := equation.source) is not None:
-            u, z = self.payoff(around).nanmean().nan_to_num() + 0.1, self._scatter[-len(x) :] / 8
-            f = partial(call, "source", source, x.shape[:1])
-            fields.append(lambda t, x: f(t, x, u.to(x).expand(len(x)), z.to(x)))
+        if equation.source is not None:
+            u = self.payoff(self.start[:1]).nan_to_num() + 0.1
+            fields.append(partial(_read_source, equation.source, u, self._scatter / 8))
+        if fields := [field for field in fields if reads_time(field, x)]:
+            around = self.trial_states()[[21, 23, 25, 26, 27, 28] if equation.dim <= 16 else [25]]
+            x = torch.cat([self.x[[0, -1]], self.position(around)])
         now, span = self.t.item(), self.duration.item()
         first, last = (now, now + span) if equation.initial is None else (0.0, now)
         breaks = equation.times("breaks") + equation.times("exercise")
@@ -342,8 +344,9 @@ class Dynamics(Process):
             self.constant_factor = (
                 Factor(one, scale) if full else Factor(scale, self._correlation_tril)
             )
-        undone = torch.allclose(self.position(self.start), self.x, 1e-3, 1e-5)
-        if not (undone and self.start.isfinite().all()):
+        start, exact = self.start, self.change is None or isinstance(self.change, Geometric)
+        undone = exact or torch.allclose(self.position(start), self.x, 1e-3, 1e-5)
+        if not (undone and all_finite(start)):
             raise InputError(
                 "the volatility's change of variable fails at x: Geometric needs positive "
                 "points, and Lamperti needs inverse(forward(x)) = x"
@@ -376,7 +379,7 @@ class Dynamics(Process):
     def _try_functions(self) -> None:
         """Call each function once, on a batch whose length cannot be mistaken for `dim`."""
         y = self.start[:1].detach().repeat(2 if self.equation.dim == 3 else 3, 1)
-        s = self._instants[0]
+        s = 0.0137 * self.duration.detach()
         for function in (self.drift, self.factor, self.rate, self.boundary):
             function(s, y)
         self.source(s, y, self.payoff(y), torch.zeros_like(y))
@@ -419,9 +422,23 @@ class Dynamics(Process):
         return Factor(call("volatility", volatility, x.shape, t, x), self._correlation_tril)
 
 
+@lru_cache(16)
+def _trial_offsets(dim: int) -> np.ndarray:
+    sizes = torch.logspace(-2, 0.7, 32, dtype=torch.float32, device="cpu")[:, None]
+    return (sizes * normal((32, dim), sizes, generator(0))).numpy()
+
+
+def _read(name: str, function: Field, t: Tensor, x: Tensor) -> Tensor:
+    return call(name, function, x.shape if name == "drift" else x.shape[:1], t, x)
+
+
+def _read_source(source: Source, u: Tensor, z: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    return call("source", source, x.shape[:1], t, x, u.to(x).expand(len(x)), z[-len(x) :].to(x))
+
+
 def _duration(equation: Equation, t: Tensor) -> Tensor:
     horizon = as_tensor("horizon", t if equation.horizon is None else equation.horizon).to(t)
-    if t < 0 or t > horizon * (1 + 1e-6):
+    if not 0 <= t.item() <= horizon.item() * (1 + 1e-6):
         end = "∞)" if equation.horizon is None else f"{horizon.item():g}]"
         raise InputError(f"t = {t.item():g} is outside the equation's horizon, [0, {end}")
     return t if equation.initial is not None else (horizon - t).clamp_min(0)

@@ -22,9 +22,14 @@ def as_tensor(name: str, value: Any, finite: bool = True) -> Tensor:
             value = torch.from_numpy(np.array(value, dtype=np.float64))
     except (RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in rows of equal length: {error}") from error
-    if finite and not value.isfinite().all():
+    if finite and value.is_floating_point() and not all_finite(value):
         raise InputError(f"{name} holds NaN or infinity")
     return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+
+
+def all_finite(values: Tensor) -> bool:
+    """Whether there is no NaN or infinity. A sum shows it in a fraction of the time."""
+    return math.isfinite(values.detach().sum().item()) or bool(values.isfinite().all())
 
 
 def _holds_tensor(value: Any) -> bool:

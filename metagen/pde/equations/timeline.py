@@ -65,8 +65,7 @@ def scan(
     Returns:
         The knots: the breaks, any jump that was found, and cuts that follow a cycle or a pulse.
     """
-    nudge, fields = RESOLUTION * end, [field for field in fields if _reads_time(field, x)]
-    cells = _cells(breaks, start, end)
+    nudge, cells = RESOLUTION * end, _cells(breaks, start, end)
     given, jumps = len(cells), False
     if not fields or end - start <= 8 * nudge:
         return Timeline(_balanced(cells))
@@ -122,6 +121,8 @@ def _cells(times: Sequence[float], start: float, end: float) -> list[tuple[float
 
 def _balanced(cells: list[tuple[float, float]]) -> tuple[float, ...]:
     """The inner knots, with the longest cells cut so that short ones do not take all the steps."""
+    if len(cells) == 1:
+        return ()
     longest = 2 * sum(high - low for low, high in cells) / len(cells) + 1e-300
     cuts = [np.linspace(a, b, int((b - a) / longest) + 1, endpoint=False) for a, b in sorted(cells)]
     return tuple(np.concatenate(cuts)[1:].tolist())
@@ -206,7 +207,8 @@ class _Untouchable(Tensor):
         raise LookupError
 
 
-def _reads_time(field: Field, x: Tensor) -> bool:
+def reads_time(field: Field, x: Tensor) -> bool:
+    """Whether `field(t, x)` does anything with t. If not, there is nothing to scan."""
     try:
         field(x.new_zeros(()).as_subclass(_Untouchable), x)
     except Exception:

@@ -91,13 +91,13 @@ class Crossing:
         """
         if self.domain.flat and not self.timed:
             stay = _stay(self._exponents(bridges)[0])
-            return stay, 0 * stay, 0 * stay
+            return stay, *stay.new_zeros(2, 1)  # type: ignore[return-value]
         return self._some(bridges, weight > 0, torch.arange(len(weight), device=weight.device), 0)
 
     def _exponents(self, bridges: Bridges) -> tuple[Tensor, Tensor, Tensor]:
         """Each face's 2ab/v, then v, and the step's length."""
-        h = bridges.lengths.sum(1, keepdim=True)
-        middle = bridges.start.lerp(bridges.end, 0.5)
+        h = bridges.lengths if bridges.lengths.shape[1] == 1 else bridges.lengths.sum(1, True)
+        middle = bridges.start if self.domain.flat else bridges.start.lerp(bridges.end, 0.5)
         variance = (h * self.domain.variances(middle, bridges.factor)).clamp_min(1e-18)
         exponents = (2 * bridges.before.clamp_min(0) * bridges.after / variance).clamp(0, 40)
         return exponents, variance.expand_as(exponents), h

@@ -112,11 +112,13 @@ class Sobol(Independent):
             if first & done:
                 points[:, : min(done, size)] ^= direction
             elif done < size:
-                run = min(done, 64)  # NumPy is slow on short rows, so rows are joined.
+                run = (
+                    1 if width >= 16 else min(done, 64)
+                )  # NumPy is slow on short rows, so rows are joined.
                 old, new = (
                     points[:, k : k + done].reshape(count, -1, run * width) for k in (0, done)
                 )
-                np.bitwise_xor(old, np.tile(direction, run), out=new)
+                np.bitwise_xor(old, np.tile(direction, run) if run > 1 else direction, out=new)
         return points.reshape(count, -1)
 
 

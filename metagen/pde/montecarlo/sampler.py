@@ -95,14 +95,16 @@ class Sampler:
         zeros, paths = x.new_zeros(outputs, dtype=torch.float64), groups * size
         mean = dict(zip(names, moments.mean, strict=True))
         stderr = dict(zip(names, moments.stderr, strict=True))
-        scale, lost, stuck, diverged, weight, square = (
-            mean.get(name, zeros).detach()
-            for name in ("scale", "lost", "stuck", "diverged", "weight", "square")
-        )
+        plain = dict(zip(names, moments.mean.detach(), strict=True))
+        shares = (plain.get(name, zeros) for name in ("scale", "lost", "stuck", "diverged"))
         estimate = mean["value"], stderr["value"], moments[0].skewness
         gap = mean.get("gap", zeros), stderr.get("gap", zeros)
-        ess = paths * effective_sample_size(weight, square)
-        return Run(paths, steps, *estimate, *gap, scale, lost, stuck, diverged, ess)
+        ess = (
+            paths * effective_sample_size(plain["weight"], plain["square"])
+            if self.weighted
+            else zeros
+        )
+        return Run(paths, steps, *estimate, *gap, *shares, ess)  # type: ignore[call-arg]
 
     def outcome(
         self, draws: Iterator[Tensor], count: int, steps: int, grids: int, rng: torch.Generator
@@ -145,9 +147,11 @@ class Sampler:
 def _group_means(samples: Tensor, size: int, groups: int, like: Tensor) -> Tensor:
     """(points · size · groups,) to (points, groups)."""
     if samples.dtype == torch.bool:
-        if not samples.view(torch.uint8).max():
+        if not samples.view(torch.uint8).max().item():
             return like.new_zeros(len(samples) // (size * groups), groups)
         samples = samples.to(like)
-    run = 64 if size > 64 else 1  # Summing short rows is slow, so long ones are summed first.
+    run = (
+        64 if size > 64 and groups < 16 else 1
+    )  # Summing short rows is slow, so long ones are summed first.
     sums = samples.view(-1, size // run, run * groups).sum(1)
     return (sums.view(-1, run, groups).sum(1) if run > 1 else sums) / size

@@ -1,5 +1,6 @@
 """Time-stepping schemes: each moves a batch of paths and keeps their Feynman-Kac accounts."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.heston import Heston
+from metagen.pde.equations.inputs import all_finite
 from metagen.pde.montecarlo.crossing import Bridges, Crossing
 from metagen.pde.montecarlo.integration import Step
 from metagen.stochastic.girsanov import log_weight
@@ -30,6 +33,8 @@ class Scheme:
         earned: Its part of u so far, from the source and the boundary.
         pieces: The lengths and the noise of the finest grid's steps within the present one.
     """
+
+    stable = False  # Whether steps of any length keep paths bounded.
 
     def __init__(self, dynamics: Dynamics, y: Tensor, steps: int = 0) -> None:
         self.dynamics, self.y = dynamics, y
@@ -150,6 +155,21 @@ class HeunScheme(EulerScheme):
         return y_next, (rate + rate_next) / 2, source
 
 
+class HestonScheme(EulerScheme):
+    """The steps of Heston's own `model`, for an equation with a constant rate and no source."""
+
+    stable = True
+
+    def __init__(self, dynamics: Dynamics, y: Tensor, steps: int = 0, *, model: Heston) -> None:
+        super().__init__(dynamics, y)
+        self.model, self.smooth, self.length = model, model.smooth, math.nan
+
+    def move(self, s: Tensor, h: Tensor, dw: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        if h.requires_grad or not math.isclose(h.item(), self.length, rel_tol=1e-5):
+            self.length, self.constants = h.item(), self.model.constants(h)
+        return self.model.step(self.y, dw, self.constants, self.smooth), *self.costs(s, self.y)
+
+
 class GirsanovScheme(EulerScheme):
     """Paths of a `base` process, weighted by dP/dQ up to their exit; weak order 1."""
 
@@ -168,7 +188,7 @@ class GirsanovScheme(EulerScheme):
 def _blend(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
     """`new` where `share` is 1 and `old` where it is 0. If all is finite, lerp is far faster."""
     mixed = old.lerp(new, share)
-    return mixed if mixed.sum().isfinite() else new.where(share > 0, old)
+    return mixed if all_finite(mixed) else new.where(share > 0, old)
 
 
 def _annuity(rate: Tensor, time: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.inputs import all_finite
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.noise import Independent
 from metagen.pde.montecarlo.schemes import NEGLIGIBLE, OVERFLOW, Scheme, coupled
@@ -79,11 +80,11 @@ def simulate(
             [each.earned.addcmul(each.weight, dynamics.payoff(each.y)) for each in schemes]
         )
         lost = _stack([_exploded(scheme.y.detach(), origin.detach()) for scheme in schemes])
-    if not value.detach().sum().isfinite() or lost.view(torch.uint8).max():
+    if not all_finite(value) or lost.view(torch.uint8).max():
         lost = lost | ~value.isfinite()
         value = value.masked_fill(lost, 0)
     diverged = torch.zeros_like(lost[0])
-    if len(schemes) > 1 and dynamics.equation.domain is None:
+    if len(schemes) > 1 and dynamics.equation.domain is None and not schemes[0].stable:
         fine, coarse = schemes[0].y, schemes[1].y
         apart, moved = (_squared_length(fine - other) for other in (coarse, origin))
         diverged = ~((4 * apart <= moved) | lost[0])
@@ -105,7 +106,7 @@ def _inside(schemes: Sequence[Scheme]) -> Tensor:
 def _exploded(y: Tensor, origin: Tensor) -> Tensor:
     """Rows that overflowed, or that dwarf the typical row and would overflow in another step."""
     low, high = y.aminmax()
-    if low > -1e4 and high < 1e4:
+    if low.item() > -1e4 and high.item() < 1e4:
         return y.new_zeros(len(y), dtype=torch.bool)
     size = y.abs().amax(-1).nan_to_num(torch.inf)
     typical = torch.maximum(size.median(), origin.abs().max())

@@ -64,11 +64,9 @@ def check_run(run: Run, sampler: Sampler) -> None:
 
 def check_payoff_gradient(dynamics: Dynamics) -> None:
     """Warn if a gradient is being recorded through a payoff that has none."""
-    if not torch.is_grad_enabled():
+    if not dynamics.records_graph:
         return
-    y = dynamics.start
-    moved = dynamics.step(0 * dynamics.duration, dynamics.duration, y, torch.ones_like(y))
-    if not moved.requires_grad or dynamics.payoff(moved).requires_grad:
+    if dynamics.payoff(dynamics.start.detach().requires_grad_()).requires_grad:
         return
     values = dynamics.payoff(dynamics.trial_states())
     if values.min() < values.max():

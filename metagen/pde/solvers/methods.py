@@ -10,10 +10,11 @@ from torch import Tensor
 
 from metagen.errors import InputError, warn
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.heston import Heston, heston_model
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.montecarlo.sampler import Sampler, Stencil
-from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HeunScheme
+from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HestonScheme, HeunScheme
 from metagen.pde.solvers import density, semilinear, stopping
 from metagen.pde.solvers.accuracy import Z95, Target, multilevel, refined
 from metagen.pde.solvers.diagnostics import check_payoff_gradient, check_run, measured_bias
@@ -68,6 +69,10 @@ class MonteCarlo:
         if self.name == "girsanov":
             scheme = partial(GirsanovScheme, base=self._base(dynamics))
             return replace(euler, scheme=scheme, weighted=True)
+        if not plain and (model := _stepped_by_model(dynamics)):
+            least = min(math.ceil(2 * dynamics.duration.item() / model.time_scale), 1024)
+            euler = replace(euler, order=1 + model.smooth, least_steps=least)
+            return replace(euler, scheme=partial(HestonScheme, model=model))
         if not plain and dynamics.additive and dynamics.linear and equation.domain is None:
             return replace(euler, scheme=HeunScheme, order=2)
         if not plain and dynamics.homogeneous and dynamics.crossing_time == math.inf:
@@ -181,6 +186,15 @@ class MonteCarlo:
         if solution.bias is None:
             return solution
         return replace(solution, bias=solution.bias + self._scaled(error).to(solution.bias))
+
+
+def _stepped_by_model(dynamics: Dynamics) -> Heston | None:
+    """Heston's model, if the equation is that and no more, and its step serves any gradient."""
+    equation = dynamics.equation
+    model, extras = heston_model(equation), (equation.source, equation.domain, equation.obstacle)
+    if model is None or callable(equation.rate) or any(extra is not None for extra in extras):
+        return None
+    return model if model.smooth or not dynamics.records_graph else None
 
 
 def _radius(solution: Solution) -> float:

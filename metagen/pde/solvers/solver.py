@@ -166,7 +166,7 @@ def checked_method(
         if any(setting is not None for setting in (tolerance, sampling, base)):
             raise InputError(f"method={method!r} takes only paths=, steps= and seed=")
         return NAMED_METHODS[method](steps)
-    if isinstance(method, Method):
+    if not isinstance(method, str) and isinstance(method, Method):
         if any(setting is not None for setting in (steps, tolerance, sampling, base)):
             raise InputError(f"method={type(method).__name__} takes only paths= and seed=")
         return method
@@ -188,6 +188,8 @@ def checked_method(
 
 
 def _common_shape(times: Tensor, points: Tensor) -> tuple[int, ...]:
+    if not times.ndim:
+        return points.shape[:-1]
     try:
         shape = torch.broadcast_tensors(times, points[..., 0])[0].shape
     except RuntimeError:

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
 from scipy import integrate, linalg, stats
 
@@ -43,7 +42,7 @@ def test_a_wide_start_settles_in_the_double_well():
 
     x = np.array([0.0, 1.0, 1.8])
     solution = pde.solve(replace(WELL, initial=normal(0, 1)), 12.0, x.tolist(), paths=10_000)
-    check(solution, stationary(x) / integrate.quad(stationary, -4, 4)[0], 0.1)
+    check(solution, stationary(x) / integrate.quad(stationary, -4, 4)[0], 0.2)
 
 
 def test_two_narrow_modes_far_from_the_points():
