@@ -3,7 +3,7 @@
 import numpy as np
 
 import metagen
-from experiments.common import harness
+from experiments.common import estimators, harness
 from experiments.common.fewshot import (
     RING_CENTRES,
     RING_SPREAD,
@@ -15,7 +15,7 @@ from experiments.common.fewshot import (
 )
 from metagen.evaluation.figures import COLOURS, MARKERS
 
-COUNTS = (1, 3, 10, 30, 100, 200, 500, 2000, 10_000)
+COUNTS = (1, 3, 10, 30, 100, 500, 2000, 10_000)
 ARC = np.exp(1j * np.linspace(0, np.pi, 500)).view(float).reshape(-1, 2)
 
 
@@ -41,15 +41,21 @@ def wide_gaussians(dim: int, steps: int | None) -> dict[str, float]:
 
 
 def run(quick: bool) -> harness.Outcome:
-    """Score against the true density, from 1 to 10,000 rows. Each score is a mean of 3 draws."""
+    """Score against the true density, from 1 to 10,000 rows. Up to 100, it is a mean of 3 draws."""
     steps, counts, seeds = (2, COUNTS[:2], [1]) if quick else (None, COUNTS, [1, 2, 3])
     numbers: dict = {"100-d Gaussians": wide_gaussians(10 if quick else 100, steps)}
     prior = fitted(metagen.datasets.load("gaussians"), steps)
     figure, (axes,) = harness.panels(1, (6, 3.8))
     for (name, (draw, *law)), colour, marker in zip(TASKS.items(), COLOURS, MARKERS, strict=False):
         rest = draw(4000, 0)
-        scores = {n: np.mean([nats(prior.adapt(draw(n, s)), rest) for s in seeds]) for n in counts}
-        numbers[name] = {"truth": true_nats(rest, *law)} | scores
+        draws = {n: [draw(n, seed) for seed in seeds[: 3 if n <= 100 else 1]] for n in counts}
+        adapted = {n: [harness.timed(prior.adapt, rows) for rows in draws[n]] for n in counts}
+        scores = {n: np.mean([nats(model, rest) for model, _ in adapted[n]]) for n in counts}
+        numbers[name] = scores | {
+            "truth": true_nats(rest, *law),
+            "KDE": {n: np.mean([estimators.kde(x, rest) for x in draws[n]]) for n in counts[3:5]},
+            "seconds": {n: adapted[n][0][1] for n in counts},
+        }
         gaps = np.array(list(scores.values())) - numbers[name]["truth"]
         axes.semilogx(counts, gaps, color=colour, marker=marker, label=name)
     axes.set(xlabel="rows seen", ylabel="nats a row above the truth", title="A prior of Gaussians")

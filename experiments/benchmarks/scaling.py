@@ -2,7 +2,6 @@
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 
@@ -10,16 +9,16 @@ import metagen
 from experiments.common import harness
 from experiments.common.fewshot import fitted
 from experiments.common.harness import timed, typical
+from experiments.common.memory import peak_mib
+
+STEPS = 1000  # of each fit, a quarter of the default
 
 
-def fit_cost(tasks: int, rows: int, steps: int | None) -> dict[str, float]:
+def fit_cost(tasks: int, rows: int, steps: int | None) -> dict[str, float | None]:
     """Fit on `letter` with its tasks and its rows repeated. Peak memory is known on Linux alone."""
     letter = metagen.datasets.load("letter")
     family = {f"{k}{i}": np.tile(x, (rows, 1)) for k, x in letter.items() for i in range(tasks)}
-    cost = {"seconds": timed(fitted, family, steps)[1]}
-    if (status := Path("/proc/self/status")).exists():
-        cost["peak_MiB"] = int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    return cost
+    return {"seconds": timed(fitted, family, steps)[1], "peak_MiB": peak_mib()}
 
 
 def run(quick: bool) -> harness.Outcome:
@@ -27,11 +26,12 @@ def run(quick: bool) -> harness.Outcome:
     sizes = {"letter": (1, 1)} | ({} if quick else {"10 × tasks": (10, 1), "10 × rows": (1, 10)})
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         fits = {
-            name: pool.submit(fit_cost, *size, 2 if quick else None).result()
+            name: pool.submit(fit_cost, *size, 2 if quick else STEPS).result()
             for name, size in sizes.items()
         }
     letter = metagen.datasets.load("letter")
-    prior, rows = fitted(letter, 2 if quick else 400), np.tile(letter["A"], (300, 1))
+    prior = fitted(letter, 2 if quick else 400)
+    rows = prior.adapt(letter["A"], steps=0).sample(200 if quick else 200_000).to_numpy()
     counts = (20, 200) if quick else (20, 200, 2000, 20_000, 200_000)
     model = prior.adapt(rows[:20])
     jobs = {

@@ -49,7 +49,7 @@ def on_a_new_task(prior: Any, flow: FineTunedFlow, few: np.ndarray, quick: bool)
         ("sample", "metagen"): (1 if quick else 5, model.sample, SAMPLES),
         **{("sample", name): (5, samplers[name], SAMPLES) for name in rivals},
     }
-    turns = [{key: typical(*job)[1] for key, job in jobs.items()} for _ in range(1 if quick else 9)]
+    turns = [{key: typical(*job)[1] for key, job in jobs.items()} for _ in range(1 if quick else 5)]
     numbers: dict[str, Any] = {"adapt": {}, "sample": {}}
     for job, name in jobs:
         numbers[job][name] = {

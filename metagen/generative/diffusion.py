@@ -19,6 +19,8 @@ from metagen.stochastic.seeding import normal, uniform
 
 
 class Distribution(Protocol):
+    """What a diffusion can start from."""
+
     def log_prob(self, x: Tensor) -> Tensor: ...
 
     def sample(self, n: int, rng: torch.Generator) -> Tensor: ...
@@ -26,9 +28,27 @@ class Distribution(Protocol):
 
 @dataclass(frozen=True)
 class Diffusion:
-    """dX = μ dt + σ dW from `start`, where μ is `drift` and σ comes from `base`, dY = b ds + σ dW.
+    """dX = μ dt + σ dW from `start`, beside a base process dY = b ds + σ dW.
 
-    Times are horizon · wᵖᵒʷᵉʳ for evenly spread w, so a power above 1 crowds them near the data.
+    The bound is that of Xu, Hasan, Ding and Tarokh, Base Models for Parabolic Partial
+    Differential Equations, UAI 2024, with the signs of docs/method.md.
+
+    Args:
+        start: The density p₀, with `log_prob(x)` and `sample(n, rng)`.
+        drift: μ(s, y), from times (...) and points (..., d) to (..., d).
+        base: Gives b, σ and the horizon.
+        power: Times are horizon · wᵖᵒʷᵉʳ for even w, so above 1 they crowd near the data.
+        path_steps: The steps of a simulated base path.
+        ode_steps: The Runge-Kutta steps of the probability-flow ODE.
+        sde_steps: The Heun steps of the SDE sampler.
+
+    Example:
+        >>> from metagen.stochastic.processes import brownian
+        >>> start = Mixture(torch.zeros(1), torch.zeros(1, 1), torch.ones(1, 1, 1))
+        >>> base = brownian(Schedule.constant(torch.tensor(0.7)))
+        >>> model = Diffusion(start, lambda s, y: -0.8 * y, base)
+        >>> round(model.log_prob(torch.tensor([[0.5]])).item(), 2)
+        -0.8
     """
 
     start: Distribution
@@ -48,8 +68,16 @@ class Diffusion:
     ) -> Tensor:
         """log w = log p₀(Y_T) − ∫∇·μ ds − ∫a·dW − ½∫|a|² ds along one base path from each `x`.
 
-        With a = σ⁻¹(μ + b), the density is E[w] and the ELBO is E[log w]. The dW term has
-        mean zero, and is left out unless `martingale`.
+        With a = σ⁻¹(μ + b), the density is E[w] and the ELBO is E[log w].
+
+        Args:
+            x: The data points, (..., d).
+            rng: Draws the paths.
+            divergence: `hutchinson` or `exact`.
+            martingale: Whether to include the dW term, whose mean is zero.
+
+        Returns:
+            One draw for each point, (...).
         """
         total = x.new_zeros(x.shape[:-1])
         for step in self.base.walk(x, self._times(self._grid(self.path_steps, x)), rng):
@@ -60,7 +88,17 @@ class Diffusion:
     def elbo(
         self, x: Tensor, paths: int, rng: torch.Generator, divergence: Divergence = hutchinson
     ) -> Tensor:
-        """Unbiased draws (paths, rows) of the ELBO, each from one random time, with no dW term."""
+        """Draw the ELBO without bias, from one random time a path and with no dW term.
+
+        Args:
+            x: The rows, (rows, d).
+            paths: The draws for each row. Their times are stratified.
+            rng: Draws the times and the paths.
+            divergence: `hutchinson` or `exact`.
+
+        Returns:
+            The draws, (paths, rows).
+        """
         w = _stratified(paths, x, rng)
         starts = x.expand(paths, *x.shape)
         if isinstance(self.base, GaussianProcess):
@@ -77,7 +115,7 @@ class Diffusion:
         return self._ends(x, end) + length * (rate - a.square().sum(-1) / 2)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """The exact density of the probability-flow ODE, dy/ds = (b − μ)/2."""
+        """The log density (rows) of `x` (rows, d) under the ODE dy/ds = (b − μ)/2."""
 
         def field(s: Tensor, state: Tensor) -> Tensor:
             velocity, change = self._flow(s, state[..., :-1])
@@ -87,7 +125,16 @@ class Diffusion:
         return self._ends(x, end[..., :-1]) + end[..., -1]
 
     def sample(self, n: int, rng: torch.Generator, method: str = "ode") -> Tensor:
-        """Carry draws of the start density to the data, by the ODE or by Heun steps of the SDE."""
+        """Carry draws of the start density to the data.
+
+        Args:
+            n: How many.
+            rng: Draws the start and the noise.
+            method: "ode" for the probability flow, or "sde".
+
+        Returns:
+            The points, (n, d).
+        """
         x = self._draw(n, rng)
         if method == "ode":
             return self._integrate(self.velocity, x, backwards=True)
@@ -103,7 +150,7 @@ class Diffusion:
         return x
 
     def full_drift(self, s: Tensor, y: Tensor) -> Tensor:
-        """μ."""
+        """Return μ at the times `s` and the points `y` (..., d)."""
         return self.drift(s, y)
 
     def velocity(self, s: Tensor, y: Tensor) -> Tensor:
@@ -180,11 +227,12 @@ class MixtureDiffusion(Diffusion):
     traced: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
     def full_drift(self, s: Tensor, y: Tensor) -> Tensor:
+        """Return μ = −b + σ²∇log qₛ + δ."""
         pull = self.base.schedule.rate(s) * self.marginal(s).score(y)
         return pull - self.base.drift(s, y) + self.drift(s, y)
 
     def marginal(self, s: Tensor) -> Mixture:
-        """qₛ."""
+        """Return qₛ, the mixture after the time `s` of the base."""
         return self.start.diffused(*self.base.transition(torch.zeros_like(s), s))
 
     def base_points(self, x: Tensor, paths: int, rng: torch.Generator) -> BasePoints:

@@ -7,13 +7,20 @@ from metagen.stochastic.processes import Schedule
 
 
 class Volatility(nn.Module):
-    """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive."""
+    """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive.
+
+    Args:
+        network: Maps a share of the horizon (knots, 1) to d outputs, which start at zero.
+        horizon: The last time.
+        knots: The times at which the network is read.
+    """
 
     def __init__(self, network: nn.Sequential, horizon: float, knots: int) -> None:
         super().__init__()
         self.network, self.horizon, self.knots = network, horizon, knots
 
     def forward(self) -> Schedule:
+        """Return the schedule that the network gives."""
         weight = next(self.parameters())
         times = torch.linspace(0, 1, self.knots, dtype=weight.dtype, device=weight.device)
         return Schedule((4 * (self.network(times[:, None]) / 4).tanh()).exp(), self.horizon)

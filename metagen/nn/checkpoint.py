@@ -51,7 +51,11 @@ class Checkpoint:
     def restore(
         self, key: str, modules: Mapping[str, nn.Module], optimiser: torch.optim.Optimizer
     ) -> dict[str, Any] | None:
-        """Load what was saved of a stage, and return its counters if it had begun."""
+        """Load what was saved of the stage `key` into its `modules` and its `optimiser`.
+
+        Returns:
+            The stage's counters, or None if it had not begun.
+        """
         for name, module in modules.items():
             if state := self._under(f"{key}/{name}/"):
                 module.load_state_dict(state)
@@ -70,7 +74,7 @@ class Checkpoint:
         modules: Mapping[str, nn.Module],
         optimiser: torch.optim.Optimizer | None,
     ) -> None:
-        """Replace what was saved of a stage."""
+        """Replace what was saved of the stage `key`. One that has ended has no `optimiser`."""
         if self.path is None or distributed.rank() > 0:
             return
         states = {name: module.state_dict() for name, module in modules.items()}

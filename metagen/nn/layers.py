@@ -11,7 +11,15 @@ from torch import nn
 def seeded_layer(
     kind: type[nn.Module], inputs: int, *sizes: Any, rng: torch.Generator, **options: Any
 ) -> Any:
-    """Return a float32 linear or convolutional layer, uniform within ±1/√fan_in."""
+    """Return a float32 linear or convolutional layer, uniform within ±1/√fan_in.
+
+    Args:
+        kind: The layer's class, such as `nn.Linear`.
+        inputs: Its input features or channels, which may be 0.
+        *sizes: Its other positional arguments.
+        rng: Draws the weights.
+        **options: Its keyword arguments.
+    """
     layer: Any = kind(max(inputs, 1), *sizes, device="meta", dtype=torch.float32, **options)
     bound = layer.weight.shape[1:].numel() ** -0.5
     if inputs == 0:  # torch warns of a layer that it builds so.
@@ -28,7 +36,14 @@ def mlp(
     activation: Callable[[], nn.Module] = nn.SiLU,
     zero_output: bool = True,
 ) -> nn.Sequential:
-    """Return a perceptron. With `zero_output` it starts as the zero function."""
+    """Return a float32 perceptron.
+
+    Args:
+        widths: The units of each layer, from the input to the output.
+        rng: Draws the weights.
+        activation: Makes the nonlinearity between two layers.
+        zero_output: Whether it starts as the zero function.
+    """
     layers: list[Any] = []
     for fan_in, fan_out in pairwise(widths):
         layers += [seeded_layer(nn.Linear, fan_in, fan_out, rng=rng), activation()]

@@ -165,6 +165,10 @@ class Trainer:
         _report_skipped(stage.name, state["skipped"], state["step"])
         return Outcome(_known(state["score"]), state["best"], state["skipped"])
 
+    def skip(self) -> None:
+        """Pass over a stage's place, so that what a checkpoint holds for it is not read."""
+        self.stages += 1
+
     def iterate(self, network: Module, stage: Stage[Module]) -> Iterator[Module]:
         """Train a copy of `network`, for a caller that decides for itself when to stop.
 

@@ -12,7 +12,18 @@ Divergence = Callable[[VectorField, Tensor, torch.Generator], tuple[Tensor, Tens
 
 
 def hutchinson(field: VectorField, y: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Return the field at `y` and εᵀJε for random signs ε: unbiased, in one backward pass."""
+    """Estimate the divergence by εᵀJε for random signs ε: unbiased, in one backward pass.
+
+    See Hutchinson, A Stochastic Estimator of the Trace of the Influence Matrix, 1989.
+
+    Args:
+        field: Maps points (..., d) to vectors (..., d), each row alone.
+        y: The points, (..., d).
+        rng: Draws the signs.
+
+    Returns:
+        The field at `y`, (..., d), and the estimate, (...).
+    """
     signs = 2 * (uniform(y.shape, y, rng) < 0.5).to(y) - 1
     return _probe(field, y, signs[None])
 
@@ -20,7 +31,20 @@ def hutchinson(field: VectorField, y: Tensor, rng: torch.Generator) -> tuple[Ten
 def exact(
     field: VectorField, y: Tensor, rng: torch.Generator | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Return the field at `y` and the trace of its Jacobian, in one backward pass a coordinate."""
+    """Take the trace of the Jacobian, in one backward pass a coordinate.
+
+    Args:
+        field: Maps points (..., d) to vectors (..., d), each row alone.
+        y: The points, (..., d).
+        rng: Unused; it lets this stand in for `hutchinson`.
+
+    Returns:
+        The field at `y`, (..., d), and its divergence, (...).
+
+    Example:
+        >>> exact(lambda y: 3 * y, torch.ones(1, 2))[1]
+        tensor([6.])
+    """
     return _probe(field, y, torch.eye(y.shape[-1], dtype=y.dtype, device=y.device))
 
 

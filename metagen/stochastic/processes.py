@@ -14,10 +14,18 @@ Field = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Schedule:
-    """A diagonal volatility σ(s): σ² is linear between `rates`, evenly spaced on [0, horizon].
+    """A diagonal volatility σ(s), whose square is linear between evenly spaced knots.
 
-    `rates` has shape (knots, d) or (knots, 1). Its integral is exact, so any network's output
-    can serve as a volatility and keep the Gaussian marginals in closed form.
+    Its integral is exact, so any network's output can serve as a volatility and keep the
+    Gaussian marginals in closed form.
+
+    Args:
+        rates: σ² at the knots, of shape (knots, d) or (knots, 1).
+        horizon: The time of the last knot. The first is at 0.
+
+    Example:
+        >>> Schedule.constant(torch.tensor([2.0])).clock(torch.tensor(0.5))
+        tensor([2.])
     """
 
     rates: Tensor
@@ -25,15 +33,16 @@ class Schedule:
 
     @classmethod
     def constant(cls, volatility: Tensor, horizon: float = 1.0) -> "Schedule":
+        """Return the schedule that stays at `volatility`, of shape (), (1) or (d)."""
         return cls(volatility.square().reshape(1, -1).expand(2, -1), horizon)
 
     def rate(self, s: Tensor) -> Tensor:
-        """σ²(s)."""
+        """Return σ²(s), of shape (..., d), for times `s` (...)."""
         knot, fraction = self._locate(s)
         return torch.lerp(self.rates[knot], self.rates[knot + 1], fraction)
 
     def clock(self, s: Tensor) -> Tensor:
-        """∫₀ˢ σ²."""
+        """Return ∫₀ˢ σ², of shape (..., d), for times `s` (...)."""
         knot, fraction = self._locate(s)
         whole = self.rates.cumsum(0) - (self.rates + self.rates[0]) / 2
         part = fraction * (self.rates[knot] + self.rate(s)) / 2
@@ -57,18 +66,34 @@ class Step:
 
 
 class Process:
-    """A diffusion with a given drift, stepped by Euler-Maruyama."""
+    """A diffusion with a given drift, stepped by Euler-Maruyama.
+
+    Override `step` for another scheme.
+
+    Args:
+        drift: b(s, y), from times (...) and points (..., d) to (..., d).
+        schedule: The volatility σ(s).
+    """
 
     def __init__(self, drift: Field, schedule: Schedule) -> None:
         self.drift = drift
         self.schedule = schedule
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
-        """Advance `y` from `s` to `s + h` with the Brownian increment `dw`."""
+        """Advance `y` (..., d) from `s` to `s + h` with the Brownian increment `dw` (..., d)."""
         return y + self.drift(s, y) * h[..., None] + self.schedule.rate(s).sqrt() * dw
 
     def walk(self, y: Tensor, times: Tensor, rng: torch.Generator) -> Iterator[Step]:
-        """Yield the steps of the paths that start at `y`, holding one step at a time."""
+        """Simulate paths, holding one step at a time.
+
+        Args:
+            y: Where the paths start, (..., d).
+            times: The increasing times of the grid, (steps + 1).
+            rng: Draws the Brownian increments.
+
+        Yields:
+            Each `Step` in turn.
+        """
         for s, end in pairwise(times):
             h = end - s
             dw = h.sqrt()[..., None] * normal(y.shape, y, rng)
@@ -89,7 +114,12 @@ class HeunProcess(Process):
 
 
 class GaussianProcess(Process):
-    """The drift b = −reversion · σ² y, whose transitions are Gaussian in closed form."""
+    """The drift b = −reversion · σ² y, whose transitions are Gaussian in closed form.
+
+    Args:
+        reversion: The pull towards 0, from 0 for Brownian motion.
+        schedule: The volatility σ(s).
+    """
 
     def __init__(self, reversion: float, schedule: Schedule) -> None:
         super().__init__(lambda s, y: -reversion * schedule.rate(s) * y, schedule)
@@ -109,6 +139,7 @@ class GaussianProcess(Process):
         return decay * x + variance.clamp_min(1e-20).sqrt() * noise
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
+        """Take the exact transition, with `dw` as its noise."""
         decay, variance = self.transition(s, s + h)
         return decay * y + (variance / h[..., None]).sqrt() * dw
 

@@ -10,7 +10,19 @@ UNFIT_DEVICES = {"meta": "its tensors hold no values", "mps": "it has no float64
 
 
 def generator(seed: int | None, *stream: int) -> torch.Generator:
-    """Return a CPU generator. Each `stream` (a step, a chunk, a rank) is independent of others."""
+    """Return a CPU generator.
+
+    Args:
+        seed: A whole number from 0, or None for fresh noise.
+        *stream: Names a stream (a step, a chunk, a rank) that is independent of all others.
+
+    Raises:
+        InputError: If `seed` is neither.
+
+    Example:
+        >>> permutation(9, generator(0, 1)).equal(permutation(9, generator(0, 1)))
+        True
+    """
     sequence = np.random.SeedSequence(check_seed(seed), spawn_key=stream)
     return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
 

@@ -53,11 +53,24 @@ class PaperNetworks(nn.Module):
 
 @dataclass(frozen=True)
 class Paper:
-    """The appendix's settings.
+    """The settings of the appendix of Xu, Hasan, Ding and Tarokh, UAI 2024.
 
-    `bound` is "is" or "direct". `meta_prior`, `meta_drift` and `meta_volatility` say whether p₀,
-    μ₀ and σ₀ are learned from the family. `joint` fits them beside a drift for each training task,
-    after the prior has seen the pooled rows. `grid` sums all 40 steps of a path, not a random one.
+    Args:
+        bound: "is" for the importance-sampled ELBO, or "direct".
+        meta_prior: Learn the start density p₀ from the family.
+        meta_drift: Learn a drift μ₀ from the family.
+        meta_volatility: Learn a volatility σ₀ from the family.
+        joint: Fit those beside a drift for each training task, after the prior has seen the
+            pooled rows.
+        grid: Sum all 40 steps of a path, and not a random one.
+        paths: The paths for each row in a step, at most 10,000.
+
+    Raises:
+        InputError: If an option is out of its range.
+
+    Example:
+        >>> Paper(bound="direct").paths
+        75
     """
 
     name: ClassVar[str] = "paper"

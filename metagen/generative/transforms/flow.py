@@ -43,7 +43,7 @@ class Conditioner(nn.Sequential):
             else:
                 x = torch.addmm(layer.bias.to(x).unsqueeze(1), layer.weight.to(x), x)
         limit = _limits(self.reach, len(x), x.dtype, x.device)
-        return (limit * (2 * torch.sigmoid(2 / limit * x) - 1)).T  # limit · tanh(x / limit), faster
+        return torch.addcmul(-limit, limit, (x / limit).mul(2).sigmoid(), value=2).T  # A fast tanh.
 
 
 @cache

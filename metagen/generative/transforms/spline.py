@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 EVEN_SHARE = 0.25  # of the knots' placing that is even; the rest follows the rows' quantiles
+PRIOR_SCALE = 0.18  # of the log slopes
 
 
 class Spline(nn.Module):
@@ -49,6 +50,11 @@ class Spline(nn.Module):
         rise, start = inside - values.gather(1, piece), slopes.gather(1, piece)
         slope = (start.square() + 2 * bends.gather(1, piece) * rise).clamp_min(0).sqrt()
         return (knots.gather(1, piece) + 2 * rise / (start + slope) + (columns - inside)).T
+
+    def log_prior(self) -> Tensor:
+        """A Student-t prior on each column's log slopes: it holds a smooth column's near zero."""
+        ratios = self.log_slopes.square().mean(1) / PRIOR_SCALE**2
+        return -self.log_slopes.shape[1] / 2 * ratios.log1p().sum()
 
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The knots, the value and the slope at each, and the second derivative after it."""

@@ -77,7 +77,7 @@ class Warp(nn.Module):
         shape = (TERMS, *[1] * (x.dim() - 1), -1)
         centres, widths, weights = (p.T.reshape(shape) for p in (self.centres, widths, weights))
         bent, root = _asinh((x - centres) / widths)
-        at_zero, _ = _asinh(-centres / widths)
+        at_zero = torch.asinh(-centres / widths)
         y = linear * x + (weights * (bent - at_zero)).sum(0)
         return y, linear + (weights / widths / root).sum(0)
 

@@ -5,7 +5,13 @@ from torch import Tensor, nn
 
 
 class StudentTWhitening(nn.Module):
-    """Whiten by a Student-t, then pull in its tails: r² → (ν + (d − 1)/2) log(1 + r²/ν)."""
+    """Whiten by a Student-t, then pull in its tails: r² → (ν + (d − 1)/2) log(1 + r²/ν).
+
+    Args:
+        mean: The centre, (..., d).
+        scale_tril: The lower Cholesky factor of the scale matrix, (..., d, d).
+        dof: The degrees of freedom ν, a scalar.
+    """
 
     mean: Tensor
     scale_tril: Tensor
@@ -35,4 +41,5 @@ class StudentTWhitening(nn.Module):
         return self.mean + (u * (self.dof * exponent.expm1() / square).sqrt()) @ self.scale_tril.T
 
     def whiten(self, columns: Tensor) -> Tensor:
+        """Return scale_tril⁻¹ @ `columns`, for `columns` (..., d, m)."""
         return torch.linalg.solve_triangular(self.scale_tril, columns, upper=False)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.stochastic.seeding import permutation, positions
+from metagen.stochastic.seeding import normal, permutation, positions
 
 MAX_SUPPORT = 128
+SHIFT, STRETCH, SHEAR = 1.5, 0.3, 0.5  # of a distorted task, in its standard deviations
 
 
 class Batch(NamedTuple):
@@ -22,7 +23,12 @@ class Batch(NamedTuple):
 
 
 class Episodes:
-    """Draws batches from `tasks`, at a cost that does not grow with their number or size."""
+    """Draws batches from `tasks`, at a cost that does not grow with their number or size.
+
+    Args:
+        tasks: Each task's rows, (n, d).
+        max_support: The most support rows of an episode.
+    """
 
     def __init__(self, tasks: Sequence[Tensor], max_support: int = MAX_SUPPORT) -> None:
         self.tasks = tasks
@@ -57,6 +63,33 @@ class Episodes:
         """Hide each task's own moments from it, as they will be for a new task."""
         others = owners[:, None] != torch.arange(self.stored, device="cpu")
         return (others | (self.stored == 1)).to(self.tasks[0].device, torch.float64)
+
+
+class DistortedEpisodes(Episodes):
+    """Stands in for a family of many tasks, by shifting, stretching and shearing a few."""
+
+    def __init__(self, tasks: Sequence[Tensor]) -> None:
+        super().__init__(tasks)
+        moments = TaskMoments.of(tasks)
+        self.centre, within, _ = moments.pooled(torch.ones_like(moments.counts))
+        self.factor = torch.linalg.cholesky(within)
+
+    def draw(self, count: int, queries: int, rng: torch.Generator, n: int | None = None) -> Batch:
+        """Draw `count` tasks, each under an affine map of its own, mild or strong."""
+        rows, n, owners = super().draw(count, queries, rng, n)
+        factor, dim = self.factor, len(self.factor)
+        strength = (0.5 * normal((count, 1, 1), factor, rng)).exp()
+        shear, shift, stretch = (
+            strength * normal((count, k, dim), factor, rng) for k in (dim, 1, 1)
+        )
+        offsets = rows - self.centre
+        white = torch.linalg.solve_triangular(factor.T, offsets, upper=True, left=False)
+        offsets = offsets + (white @ shear * SHEAR / dim**0.5 + SHIFT * shift) @ factor.T
+        return Batch((self.centre + offsets * (STRETCH * stretch).exp()).to(rows), n, owners)
+
+    def visible(self, owners: Tensor) -> Tensor:
+        """A distorted task is new, so it sees them all."""
+        return self.factor.new_ones(len(owners), self.stored)
 
 
 def _distinct(size: int, count: int, rng: torch.Generator) -> Tensor:

@@ -16,7 +16,8 @@ from metagen.stochastic.seeding import permutation
 
 MIN_ROWS = 60
 MAX_ROWS = 100_000  # about as many as the steps can draw
-MAX_STEPS = 300
+MAX_STEPS = 250
+MIN_GAIN = 0.01  # nats a row; while the gain is smaller, training counts as stalled
 SUPPORT, QUERIES = 256, 512  # the most rows of each kind in one step
 
 
@@ -39,7 +40,7 @@ def fine_tuned(
         The trained copy if the held-out rows show a gain, else `network` itself.
     """
     n, dim = x.shape
-    steps = min((n - MIN_ROWS) // 4, MAX_STEPS)
+    steps = min((n - MIN_ROWS) // 3, MAX_STEPS)
     if steps < 1 or not (spline or network.kde or "flow" in network.transform):
         return network
     moments = network.moments
@@ -53,21 +54,22 @@ def fine_tuned(
     if spline:
         stages = {"spline": Spline.over(rows, min(round(1.8 * n**0.5), 128)), **stages}
     own.transform, own.block = ComposedTransform(stages), network.task_block
-    visible = torch.ones_like(moments.counts)[None]
     support = min(len(rows) * 2 // 3, max(SUPPORT, 4 * dim))
     rates = {
-        "kde": 4e-3,
+        "kde": min(2e-4 * n**0.5, 1e-2),
         "transform.spline": 4e-2,
         "transform.flow": min(7e-5 * (n / dim) ** 0.5, 3e-3),
     }
 
     def losses(live: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         episode = rows[permutation(len(rows), rng)[: support + QUERIES]]
-        yield -live(episode[None], support, moments, visible).mean()
+        yield -live(episode[None], support, moments).mean()
+        if spline:
+            yield -stages["spline"].log_prior() / len(rows)
 
     def scores(live: FewShotNetwork) -> Tensor:
         seen = rows[: 2 * support]
-        return live(torch.cat([seen, checks])[None], len(seen), moments, visible)[0]
+        return live(torch.cat([seen, checks])[None], len(seen), moments)[0]
 
     before = scores(own)
     stage = Stage(
@@ -75,15 +77,15 @@ def fine_tuned(
         steps,
         lambda live: live.optimiser(rates),
         losses,
-        lambda live: -float(scores(live).mean()),
+        lambda live: -max(float((scores(live) - before).mean()), MIN_GAIN),
         schedule=warmup_and_decay,
         max_norm=5.0,
         average=lambda step: 1 / (1 + step / 4),
         patience=3,
-        every=min(max(steps // 10, 4), 12),
+        every=min(max(steps // 10, 4), 10),
     )
     trainer.run(own, stage)
-    if not is_gain(scores(own) - before):
+    if not is_gain(scores(own) - before, MIN_GAIN):
         return network
     own.double()
     own.transform = ComposedTransform({**warp, **own.transform})

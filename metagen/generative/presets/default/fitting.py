@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from metagen.errors import InputError, warn
-from metagen.generative.presets.default.episodes import Batch, Episodes
+from metagen.generative.presets.default.episodes import Batch, DistortedEpisodes, Episodes
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.presets.default.network import FewShotNetwork
 from metagen.generative.transforms.composed import ComposedTransform
@@ -48,6 +48,7 @@ CANDIDATES = (
     Candidate("cautious flow", "flow", 0.15, jitter=1.0),
     Candidate("flow", "flow", 0.20),
 )
+SHORT_SHARE = 0.075  # of a stage that nothing can validate
 LAST_SHARE = 1 - sum(candidate.share for candidate in CANDIDATES)
 
 
@@ -58,7 +59,21 @@ def fit_network(
     steps: int | None,
     trainer: Trainer,
 ) -> FewShotNetwork:
-    """Choose among the `stages` on held-out tasks, then repeat the best on all tasks."""
+    """Choose among the stages on held-out tasks, then repeat the best on all tasks.
+
+    Args:
+        tasks: Each task's standardised rows, (n, d).
+        stages: Which of "warp" and "flow" may be tried.
+        kernels: Whether to learn a meta drift.
+        steps: The most steps of all stages together, or None for the default.
+        trainer: Runs the stages.
+
+    Returns:
+        The frozen network, in float64.
+
+    Raises:
+        InputError: If no task has two rows.
+    """
     dim, rng = tasks[0].shape[1], generator(trainer.seed)
     # Wide tables get fewer steps, but not for the frame: a later stage would win by finishing it.
     frame_steps = round(CANDIDATES[0].share * (STEPS if steps is None else steps))
@@ -69,32 +84,79 @@ def fit_network(
     if everything.largest == 0:
         raise InputError("every task has one row: fitting needs some tasks with two or more")
     network = FewShotNetwork(dim, everything.largest, (), kernels, rng).to(tasks[0].device)
-    usable = everything.spare.nonzero()[:, 0].tolist()
-    if len(usable) < MIN_TASKS:
+    if everything.spare.count_nonzero() < MIN_TASKS:
         warn(
             f"with fewer than {MIN_TASKS} tasks of several rows, the prior cannot learn how tasks "
-            "differ: it learns the columns' shapes alone"
+            "differ: it assumes that they differ widely"
         )
-        if "warp" in stages:
-            network = _extended(network, "warp", rng)
-            stage = _stage(CANDIDATES[1], steps // 10, everything, trainer, only="transform")
-            trainer.run(network, stage)
+        network = _with_made_up_tasks(network, everything, stages, steps, trainer, rng)
     else:
-        held = set(usable[-min(max(round(len(usable) / 5), 1), 48) :])
-        training = Episodes([rows for i, rows in enumerate(tasks) if i not in held])
-        queries = _validation(Episodes([tasks[i] for i in sorted(held)]), rng)
-        best, score, repeat = network, torch.inf, (CANDIDATES[0], 0)
-        for candidate in (c for c in CANDIDATES if c.adds in (None, *stages)):
-            start = _extended(best, candidate.adds, rng)
-            trained = copy.deepcopy(start)
-            length = round(candidate.share * steps) if candidate.adds else frame_steps
-            outcome = trainer.run(trained, _stage(candidate, length, training, trainer, queries))
-            if outcome.score < score:
-                best, score, network = trained, outcome.score, start
-                repeat = candidate, _last_length(outcome, length, steps)
-        trainer.run(network, _stage(*repeat, everything, trainer))
+        network = _selected(network, everything, stages, steps, frame_steps, trainer, rng)
     network.moments = everything.moments(network.transform, 2**17)
     return network.double().requires_grad_(False)
+
+
+def _selected(
+    blank: FewShotNetwork,
+    everything: Episodes,
+    stages: Sequence[str],
+    steps: int,
+    frame_steps: int,
+    trainer: Trainer,
+    rng: torch.Generator,
+) -> FewShotNetwork:
+    """Train the candidates in turn, and then the best one again with the held-out tasks."""
+    tasks, usable = everything.tasks, everything.spare.nonzero()[:, 0].tolist()
+    held = set(usable[-min(max(round(len(usable) / 5), 1), 48) :])
+    training = Episodes([rows for i, rows in enumerate(tasks) if i not in held])
+    held_out, small = Episodes([tasks[i] for i in sorted(held)]), _is_small(tasks)
+    queries = _validation(held_out, small, rng)
+    network = best = blank
+    score, without_flow, repeat = torch.inf, torch.inf, (CANDIDATES[0], 0)
+    for candidate in (c for c in CANDIDATES if c.adds in (None, *stages)):
+        start = _extended(best, candidate.adds, rng)
+        trained = copy.deepcopy(start)
+        length = round(candidate.share * steps) if candidate.adds else frame_steps
+        outcome = trainer.run(trained, _stage(candidate, length, training, trainer, queries))
+        if outcome.score < score:
+            best, score, network = trained, outcome.score, start
+            repeat = candidate, _last_length(outcome, length, steps)
+        if candidate.adds != "flow":
+            without_flow = score
+    # A few short tasks cannot rank close candidates, nor tell how long to train.
+    noise = 0.7 * (blank.dim / sum(map(len, held_out.tasks))) ** 0.5
+    if small and without_flow - score < noise:
+        trainer.skip()
+        network = _extended(blank, "warp" if "warp" in stages else None, rng)
+        repeat = CANDIDATES["warp" in stages], round(SHORT_SHARE * steps)
+    trainer.run(network, _stage(*repeat, everything, trainer))
+    return network
+
+
+def _with_made_up_tasks(
+    network: FewShotNetwork,
+    episodes: Episodes,
+    stages: Sequence[str],
+    steps: int,
+    trainer: Trainer,
+    rng: torch.Generator,
+) -> FewShotNetwork:
+    """Learn the warp from the real tasks, and the rest from distorted copies of them."""
+    if "warp" in stages:
+        network = _extended(network, "warp", rng)
+        trainer.run(
+            network, _stage(CANDIDATES[1], steps // 10, episodes, trainer, only="transform")
+        )
+    warp, network.transform = network.transform, ComposedTransform()
+    distorted = DistortedEpisodes([warp(rows[:4096])[0].detach() for rows in episodes.tasks])
+    trainer.run(network, _stage(CANDIDATES[0], round(SHORT_SHARE * steps), distorted, trainer))
+    network.transform = warp
+    return network
+
+
+def _is_small(tasks: Sequence[Tensor]) -> bool:
+    """Whether the family is like a longitudinal study: a few dozen tasks of a few rows."""
+    return sum(map(len, tasks)) <= min(20 * len(tasks), 1000)
 
 
 def _extended(network: FewShotNetwork, name: str | None, rng: torch.Generator) -> FewShotNetwork:
@@ -112,7 +174,9 @@ def _last_length(outcome: Outcome, length: int, steps: int) -> int:
     return round(min(2.5 * length, LAST_SHARE * steps))
 
 
-def _validation(episodes: Episodes, rng: torch.Generator) -> list[Batch]:
+def _validation(episodes: Episodes, small: bool, rng: torch.Generator) -> list[Batch]:
+    if small:
+        return [episodes.draw(48, 12, rng, -(-k * episodes.largest // 4)) for k in (1, 2, 3)]
     count = max(len(episodes.tasks), 12)
     return [episodes.draw(count, 96, rng, min(n, episodes.largest)) for n in (5, 16, 40)]
 
@@ -126,12 +190,13 @@ def _stage(
     only: str = "",
 ) -> Stage[FewShotNetwork]:
     cached: list[TaskMoments] = []
+    small = _is_small(episodes.tasks)
 
     def losses(network: FewShotNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         if step % REFRESH == 0 and (len(network.transform) or not cached):
             cached[:] = [episodes.moments(network.transform, 2**13)]
         (moments,) = cached
-        count, queries = (12, 96) if network.dim <= 6 else (8, 48)
+        count, queries = (16, 12) if small else (12, 96) if network.dim <= 6 else (8, 48)
         rows, n, owners = episodes.draw(-(-count // trainer.size), queries, rng)
         jitter = None
         if candidate.jitter:
@@ -141,9 +206,8 @@ def _stage(
 
     def validate(network: FewShotNetwork) -> float:
         moments = episodes.moments(network.transform, 2**13)
-        visible = torch.ones_like(moments.counts)[None]
         scores = [
-            network(part, n, moments, visible.expand(len(part), -1)).mean(-1)
+            network(part, n, moments).mean(-1)
             for rows, n, _ in validation
             for part in rows.split(12)
         ]

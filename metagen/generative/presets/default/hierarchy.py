@@ -53,7 +53,9 @@ class HierarchicalPrior(nn.Module):
         self.hyperparameters = nn.Parameter(torch.zeros(len(START), 3, dtype=torch.float32))
         self.scales = mlp([6, 16, 1], rng)
 
-    def forward(self, z: Tensor, size: Tensor, moments: TaskMoments, visible: Tensor) -> Posterior:
+    def forward(
+        self, z: Tensor, size: Tensor, moments: TaskMoments, visible: Tensor | None
+    ) -> Posterior:
         """Condition on rows (tasks, n, d). `visible` (tasks, K) hides a task from itself."""
         z, (n, dim) = z.double(), z.shape[-2:]
         hyper = self._settings(size)
@@ -61,12 +63,12 @@ class HierarchicalPrior(nn.Module):
         mean = (weights[..., None] * z).mean(-2)
         scatter = outer(weights.sqrt()[..., None] * (z - mean[:, None]))
 
-        centre, within, between = moments.pooled(visible)
+        centre, within, between, chance = moments.summary(visible)
         similar = _attention(mean, scatter, n, moments, visible, hyper)
         centre = blend(centre, similar @ moments.means, hyper.to_similar_mean)
         shape = torch.tensordot(similar, moments.covariances, 1)
         shape = blend(within, shape, hyper.to_similar_shape)
-        kept = (1 - hyper.within_diagonal) * (1 - moments.chance(within))
+        kept = (1 - hyper.within_diagonal) * (1 - chance)
         shape = blend(diagonal(shape), shape, kept)
         between = blend(between, diagonal(between), hyper.between_diagonal)
         between = hyper.between_scale * between + hyper.between_floor * shape
@@ -129,7 +131,7 @@ def _attention(
     scatter: Tensor,
     n: int,
     moments: TaskMoments,
-    visible: Tensor,
+    visible: Tensor | None,
     hyper: Hyperparameters,
 ) -> Tensor:
     """A softmax over the training tasks, by the likelihood of the scatter and by the mean."""
@@ -137,7 +139,8 @@ def _attention(
     misfit = scatter.flatten(1) @ moments.precisions[:-1].flatten(1).T
     misfit = (misfit + (n - 1) * moments.log_dets[:-1]) / (n * dim**0.5)
     distance = dim**0.5 * moments.distance(mean[:, None] - moments.means).log1p()
-    return (visible.log() - hyper.by_shape * misfit - hyper.by_mean * distance).softmax(-1)
+    logits = -hyper.by_shape * misfit - hyper.by_mean * distance
+    return (logits if visible is None else logits + visible.log()).softmax(-1)
 
 
 def _bic_override(covariance: Tensor, scatter: Tensor, n: int) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,10 @@ class AdaptiveKDE(nn.Module):
 
     A kernel's covariance sums the frame's, the family's, its neighbours' scatter and a ray from
     the centre, with weights that the network reads from how crowded the row's surroundings are.
+
+    Args:
+        dim: The number of coordinates.
+        rng: Draws the network's first weights.
     """
 
     def __init__(self, dim: int, rng: torch.Generator) -> None:
@@ -25,7 +29,14 @@ class AdaptiveKDE(nn.Module):
         self.shear = nn.Parameter(torch.zeros(dim, dim, dtype=torch.float32))
 
     def forward(self, u: Tensor, weights: Tensor, family_tril: Tensor, size: Tensor) -> Mixture:
-        """Rows are (tasks, n, d) in their frame; `family_tril` is the family's covariance there."""
+        """Return each task's mixture of n + 1 Gaussians.
+
+        Args:
+            u: The whitened rows, (tasks, n, d).
+            weights: Each row's weight, with a mean of 1, (tasks, n).
+            family_tril: The Cholesky factor of the family's covariance there, (tasks, d, d).
+            size: The `size_features` of the tasks' rows.
+        """
         n, dim = u.shape[-2:]
         eye = torch.eye(dim, dtype=u.dtype, device=u.device)
         lengths = u.square().sum(-1)

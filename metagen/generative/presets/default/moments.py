@@ -9,6 +9,8 @@ from metagen.generative.mixture import Mixture, invert
 
 RIDGE = 1e-6  # of each column's variance: columns that repeat each other keep a density
 
+Summary = tuple[Tensor, Tensor, Tensor, Tensor]
+
 
 class TaskMoments(nn.Module):
     """The moments of each task, in the shared transform's coordinates and in float64."""
@@ -23,14 +25,17 @@ class TaskMoments(nn.Module):
         super().__init__()
         for name, tensor in zip(TaskMoments.__annotations__, tensors, strict=True):
             self.register_buffer(name, tensor)
+        self._everything: tuple[Tensor, Summary] | None = None
 
     @classmethod
     def blank(cls, tasks: int, dim: int) -> "TaskMoments":
+        """Return moments of the right shapes, for a file's tensors to fill."""
         shapes = (tasks, dim), (tasks, dim, dim), (tasks,), (tasks + 1, dim, dim), (tasks + 1,)
         return cls(*map(torch.empty, shapes))
 
     @classmethod
     def of(cls, tasks: Sequence[Tensor]) -> "TaskMoments":
+        """Return the moments of `tasks`, each (n, d), with wild cells pulled in."""
         pooled = torch.cat(list(tasks)).double()
         # One wild cell would otherwise set the scale of the whole family.
         low, high = pooled.sort(0).values[[len(pooled) // 100, -1 - len(pooled) // 100]]
@@ -54,6 +59,16 @@ class TaskMoments(nn.Module):
         centre = share @ self.means
         within = torch.tensordot(pool / pool.sum(-1, keepdim=True), self.covariances, 1)
         return centre, within, outer(share.sqrt()[..., None] * (self.means - centre[..., None, :]))
+
+    def summary(self, visible: Tensor | None) -> Summary:
+        """What `pooled` and `chance` give. With None all tasks are visible, and it is kept."""
+        if visible is not None:
+            centre, within, between = self.pooled(visible)
+            return centre, within, between, self.chance(within)
+        if self._everything is None or self._everything[0] is not self.means:
+            with torch.inference_mode(False):
+                self._everything = self.means, self.summary(torch.ones_like(self.counts)[None])
+        return self._everything[1]
 
     def chance(self, within: Tensor) -> Tensor:
         """1 if sampling noise explains all the correlation in `within`; 0 if half or less."""
@@ -92,4 +107,4 @@ def diagonal(matrices: Tensor) -> Tensor:
 
 def blend(start: Tensor, end: Tensor, share: Tensor | float) -> Tensor:
     """Go `share` of the way from `start` to `end`."""
-    return start + share * (end - start)
+    return start.lerp(end, share)

@@ -17,7 +17,15 @@ MAX_ENTRIES = 2**18  # of all kernels' covariances
 
 
 class FewShotNetwork(nn.Module):
-    """Turns a task's rows into its density in one pass. `largest` is the most rows it trains on."""
+    """Turns a task's rows into its density in one pass.
+
+    Args:
+        dim: The number of coordinates.
+        largest: The most support rows that it trains on.
+        stages: Which of "warp" and "flow" it has.
+        kernels: Whether it has a meta drift. Without one, a task is a Student-t.
+        rng: Draws the first weights.
+    """
 
     moments: TaskMoments
 
@@ -34,9 +42,25 @@ class FewShotNetwork(nn.Module):
         self.kde = AdaptiveKDE(dim, rng) if kernels else None
 
     def forward(
-        self, x: Tensor, n: int, moments: TaskMoments, visible: Tensor, jitter: Tensor | None = None
+        self,
+        x: Tensor,
+        n: int,
+        moments: TaskMoments,
+        visible: Tensor | None = None,
+        jitter: Tensor | None = None,
     ) -> Tensor:
-        """The log density of the rows of `x` (tasks, rows, d) after the first `n`, given those."""
+        """Score each task's query rows, given its support rows.
+
+        Args:
+            x: The rows, support first, (tasks, n + queries, d).
+            n: The number of support rows.
+            moments: Those of the family's K tasks.
+            visible: 1 where a task may see one of those, (tasks, K). With None it sees all.
+            jitter: Added to what the flow's networks read, (tasks, 1, d).
+
+        Returns:
+            The log densities, (tasks, queries).
+        """
         z, shared_log_det = self.transform(x, jitter)
         posterior = self.hierarchy(z[:, :n], self._size(n, z), moments, visible)
         u, frame_log_det = posterior.frame(z)
@@ -46,9 +70,8 @@ class FewShotNetwork(nn.Module):
 
     def condition(self, z: Tensor) -> Posterior:
         """The frame of one task, from its rows (n, d) in the transform."""
-        visible = torch.ones_like(self.moments.counts)[None]
         frame, scale_tril, weights = self.hierarchy(
-            z[None], self._size(len(z), z), self.moments, visible
+            z[None], self._size(len(z), z), self.moments, None
         )
         return Posterior(
             StudentTWhitening(frame.mean[0], frame.scale_tril[0], frame.dof),

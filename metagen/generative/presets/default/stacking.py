@@ -71,7 +71,7 @@ def fitted_mixtures(u: Tensor, folds: Tensor, rng: torch.Generator) -> Iterator[
     """
     n, dim = u.shape
     best, misses = -torch.inf, 0
-    for size in SIZES:
+    for size in (size for size in SIZES if size == 1 or size >= min(n / 500, 8)):
         if size > 1 and (size > n / 3 or size * dim**2 > 2**14 or misses == 2):
             return
         batch = expectation_maximisation(u.float(), (~folds).float(), size, rng).to(u.dtype)
@@ -149,7 +149,7 @@ def _weights(log_probs: Tensor) -> Tensor:
     """The candidates' weights, by EM on their rows' `log_probs` (candidates, n)."""
     densities = soft_weights(log_probs, 0)
     weights = torch.ones_like(densities[:, 0]) / len(densities)
-    for _ in range(50):
+    for _ in range(200):
         weights = (weights * (densities @ (weights @ densities).reciprocal())).clamp_min(1e-6)
         weights = weights / weights.sum()
     return weights

@@ -47,7 +47,13 @@ class DriftNetwork(nn.Module):
 
 
 class TaskNetworks(nn.Module):
-    """Given a mixture, returns the diffusion that the two networks make of it."""
+    """A task's free drift δ = σ²ρ and its diffusion network σ.
+
+    Args:
+        dim: The number of coordinates.
+        rng: Draws the first weights.
+        ode_steps: The Runge-Kutta steps of `log_prob` and of the ODE sampler.
+    """
 
     def __init__(self, dim: int, rng: torch.Generator, ode_steps: int = ODE_STEPS) -> None:
         super().__init__()
@@ -56,6 +62,7 @@ class TaskNetworks(nn.Module):
         self.volatility = Volatility(mlp([1, 16, dim], rng), HORIZON, knots=2)
 
     def forward(self, mixture: Mixture) -> MixtureDiffusion:
+        """Return the diffusion that the two networks make of `mixture`."""
         schedule = self.volatility()
         return MixtureDiffusion(
             start=mixture,
