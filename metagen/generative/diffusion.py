@@ -154,7 +154,7 @@ class Diffusion:
         return self.drift(s, y)
 
     def velocity(self, s: Tensor, y: Tensor) -> Tensor:
-        """dy/ds of the probability-flow ODE."""
+        """Return dy/ds of the probability-flow ODE at the times `s` and the points `y`."""
         return (self.base.drift(s, y) - self.full_drift(s, y)) / 2
 
     def _integrand(

@@ -29,7 +29,7 @@ class Preset(Protocol):
         """
 
     def unadapted(self, network: Any) -> Density:
-        """Return the density of a row from an unseen task."""
+        """Return the density of a row from an unseen task, under the fitted `network`."""
 
     def adapt(
         self, network: Any, x: Tensor, steps: int | None, seed: int, progress: bool = False
@@ -49,10 +49,10 @@ class Preset(Protocol):
         """Return the sizes that a saved file needs to rebuild `module`."""
 
     def blank_network(self, dim: int, layout: Layout) -> Any:
-        """Return a prior's network of the right shape, for a file's tensors to fill."""
+        """Return a network of `dim` coordinates and that `layout`, for a file's tensors to fill."""
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
-        """Return a task's density of the right shape, for a file's tensors to fill."""
+        """Return a density of `dim` coordinates and that `layout`, for a file's tensors to fill."""
 
 
 def check_switches(preset: Preset) -> None:

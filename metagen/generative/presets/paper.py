@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from metagen.errors import InputError, check_choice, check_count
 from metagen.generative.density import Density
 from metagen.generative.diffusion import Diffusion
-from metagen.generative.presets.base import Layout, check_switches
+from metagen.generative.presets.base import Layout, Preset, check_switches
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.volatility import Volatility
@@ -52,7 +52,7 @@ class PaperNetworks(nn.Module):
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(Preset):
     """The settings of the appendix of Xu, Hasan, Ding and Tarokh, UAI 2024.
 
     Args:
@@ -88,7 +88,6 @@ class Paper:
         check_switches(self)
 
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> Density:
-        """Return the prior's network, trained on the `tasks`."""
         if self.joint and len(tasks) > MAX_JOINT_TASKS:
             raise InputError(f"a joint fit takes up to {MAX_JOINT_TASKS} tasks, not {len(tasks)}")
         steps, rng = FIT_STEPS if steps is None else steps, generator(trainer.seed)
@@ -105,14 +104,12 @@ class Paper:
         return prior.double().requires_grad_(False)
 
     def unadapted(self, network: Density) -> Density:
-        """Return the density of a row from an unseen task."""
         moves = self.meta_drift or self.meta_volatility or self.joint
         return network if moves else Density(network.transform, network.start)
 
     def adapt(
         self, network: Density, x: Tensor, steps: int | None, seed: int, progress: bool = False
     ) -> Density:
-        """Return the density of the task whose rows are `x`."""
         model: Any = copy.deepcopy(network).float()
         rows = x.float()
         stage: Stage[Any] = Stage(
@@ -127,7 +124,13 @@ class Paper:
     def losses(
         self, build: Callable[[], Diffusion], rows: Tensor, rng: torch.Generator
     ) -> Iterator[Tensor]:
-        """The parts of −ELBO on a batch of `rows`. Simulated paths come a few at a time."""
+        """The parts of −ELBO on a batch of `rows`. Simulated paths come a few at a time.
+
+        Args:
+            build: Returns the diffusion, with a fresh graph for each part.
+            rows: The task's rows, (n, d).
+            rng: Draws the batch and the paths.
+        """
         rows = _batch(rows, rng)
         group = 5 if self.grid or self.bound == "direct" or self.meta_drift else self.paths
         for done in range(0, self.paths, group):
@@ -139,18 +142,16 @@ class Paper:
             yield -draws.mean() * paths / self.paths
 
     def layout(self, module: Any) -> Layout:
-        """Return the sizes that a saved file needs to rebuild `module`."""
         return {}
 
     def blank_network(self, dim: int, layout: Layout, rng: torch.Generator | None = None) -> Any:
-        """Return a prior's network of the right shape, for a file's tensors to fill."""
+        """Return the untrained prior for `dim` coordinates, drawn by `rng`. `layout` is empty."""
         rng = rng or generator(0)
         width = 64 if dim <= 10 else 200
         flow = RealNVP(dim, 32 * self.meta_prior, width, rng, 4, nn.Tanh, reach=1.0)
         return Density(ComposedTransform(), flow, PaperNetworks(dim, self, rng))
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
-        """Return a task's density of the right shape, for a file's tensors to fill."""
         return self.blank_network(dim, layout)
 
     def _shared_stage(self, tasks: Sequence[Tensor], steps: int) -> Stage[Any]:

@@ -12,7 +12,7 @@ from metagen.errors import check_count
 from metagen.nn.layers import mlp
 from metagen.stochastic.seeding import normal, permutation
 
-CHUNK = 2048  # rows whose hidden layers fit in a processor's cache
+CHUNK = 4096  # rows whose hidden layers fit in a processor's cache
 
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from metagen.errors import check_count
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.base import Layout, check_switches
+from metagen.generative.presets.base import Layout, Preset, check_switches
 from metagen.generative.presets.default.adapting import adapt_network
 from metagen.generative.presets.default.fitting import fit_network
 from metagen.generative.presets.default.moments import TaskMoments
@@ -27,7 +27,7 @@ FORMAT_1_STEPS = 24  # of the ODE, in files that do not name them
 
 
 @dataclass(frozen=True)
-class Default(Options):
+class Default(Options, Preset):
     """The default model. Switch a part off to measure what it adds.
 
     Args:
@@ -54,12 +54,10 @@ class Default(Options):
         check_switches(self)
 
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> FewShotNetwork:
-        """Return the prior's network, trained on the `tasks`."""
         stages = ["warp"] * self.warp + ["flow"] * self.flow
         return fit_network(tasks, stages, self.meta_drift, steps, trainer)
 
     def unadapted(self, network: FewShotNetwork) -> Density:
-        """Return the density of a row from an unseen task."""
         return Density(network.transform, network.moments.mixture())
 
     def adapt(
@@ -70,11 +68,9 @@ class Default(Options):
         seed: int,
         progress: bool = False,
     ) -> Density:
-        """Return the density of the task whose rows are `x`."""
         return adapt_network(network, x, steps, seed, self, progress)
 
     def layout(self, module: Any) -> Layout:
-        """Return the sizes that a saved file needs to rebuild `module`."""
         if isinstance(module, FewShotNetwork):
             sizes = {"largest_support": module.largest, "remembered": len(module.moments.means)}
         else:
@@ -86,14 +82,12 @@ class Default(Options):
         return {"stages": list(module.transform), **sizes}
 
     def blank_network(self, dim: int, layout: Layout) -> FewShotNetwork:
-        """Return a prior's network of the right shape, for a file's tensors to fill."""
         largest = check_count("largest_support", layout["largest_support"])
         network = FewShotNetwork(dim, largest, layout["stages"], self.meta_drift, generator(0))
         network.moments = TaskMoments.blank(layout["remembered"], dim)
         return network
 
     def blank_density(self, dim: int, layout: Layout) -> Density:
-        """Return a task's density of the right shape, for a file's tensors to fill."""
         stages: dict[str, Any] = dict(ComposedTransform.shared(layout["stages"], dim, generator(0)))
         stages["spline"] = Spline(torch.empty(dim, layout.get("knots", 2)))
         stages["frame"] = StudentTWhitening(*map(torch.empty, [(dim,), (dim, dim), ()]))
