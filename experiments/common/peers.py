@@ -12,7 +12,7 @@ NAMES = ("Gaussian copula", "CTGAN", "TVAE")
 
 def require() -> None:
     """Stop before any work if the peers are missing."""
-    if not (find_spec("copulas") and find_spec("ctgan")):
+    if not all(map(find_spec, ["copulas", "ctgan", "miceforest", "sdv", "statsmodels"])):
         raise SystemExit("the full size needs the peers: run `make peers`, and use .venv/peers")
 
 

@@ -1,7 +1,14 @@
 """Every command's flags and help. Nothing here may import torch."""
 
 import re
-from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import (
+    Action,
+    ArgumentError,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+)
 from typing import Any
 
 import metagen
@@ -90,7 +97,9 @@ def build_parser() -> ArgumentParser:
         "--shots", type=int, nargs="+", default=[5, 20, 50], metavar="N", help="rows to adapt to"
     )
     compare.add_argument(
-        "--no-impute", dest="impute", action="store_false", help="skip the imputation error"
+        "--impute",
+        action=BooleanOptionalAction,
+        help="also score the filling of hidden cells (default: up to 50 columns)",
     )
 
     demo = command("demo", "run the whole job on a table of flights", "demo")

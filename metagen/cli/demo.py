@@ -92,11 +92,11 @@ def _ask(model: Any, rows: pd.DataFrame, seed: int) -> None:
     )
 
     predicted = model.predict(rows, "arr_delay")[["low", "median", "high"]]
-    table = pd.concat([rows[["airline", "dep_delay"]], predicted], axis=1)
+    table = pd.concat([rows[["airline", "dep_delay", "air_time"]], predicted], axis=1)
     show("predict: the arrival delay, with a 90% interval", table.assign(actual=rows.arr_delay))
 
-    rows = rows.assign(arr_delay=rows.arr_delay + np.array([60, 0, 0, 0]))
+    rows = rows.assign(arr_delay=rows.arr_delay + np.array([120, 0, 0, 0]))
     table = pd.concat(
         [rows[["dep_delay", "arr_delay", "air_time"]], model.outliers(rows, seed)], axis=1
     )
-    show("outliers: the first flight's arrival was typed an hour late", table.round(4))
+    show("outliers: the first flight's arrival was typed two hours late", table.round(4))

@@ -21,6 +21,7 @@ from metagen.progress import progress_bar
 
 MIN_QUERIES, MAX_QUERIES = 5, 200
 IMPUTED_ROWS = 40  # of the queries of each draw
+MAX_IMPUTED_COLUMNS = 50
 MAX_HELD_OUT = 24  # tasks; fewer are drawn from more often, up to MAX_DRAWS times each
 MAX_DRAWS = 4
 
@@ -34,7 +35,7 @@ def compare(
     progress: bool = True,
     task: str | None = None,
     schema: SchemaLike = None,
-    impute: bool = True,
+    impute: bool | None = None,
 ) -> Comparison:
     """Fit the model and every baseline on most tasks, then adapt to and score the others.
 
@@ -51,6 +52,7 @@ def compare(
         task: The column of a long table that names each row's task.
         schema: As for `MetaPrior.fit`. With one, the rivals are the `MIXED_BASELINES`.
         impute: Whether also to hide a quarter of the cells, and score each method's draws of them.
+            By default it does up to 50 columns, beyond which the baselines for that grow slow.
 
     Returns:
         The scores on each held-out task, with a verdict.
@@ -72,6 +74,7 @@ def compare(
     split = (_NumericSplit if family.schema is None else _MixedSplit)(family, names, bounds)
 
     scorers = list(BASELINES if family.schema is None else MIXED_BASELINES)
+    impute = family.dim <= MAX_IMPUTED_COLUMNS if impute is None else impute
     imputers = list(MIXED_BASELINES) if impute else []
     methods: dict[str, Any] = {MODEL: prior.fit(split.train)}
     rivals = dict.fromkeys(scorers + imputers)

@@ -196,7 +196,7 @@ def _one_column(axes: Axes, real: Array, drawn: Array, seen: Array) -> None:
 
 def _two_columns(axes: Axes, real: Array, drawn: Array, seen: Array) -> None:
     few = len(real) < POINTS / 4
-    axes.plot(*real.T, ".", color=REAL, alpha=0.85, ms=8 if few else 4.5, mew=0, zorder=3)
+    axes.plot(*real.T, ".", color=REAL, alpha=0.85, ms=9 if few else 6, mew=0, zorder=3)
     axes.plot(*drawn.T, ".", color=SAMPLED, alpha=0.4, ms=6, mew=0, zorder=2)
     axes.plot(*seen.T, "kx", markersize=5, zorder=4)
 

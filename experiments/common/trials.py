@@ -1,0 +1,147 @@
+"""One trial of the four questions on a family, with the same cells for every method.
+
+A method is a function of the trial and of codes (rows, d), whose rows belong to the held-out tasks
+in `trial.owners`. Errors are relative to the pooled training column, so 1 is no skill.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
+
+import metagen
+from metagen.datasets import Schema, as_family
+from metagen.evaluation.distances import coverage
+from metagen.evaluation.rows import categorical
+
+FAMILIES = ("trips", "letter")
+SHOTS, TASKS, QUERIES = 20, 12, 960  # the queries are shared among the held-out tasks
+TARGETS, HIDDEN, LEVEL = 3, 0.25, 0.9
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A family's training tasks, and the shuffled codes of each held-out task."""
+
+    family: metagen.TaskFamily
+    schema: Schema
+    train: list[np.ndarray]
+    held_out: list[np.ndarray]
+    size: int  # queries of each held-out task
+
+    @classmethod
+    def of(cls, name: str, quick: bool) -> "Trial":
+        whole, rng = metagen.datasets.load(name), np.random.default_rng(0)
+        typed, (family, test) = as_family(whole, schema="auto"), whole.split(test=0.25, seed=0)
+        if quick:
+            family = family.subset(list(family)[:4])
+        names = list(test)[: 2 if quick else TASKS]
+        train, held_out = ([rng.permutation(typed.codes(k)) for k in ks] for ks in (family, names))
+        return cls(family, typed.schema, train, held_out, 10 if quick else QUERIES // len(names))
+
+    @cached_property
+    def queries(self) -> np.ndarray:
+        return np.concatenate([rows[SHOTS:][: self.size] for rows in self.held_out])
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        return np.arange(len(self.held_out)).repeat(self.size)
+
+    @cached_property
+    def pooled(self) -> np.ndarray:
+        return np.concatenate(self.train)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        return categorical(self.schema)
+
+    @property
+    def targets(self) -> list[int]:
+        """The columns to predict: the last numbers."""
+        return np.flatnonzero(~self.levels)[-TARGETS:].tolist()
+
+    def tidy(self, codes: np.ndarray) -> np.ndarray:
+        """Put a peer's numbers on their steps and within their bounds, as metagen's are."""
+        codes = codes.copy()
+        for j, field in enumerate(self.schema.fields):
+            x = codes[..., j].clip(field.low, field.high)
+            codes[..., j] = (x / field.step).round() * field.step if field.step else x
+        return codes
+
+    def impute(self, method: Callable) -> dict[str, float]:
+        """The absolute error of a number, or the rate of wrong levels, in hidden cells."""
+        truth = self.queries
+        hidden = ~np.isnan(truth) & (np.random.default_rng(1).random(truth.shape) < HIDDEN)
+        commonest = stats.mode(self.pooled, nan_policy="omit").mode
+        guess = np.where(self.levels, commonest, np.nanmedian(self.pooled, 0))
+        errors = [
+            np.where(hidden, np.where(self.levels, x != truth, np.abs(x - truth)), 0).sum(0)
+            for x in (self.tidy(method(self, np.where(hidden, np.nan, truth))), guess)
+        ]
+        return {"error": np.mean(errors[0][errors[1] > 0] / errors[1][errors[1] > 0])}
+
+    def predict(self, method: Callable) -> dict[str, float]:
+        """The median's absolute error, the interval score (Winkler, 1972), and the coverage."""
+        results = []
+        for j in self.targets:
+            known, shown = ~np.isnan(self.queries[:, j]), self.queries.copy()
+            y, shown[:, j] = self.queries[known, j], np.nan
+            answer = np.repeat(method(self, shown, j)[known].T[..., None], shown.shape[1], -1)
+            low, median, high = self.tidy(answer)[..., j]
+            guess = np.nanquantile(self.pooled[:, j], [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2])
+            losses = _losses(y, low, median, high) / _losses(y, *guess)
+            results.append([*losses, np.mean((low <= y) & (y <= high))])
+        return dict(zip(["error", "interval_score", "coverage"], np.mean(results, 0), strict=True))
+
+    def outliers(self, method: Callable) -> dict[str, float]:
+        """The AUC with which a higher score finds rows that have one wrong number.
+
+        A swapped number comes from another row of the task, so it is ordinary alone. A shifted one
+        moves by four of the task's standard deviations.
+        """
+        rng, clean = np.random.default_rng(2), self.queries
+        swapped, shifted = clean.copy(), clean.copy()
+        for i, task in enumerate(self.owners):
+            others = clean[self.owners == task]
+            j = rng.choice(np.flatnonzero(~self.levels & (np.abs(others - clean[i]) > 0).any(0)))
+            swapped[i, j] = rng.choice(others[np.abs(others[:, j] - clean[i, j]) > 0, j])
+            shifted[i, j] += 4 * np.nanstd(others[:, j])
+        wrong = np.where(np.arange(len(clean))[:, None] % 2, swapped, self.tidy(shifted))
+        usual, odd = method(self, [clean, wrong])
+        return {
+            name: roc_auc_score([0] * len(usual) + [1] * len(x), np.append(usual, x))
+            for name, x in (("swapped_auc", odd[1::2]), ("shifted_auc", odd[::2]))
+        }
+
+    def sample(self, method: Callable) -> dict[str, float]:
+        """The AUC with which boosted trees, knowing the task, tell samples from real rows.
+
+        Also the share of real numbers within the samples' central 90% range.
+        """
+        real, parts = self.queries, [self.tidy(rows) for rows in method(self, 1000)]
+        drawn = np.where(np.isnan(real), np.nan, np.concatenate([x[: self.size] for x in parts]))
+        both = np.column_stack([np.vstack([real, drawn]), np.tile(self.owners, 2)])
+        labels = np.arange(len(both)) < len(real)
+        trees = HistGradientBoostingClassifier(
+            max_iter=min(len(real), 100),
+            max_depth=5,
+            categorical_features=[*self.levels, True],
+            random_state=0,
+        )
+        folds = StratifiedKFold(5, shuffle=True, random_state=0)
+        odds = cross_val_predict(trees, both, labels, cv=folds, method="predict_proba")[:, 1]
+        covered = [
+            coverage(x[:, ~self.levels], rows[SHOTS:, ~self.levels])
+            for x, rows in zip(parts, self.held_out, strict=True)
+        ]
+        return {"detection": roc_auc_score(labels, odds), "coverage": np.mean(covered)}
+
+
+def _losses(y: np.ndarray, low: np.ndarray, median: np.ndarray, high: np.ndarray) -> np.ndarray:
+    missed = np.maximum(low - y, 0) + np.maximum(y - high, 0)
+    return np.array([np.abs(y - median).mean(), np.mean(high - low + 2 / (1 - LEVEL) * missed)])
