@@ -11,6 +11,7 @@ from metagen.datasets import Field, Schema
 from metagen.errors import InputError, warn
 from metagen.generative.mixed.constraints import Constraints, Mask
 from metagen.generative.mixed.marginal import Marginal
+from metagen.generative.mixed.repeats import repeating
 from metagen.generative.transforms.encoder import (
     Array,
     Bounds,
@@ -25,7 +26,7 @@ MISSING, UNSEEN = -1, -2  # in place of a level's position
 
 @dataclass(frozen=True)
 class Discrete:
-    """A column with a list of values: a category, a number with two values, or a task's constant.
+    """A column with a list of values: a category, a task's constant, or a number like them.
 
     Args:
         index: The column's position in the table.
@@ -38,6 +39,14 @@ class Discrete:
     values: tuple[float, ...]
     trained: int
     constant: bool
+
+    @classmethod
+    def fit(cls, index: int, x: Array, levels: int = 0, constant: bool = False) -> "Discrete":
+        """List the codes in `x` (n,), and then any below `levels` that it lacks."""
+        values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+        unused = np.setdiff1d(np.arange(levels), values)
+        listed = (*values[np.argsort(-counts, kind="stable")].tolist(), *unused.tolist())
+        return cls(index, listed, len(listed), constant)
 
     def positions(self, codes: Array) -> np.ndarray:
         """The place in `values` of each of `codes` (n,), or else `MISSING` or `UNSEEN`."""
@@ -70,7 +79,7 @@ class SchemaEncoder:
         """Decide on each column from the tasks' codes, each (rows, columns) with NaN for empty."""
         owners = np.repeat(np.arange(len(tasks)), [len(rows) for rows in tasks])
         codes, ruled = np.concatenate(tasks), {n for r in schema.rules for n, _ in r.terms}
-        fields, discrete, numeric = list(schema.fields), [], {}
+        fields, discrete, marginals = list(schema.fields), [], {}
         for j, ends in checked_bounds(bounds or {}, schema.columns, codes).items():
             if fields[j].categorical:
                 raise InputError(f"column {fields[j].name!r} holds levels, so it takes no bounds")
@@ -84,21 +93,23 @@ class SchemaEncoder:
                 raise InputError(
                     f"column {field.name!r} is empty: set it to 'ignore' in the schema"
                 )
-            values, counts = np.unique(x, return_counts=True)
-            same_task = owner[1:] == owner[:-1]
+            same_task, distinct = owner[1:] == owner[:-1], len(np.unique(x))
             # Tasks of one row say nothing about what varies within a task.
             telling = same_task.sum() >= max(len(tasks), 10)
-            constant = len(values) == 1 or (telling and not np.diff(x)[same_task].any())
-            if field.categorical or constant or (len(values) == 2 and field.name not in ruled):
-                unused = np.setdiff1d(np.arange(len(field.levels)), values)
-                listed = (*values[np.argsort(-counts, kind="stable")].tolist(), *unused.tolist())
-                discrete.append(Discrete(j, listed, len(listed), bool(constant)))
+            constant = distinct == 1 or (telling and not np.diff(x)[same_task].any())
+            if field.categorical or constant or (distinct == 2 and field.name not in ruled):
+                discrete.append(Discrete.fit(j, x, len(field.levels), bool(constant)))
             else:
-                numeric[j] = (x, owner, field.step, field.low)
+                marginals[j] = Marginal.fit(j, x, owner, field.step, field.low)
+        whole = {
+            j for j in marginals if fields[j].kind == "integer" and fields[j].name not in ruled
+        }
+        for j in sorted(repeating(tasks, list(marginals.values()), whole)):
+            discrete.append(Discrete.fit(marginals.pop(j).index, codes[:, j]))
         # A classifier reads the levels before it, so the long lists and the constants come last.
         discrete.sort(key=lambda column: (column.constant, column.trained))
         derived = Constraints(schema, [column.index for column in discrete]).derived
-        varying = tuple(Marginal.fit(j, *numeric[j]) for j in numeric if j not in derived)
+        varying = tuple(marginal for j, marginal in marginals.items() if j not in derived)
         return cls(schema, varying, tuple(discrete))
 
     @classmethod
@@ -246,7 +257,7 @@ class SchemaEncoder:
         found = np.unique(x[~np.isnan(x)])
         new = found[column.positions(found) == UNSEEN].tolist()
         numeric = not self.schema.fields[column.index].categorical
-        if new and numeric and (len(found) > 1 or not column.constant):
+        if new and numeric and (len(found) > 1 if column.constant else column.trained == 2):
             warn(
                 f"{self.label(column.index)} had one or two values in each training task, so its "
                 "samples only repeat those and the values in these rows"

@@ -10,6 +10,7 @@ from metagen.generative.transforms.encoder import Array
 
 FIT_SWEEPS, ADAPT_SWEEPS = 40, 10
 MAX_LEVELS, MAX_INDICATORS = 6, 64  # of one category, and of all, that inform the numbers
+MIN_DONORS, MAX_DONOR_CELLS, DONOR_ROUNDS = 100, 100_000, 3
 REACH = 12.0  # standard deviations beyond which a wild cell has no further influence
 
 
@@ -83,9 +84,13 @@ class RandomEffects(nn.Module):
                 z[j, rows] = centre + scale * _truncated_normal(low, high, rng)
                 x[j, rows] = z[j, rows].clip(-REACH, REACH)
                 residuals[j] = x[j] - means[j, owners]
+        dim = encoder.coordinates
+        if learning or (empty[:dim].any() and len(codes) >= MIN_DONORS):
+            _match_donors(z[:dim], empty[:dim], means[:dim, owners], within, rng)
+            z = z.clip(start, end)
         if learning:
             self.mean, self.within, self.between = map(torch.from_numpy, (mean, within, between))
-        return z[: len(z) - len(self.indicators)].T
+        return z[:dim].T
 
     def _cells(self, encoder: SchemaEncoder, codes: Array) -> tuple[np.ndarray, ...]:
         """Each cell's ends, whether it is empty, and whether it is drawn. Columns come first."""
@@ -111,6 +116,33 @@ def _precisions(residuals: Array, offsets: Array) -> tuple[Array, Array]:
     share = size / (size + 2 * tasks)
     between = (1 - share) * between + share * np.diag(between.diagonal()) + within / tasks
     return np.linalg.inv(within + ridge), np.linalg.inv(between + ridge)
+
+
+def _match_donors(
+    z: Array, empty: np.ndarray, means: Array, within: Array, rng: np.random.Generator
+) -> None:
+    """Redraw the `empty` cells of `z` (d, n) in place, so that curved relations survive.
+
+    A cell keeps its Gaussian mean, and takes its residual from a row in the same leaf of a
+    regression tree, as in Burgette and Reiter, Multiple Imputation via Sequential Regression Trees.
+    """
+    precision = np.linalg.inv(np.linalg.inv(within)[: len(z), : len(z)])
+    columns = [
+        j for j, gaps in enumerate(empty) if gaps.sum() >= 10 and (~gaps).sum() >= MIN_DONORS
+    ]
+    for j in columns * DONOR_ROUNDS:
+        from sklearn.tree import DecisionTreeRegressor  # Slow to import, and seldom needed.
+
+        x, gaps = z.clip(-REACH, REACH), empty[j]
+        residuals = precision[j] @ (x - means) / precision[j, j]
+        x[j] -= residuals
+        donors = rng.permutation(np.flatnonzero(~gaps))[: MAX_DONOR_CELLS // len(z)]
+        tree = DecisionTreeRegressor(min_samples_leaf=15, max_depth=20, random_state=0)
+        tree.fit(x.T[donors], np.column_stack([residuals[donors], np.abs(residuals[donors])]))
+        leaves, wanted = tree.apply(x.T[donors]), tree.apply(x.T[gaps])
+        order = leaves.argsort()
+        first, last = (np.searchsorted(leaves[order], wanted + side) for side in (0, 1))
+        z[j, gaps] = x[j, gaps] + residuals[donors[order[rng.integers(first, last)]]]
 
 
 def _truncated_normal(low: Array, high: Array, rng: np.random.Generator) -> Array:
