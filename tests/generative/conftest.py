@@ -53,3 +53,47 @@ def rows(visits):
 @pytest.fixture(scope="session")
 def prior(fit, visits):
     return fit(visits[visits.patient != "p8"], 60, "patient", bounds={"dose": (0, None)})
+
+
+def shop(rng, n, level):
+    """One shop's sales. The chance of `large` is expit(2 · (size − 5)), in every shop."""
+    size = rng.normal(5 + level / 2, 1, n)
+    food, drink = rng.poisson(6, n), rng.poisson(np.exp(1 + (size - 5) / 4))
+    large = rng.random(n) < 1 / (1 + np.exp(-2 * (size - 5)))
+    columns = {
+        "size": size,
+        "tip": np.where(rng.random(n) < 0.6, 0, rng.gamma(2, 1, n).round(1) + 0.1),
+        "food": food,
+        "drink": drink,
+        "items": food + drink,
+        "large": large,
+        "bag": np.where(large == (rng.random(n) < 0.9), "paper", "none"),
+        "till": rng.choice(["a", "b", "c"], n, p=rng.dirichlet([1, 1, 1])),
+    }
+    return pd.DataFrame(columns)
+
+
+@pytest.fixture(scope="session")
+def sales():
+    """Twenty shops, with empty cells, exact zeros, a sum, and categories that depend on others."""
+    rng = np.random.default_rng(0)
+    table = pd.concat([shop(rng, 150, rng.normal()).assign(shop=k) for k in range(20)])
+    table = table.reset_index(drop=True)
+    for name in ("size", "tip", "bag"):
+        table[name] = table[name].mask(rng.random(len(table)) < 0.15)
+    return table.assign(tip=table.tip.mask(table.shop == 3))
+
+
+@pytest.fixture(scope="session")
+def new_shop():
+    return shop(np.random.default_rng(1), 600, 0.5)
+
+
+@pytest.fixture(scope="session")
+def mixed_prior(sales):
+    return metagen.MetaPrior(steps=200, progress=False).fit(sales, "shop", schema="auto")
+
+
+@pytest.fixture(scope="session")
+def mixed_model(mixed_prior, new_shop):
+    return mixed_prior.adapt(new_shop[:40])
