@@ -135,7 +135,9 @@ class MetaPrior(TableDensity):
         saved = Checkpoint(checkpoint, identity, resume, upgraded)
         trainer = Trainer(self.seed, self.progress, saved, shared=True)
         tensor = torch.as_tensor(z, dtype=torch.float32, device=self.device)
-        network = self.preset.fit(tensor.split(sizes), self.steps, trainer)
+        network = self.preset.fit(
+            tensor.split(sizes), self.steps if encoder.varying else 0, trainer
+        )
         if mixed is not None and isinstance(encoder, SchemaEncoder):
             rows = classifier_rows(encoder, self.preset.unadapted(network), codes, z, self.device)
             mixed.categories = fit_categories(encoder, rows, sizes, self.steps, trainer)

@@ -6,7 +6,7 @@ import torch
 
 from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
-from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.conditioning.posterior import posterior, resample, spaced
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array
 
@@ -45,8 +45,9 @@ def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
     table = np.empty((len(codes), 4))
     for particles in batches:
         values, weights = particles.codes(joint)[..., j], particles.weights.cpu().numpy()
-        table[particles.evidence.rows, 0] = (values * weights).sum(1)
-        table[particles.evidence.rows, 1:] = np.stack(_quantiles(values, weights, level), 1)
+        middle, *ends = _quantiles(values, weights, level)
+        average = middle + ((values - middle[:, None]) * weights).sum(1)
+        table[particles.evidence.rows] = np.column_stack([average, middle, *ends])
     mean = field.decode(table[:, 0].round()) if field.kind == "date" else table[:, 0]
     median, low, high = (field.decode(column) for column in table.T[1:])
     return pd.DataFrame({"mean": mean, "median": median, "low": low, "high": high})
@@ -54,12 +55,8 @@ def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
 
 def _chances(joint: Joint, particles: Particles, k: int) -> Array:
     """The mean of a level's exact chance given the rest of each draw, so a rare one is not 0."""
-    weights = particles.weights
-    ladder, count = weights.cumsum(-1), min(weights.shape[1], 128)
-    rungs = (torch.arange(count, device=ladder.device) + 0.5).to(ladder).repeat(
-        len(ladder), 1
-    ) / count
-    x, levels = particles.pick(torch.searchsorted(ladder, rungs))
+    count = min(particles.x.shape[1], 128)
+    x, levels = particles.pick(spaced(particles.weights, count))
     chances = joint.categories.conditional(k, x.flatten(0, 1), levels.flatten(0, 1))
     chances = chances.view(len(x), count, -1).mean(1)
     return (chances / chances.sum(-1, keepdim=True)).cpu().numpy()

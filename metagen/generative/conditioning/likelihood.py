@@ -46,8 +46,8 @@ def log_prob(
     evidence, penalties = observed(joint, codes)
     value, stderr = penalties.min(1) - joint.log_normaliser, np.zeros(len(codes))
     for particles in posterior(joint, evidence, 64, progress="scoring rows"):
-        log_weights, rows = particles.log_weights, particles.evidence.rows
-        value[rows] += (log_weights.logsumexp(-1) - math.log(log_weights.shape[1])).cpu().numpy()
+        rows = particles.evidence.rows
+        value[rows] += particles.log_evidence.cpu().numpy()
         if rng is not None and joint.density.networks is not None:
             x = particles.pick(resample(particles.weights, max(paths // 32, 4), rng))[0]
             flat = x.flatten(0, 1)

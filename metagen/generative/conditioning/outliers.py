@@ -36,7 +36,7 @@ def outliers(joint: Joint, codes: Array, rng: torch.Generator) -> tuple[Array, n
     reference, reference_levels, valid = joint.reference
     null = np.argsort(~valid, kind="stable")[:NULL_ROWS]
     x, levels = torch.cat([reference[null], x]), torch.cat([reference_levels[null], levels])
-    cells, whole = _surprises(joint, x, levels)
+    cells, whole = _surprises(joint.plain, x, levels)
     # A row may also be odd as a whole, with each cell in keeping with the others.
     whole = ((whole - whole[:NULL_ROWS].mean()) / whole[:NULL_ROWS].std()) * 1.5
     ties = 1e-6 * uniform((len(x), 1), x, rng).cpu().numpy()

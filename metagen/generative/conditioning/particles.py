@@ -1,5 +1,6 @@
 """Weighted draws of rows' unknown cells, under the model's own density."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,6 +12,7 @@ from metagen.generative.conditioning.evidence import SOLVED, Evidence
 from metagen.generative.conditioning.proposal import Proposal
 from metagen.generative.mixed.joint import Joint, warped
 from metagen.generative.transforms.encoder import Array
+from metagen.stochastic.girsanov import effective_sample_size
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,11 @@ class Particles:
         x = evidence.centre[:, None].repeat(1, draws, 1)
         x.scatter_(2, proposal.free[:, None].expand_as(free), free)
         levels, columns = evidence.levels[:, None].expand(-1, draws, -1), evidence.levels.shape[1]
-        log_target = x.new_zeros(n, draws)
+        log_target, for_levels = x.new_zeros(n, draws), uniform[..., 1 + m :].flatten(0, 1)
         if solved := (evidence.roles[0] == SOLVED).nonzero()[:, 0].tolist():
-            codes = _codes(joint, evidence, x, levels).reshape(n * draws, -1)
+            # An equality may hold a task's constant, which is then drawn first.
+            guess = joint.categories.draw(x.flatten(0, 1), levels.flatten(0, 1), for_levels)[0]
+            codes = _codes(joint, evidence, x, guess.view_as(levels)).reshape(n * draws, -1)
             cells = joint.encoder.cells(codes, codes)
             start, end = (
                 warped(joint.warp, e, x.device).view_as(x)[..., solved] for e in cells[:2]
@@ -58,7 +62,7 @@ class Particles:
         else:
             log_target += joint.density.log_prob(x[:, 0])[:, None]
         chosen, log_chance = joint.categories.draw(
-            x.flatten(0, 1), levels.flatten(0, 1), uniform[..., 1 + m :].flatten(0, 1)
+            x.flatten(0, 1), levels.flatten(0, 1), for_levels
         )
         levels, log_target = chosen.view_as(levels), log_target + log_chance.view(n, draws)
         violation = _violation(joint, evidence, x, levels)
@@ -74,6 +78,17 @@ class Particles:
         return ratio.masked_fill((self.violation > 0) | ratio.isnan(), -torch.inf)
 
     @property
+    def log_evidence(self) -> Tensor:
+        """The log density (n,) of what is known of each row."""
+        return self.log_weights.logsumexp(-1) - math.log(self.x.shape[1])
+
+    @property
+    def effective_size(self) -> Tensor:
+        """How many independent draws (n,) each row's are worth."""
+        weights = self.log_weights.softmax(-1)
+        return effective_sample_size(weights.sum(-1), weights.square().sum(-1)).nan_to_num()
+
+    @property
     def weights(self) -> Tensor:
         """The weights, summing to 1 in each row. With no valid draw, the nearest one has it all."""
         weights = self.log_weights.softmax(-1)
@@ -87,6 +102,14 @@ class Particles:
         free = self.x.gather(2, self.proposal.free[:, None].expand(-1, self.x.shape[1], -1))
         ratio = self.log_target - self.log_joint.logsumexp(1)
         return self.proposal.refitted(free, self.log_joint, ratio - penalty)
+
+    def reweighted(self, joint: Joint, picks: Tensor) -> "Particles":
+        """Weigh by `joint` the draws at `picks` (n, count), resampled under `joint.plain`."""
+        (x, levels), log_target = self.pick(picks), self.log_target.gather(1, picks)
+        log_proposal = log_target - (self.log_evidence - self.evidence.log_scale)[:, None]
+        log_target = log_target + joint.log_density(x) - joint.plain.log_density(x)
+        parts = x, levels, log_target, log_proposal[:, None], self.violation.gather(1, picks)
+        return Particles(self.evidence, self.proposal, *parts)
 
     def pick(self, picks: Tensor) -> tuple[Tensor, Tensor]:
         """The coordinates and levels of each row's draws at the places `picks` (n, count)."""

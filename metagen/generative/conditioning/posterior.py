@@ -15,7 +15,6 @@ from metagen.generative.conditioning.proposal import Proposal
 from metagen.generative.mixed.encoder import MISSING
 from metagen.generative.mixed.joint import Joint
 from metagen.progress import progress_bar
-from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import uniform
 
 # Each round's draws and the effective sample size that ends a row, in units of the size wanted.
@@ -51,13 +50,17 @@ def posterior(
         draws = 1 if exact else multiple * unit
         for part in chunks(len(evidence), chunk_size(joint) // max(draws, 16)):
             points = sobol(evidence[part], draws, rng)
-            particles = Particles.draw(joint, evidence[part], proposal[part], points)
-            weights = particles.log_weights.softmax(-1)
-            sizes = effective_sample_size(weights.sum(-1), weights.square().sum(-1)).nan_to_num()
-            done = ((sizes >= enough * wanted) | exact).cpu().numpy()
-            poor += 0 if exact else int((sizes[done] < POOR).sum())
+            target = joint if exact else joint.plain
+            particles = Particles.draw(target, evidence[part], proposal[part], points)
+            done = ((particles.effective_size >= enough * wanted) | exact).cpu().numpy()
             if done.any():
-                yield particles[done]
+                finished = particles[done]
+                sizes = finished.effective_size
+                if target is not joint:  # Only the draws that count are worth an ODE each.
+                    finished = finished.reweighted(joint, spaced(finished.weights, wanted))
+                    sizes = sizes.minimum(finished.effective_size * 64 / min(wanted, 64))
+                poor += 0 if exact else int((sizes < POOR).sum())
+                yield finished
             if not done.all():
                 left = particles[~done]
                 yield from refine(left.evidence, left.refitted(), round + 1)
@@ -118,6 +121,13 @@ def resample(weights: Tensor, count: int, rng: torch.Generator) -> Tensor:
     rungs = (rungs + uniform((len(weights), 1), weights, rng)) / count * ladder[:, -1:]
     places = torch.searchsorted(ladder, rungs, right=True).clamp_max(ladder.shape[1] - 1)
     return order.gather(1, places)
+
+
+def spaced(weights: Tensor, count: int) -> Tensor:
+    """As `resample`, but in the draws' own order and with no randomness."""
+    ladder = weights.cumsum(-1)
+    rungs = (torch.arange(count, device=ladder.device) + 0.5).to(ladder) / count
+    return torch.searchsorted(ladder, rungs * ladder[:, -1:])
 
 
 @lru_cache(maxsize=32)

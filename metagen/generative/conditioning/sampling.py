@@ -14,7 +14,7 @@ from metagen.datasets.schema.field import LIMITS
 from metagen.errors import InputError, warn
 from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.particles import Particles, uniform_width
-from metagen.generative.conditioning.posterior import chunk_size, posterior
+from metagen.generative.conditioning.posterior import chunk_size, posterior, sobol
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array
@@ -52,7 +52,7 @@ def sample_given(joint: Joint, n: int, given: Mapping[Any, Any], rng: torch.Gene
     evidence = Evidence.of(joint, *_boxes(joint.encoder, given))
     wanted = 512 if len(evidence) <= 16 else 64
     pilots = [p[[i]] for p in posterior(joint, evidence, wanted, rng) for i in range(len(p.x))]
-    log_mass = torch.cat([p.log_weights.logsumexp(-1) - math.log(p.x.shape[1]) for p in pilots])
+    log_mass = torch.cat([pilot.log_evidence for pilot in pilots])
     if not log_mass.isfinite().any():
         raise InputError(f"no row that keeps the model's bounds and rules meets {dict(given)}")
     ladder = log_mass.softmax(0).cumsum(0)[:-1]
@@ -60,6 +60,9 @@ def sample_given(joint: Joint, n: int, given: Mapping[Any, Any], rng: torch.Gene
     parts = [np.empty((0, joint.encoder.dim))]
     with progress_bar("drawing rows", n, delay=3) as advance:
         for pilot, count in zip(pilots, counts.tolist(), strict=False):
+            if count and joint.plain is not joint:  # Its weights were taken in two stages.
+                points = sobol(pilot.evidence, 1024, rng)
+                pilot = Particles.draw(joint, pilot.evidence, pilot.proposal, points)
             ceiling, rate = _ceiling(pilot.log_weights[0]) if count else (0, 1)
             budget = 10 * (count + 10) / max(rate, MIN_ACCEPTANCE)
             while count:

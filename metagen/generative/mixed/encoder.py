@@ -274,7 +274,7 @@ def _relaxed(field: Field, x: Array) -> Field:
             raise InputError(f"{found}, which were declared: round them, or fit with another step")
         lost["step"] = None if field.kind == "number" else 1.0
         rounded = field.kind != "number" and (x % 1 > 0).any()
-        warn(f"{found}, so its samples {'are whole numbers' if rounded else 'leave them too'}")
+        warn(f"{found}, so its samples {'are rounded to whole numbers' if rounded else 'do too'}")
     return replace(field, **lost) if lost else field
 
 

@@ -62,24 +62,38 @@ class Joint:
         return codes, constraints.outside(codes).sum(1) + constraints.excess(codes).sum(1) == 0
 
     @cached_property
+    def plain(self) -> "Joint":
+        """This law without the task's drift network: near it, and with no ODE to solve."""
+        if self.density.networks is None:
+            return self
+        density = Density(self.density.transform, self.density.start)
+        plain = Joint(self.encoder, density, self.categories, self.device)
+        plain.warp = self.warp
+        return plain
+
+    @cached_property
     def _single(self) -> Density:
         return copy.deepcopy(self.density).float()
 
     @cached_property
     def reference(self) -> tuple[Tensor, Tensor, np.ndarray]:
         """A fixed set of draws: their coordinates, their levels, and marks of the valid ones."""
-        x, levels = self.draw(REFERENCE_ROWS, generator(0, 1))
+        count = REFERENCE_ROWS if self.density.networks is None else REFERENCE_ROWS // 4
+        x, levels = self.draw(count, generator(0, 1))
         return x, levels, self.rows(x, levels)[1]
 
     @cached_property
     def log_normaliser(self) -> float:
         """The log of the chance that a draw keeps every constraint, by Monte Carlo."""
+        constraints = self.encoder.constraints
+        if not constraints.rules and np.isinf([constraints.low, constraints.high]).all():
+            return 0.0
         return math.log(max(self.reference[2].mean(), 1 / REFERENCE_ROWS))
 
     @cached_property
     def surrogate(self) -> Mixture:
         """A Gaussian mixture near p(x), whose conditionals are known. Its last part is broad."""
-        x = self.reference[0]
+        x = self.plain.reference[0]
         return _fit_mixture(x, min(max(len(x) // (30 * x.shape[1]), 1), MAX_COMPONENTS))
 
 

@@ -25,12 +25,24 @@ class Bend(nn.Module):
         return torch.stack([x, x**2 + 0.2 * noise], -1)
 
 
-def model_of(covariance, **stages):
+class Shift(nn.Module):
+    """Stands for a task's networks: it moves every coordinate's mean to 0.4."""
+
+    def forward(self, start):
+        return Shifted(start.logits, start.means + 0.4, start.covariances)
+
+
+class Shifted(Mixture):
+    def sample(self, n, rng, method):
+        return super().sample(n, rng)
+
+
+def model_of(covariance, networks=None, **stages):
     dim, covariance = len(covariance), torch.tensor(np.array([covariance]), dtype=torch.float64)
     columns = tuple(Column(j, False, None, None, 1.0, None) for j in range(dim))
     encoder = TableEncoder(tuple("xyz"[:dim]), columns, (), ((),))
     start = Mixture(0 * covariance[:, 0, 0], 0 * covariance[:, 0], covariance)
-    density = Density(ComposedTransform(stages), start)
+    density = Density(ComposedTransform(stages), start, networks)
     return TaskModel(encoder, density, np.empty((0, dim)), Default(), torch.device("cpu"))
 
 
@@ -38,6 +50,12 @@ def model_of(covariance, **stages):
 def gaussian():
     """A chain x - y - z of standard normals, with correlations 0.8 and 0.6."""
     return model_of([[1, 0.8, 0.48], [0.8, 1, 0.6], [0.48, 0.6, 1]])
+
+
+@pytest.fixture(scope="session")
+def shifted():
+    """Two normals with a correlation of 0.5, whose mean of 0.4 comes from the networks alone."""
+    return model_of([[1, 0.5], [0.5, 1]], Shift())
 
 
 @pytest.fixture(scope="session")

@@ -35,6 +35,15 @@ def test_imputed_draws_follow_the_conditional_and_are_independent(gaussian):
     assert all(table.x.equals(rows.x) for table in tables)
 
 
+def test_a_tasks_networks_count_in_every_answer(shifted):
+    rows, sd = pd.DataFrame({"x": [0.4] * 20, "y": NAN}), 0.75**0.5
+    found = shifted.predict(rows[:1], "y").iloc[0]  # Without them the mean would be 0.2.
+    np.testing.assert_allclose(found, [0.4, 0.4, 0.4 - 1.645 * sd, 0.4 + 1.645 * sd], atol=0.15)
+    assert found["mean"] == pytest.approx(0.4, abs=0.06)
+    assert pd.concat(shifted.impute(rows, 40)).y.mean() == pytest.approx(0.4, abs=0.08)
+    assert shifted.sample(2000, given={"x": 0.4}).y.mean() == pytest.approx(0.4, abs=0.06)
+
+
 def test_imputing_keeps_both_modes(parabola):
     x = np.array([t.x[0] for t in parabola.impute(pd.DataFrame({"x": [NAN], "y": [4.0]}), 200)])
     assert np.abs(np.abs(x) - 2).max() < 0.25 and 0.38 < (x > 0).mean() < 0.62
@@ -101,7 +110,9 @@ def test_arrays_come_back_as_arrays(fit):
 
 
 @pytest.mark.parametrize("name", ["prior", "model"])
-def test_files_of_format_1_answer_every_question(name):
+def test_files_of_format_1_answer_every_question(name, monkeypatch):
+    monkeypatch.setattr("metagen.generative.mixed.joint.REFERENCE_ROWS", 512)
+    monkeypatch.setattr("metagen.generative.conditioning.outliers.NULL_ROWS", 64)
     model = metagen.load(Path(__file__).parents[2] / f"saved/format-1/{name}.safetensors")
     rows, last = model.sample(2), model.columns[-1]
     filled = model.impute(rows.assign(**{last: NAN}))[last]

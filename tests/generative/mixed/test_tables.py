@@ -143,6 +143,21 @@ def test_a_tasks_constants_come_from_its_rows():
     assert set(prior.sample(500).age) == set(table.age)
 
 
+def test_parts_add_up_to_a_tasks_own_constant_total():
+    table = family(
+        seats=lambda rng, t: 20 + 10 * t.task,
+        taken=lambda rng, t: rng.binomial(t.seats, 0.5),
+        free=lambda rng, t: t.seats - t.taken,
+    )
+    model = fitted(table).adapt(table[-30:])
+    assert (model.sample(50).eval("taken + free") == 90).all()
+    for name in ("taken", "free"):
+        low, high = model.log_prob(
+            table[-2:].assign(seats=None, taken=None, free=None).assign(**{name: [30, 45]})
+        )
+        assert high > low + 2 and high > -6
+
+
 def test_rows_that_break_a_guess_are_kept_and_those_that_break_a_fact_are_refused():
     table = family(
         low=lambda rng, t: rng.gamma(4, size=len(t)),
@@ -167,7 +182,8 @@ def test_without_a_schema_a_new_sign_gets_a_warning(fit, visits):
         fit(visits, task="patient").sample(500)
 
 
-def test_the_paper_preset_takes_a_schema():
+def test_the_paper_preset_takes_a_schema(monkeypatch):
+    monkeypatch.setattr("metagen.generative.mixed.joint.REFERENCE_ROWS", 256)
     table = family(4, 30, kind=lambda rng, t: np.where(t.x > 0, "a", "b"))
     model = fitted(table, 2, preset="paper").adapt(table[:5], steps=0)
     assert set(model.sample(20).kind) == {"a", "b"} and np.isfinite(model.log_prob(table[:2])).all()
