@@ -6,7 +6,7 @@ import torch
 
 from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
-from metagen.generative.conditioning.posterior import posterior, resample, spaced
+from metagen.generative.conditioning.posterior import posterior, resample
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array
 
@@ -26,7 +26,7 @@ def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) 
             if draws is None:
                 filled[0, particles.evidence.rows] = _typical(joint, particles)
             else:
-                picks = resample(particles.weights, draws, rng)
+                picks = resample(particles, draws, rng)
                 filled[:, particles.evidence.rows] = particles.codes(joint, picks).swapaxes(0, 1)
     return filled
 
@@ -56,7 +56,7 @@ def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
 def _chances(joint: Joint, particles: Particles, k: int) -> Array:
     """The mean of a level's exact chance given the rest of each draw, so a rare one is not 0."""
     count = min(particles.x.shape[1], 128)
-    x, levels = particles.pick(spaced(particles.weights, count))
+    x, levels = particles.pick(resample(particles, count, None))
     chances = joint.categories.conditional(k, x.flatten(0, 1), levels.flatten(0, 1))
     chances = chances.view(len(x), count, -1).mean(1)
     return (chances / chances.sum(-1, keepdim=True)).cpu().numpy()

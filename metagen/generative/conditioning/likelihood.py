@@ -49,7 +49,7 @@ def log_prob(
         rows = particles.evidence.rows
         value[rows] += particles.log_evidence.cpu().numpy()
         if rng is not None and joint.density.networks is not None:
-            x = particles.pick(resample(particles.weights, max(paths // 32, 4), rng))[0]
+            x = particles.pick(resample(particles, max(paths // 32, 4), rng))[0]
             flat = x.flatten(0, 1)
             gaps = (joint.density.elbo(flat, 32, rng)[0] - joint.density.log_prob(flat)).view(
                 len(x), -1

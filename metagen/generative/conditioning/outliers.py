@@ -31,7 +31,7 @@ def outliers(joint: Joint, codes: Array, rng: torch.Generator) -> tuple[Array, n
     evidence, penalties = observed(joint, codes)
     x, levels = torch.empty_like(evidence.start), torch.empty_like(evidence.levels)
     for particles in posterior(joint, evidence, 32, rng, "completing rows"):
-        drawn, rows = particles.pick(resample(particles.weights, 1, rng)), particles.evidence.rows
+        drawn, rows = particles.pick(resample(particles, 1, rng)), particles.evidence.rows
         x[rows], levels[rows] = (part[:, 0] for part in drawn)
     reference, reference_levels, valid = joint.reference
     null = np.argsort(~valid, kind="stable")[:NULL_ROWS]

@@ -57,7 +57,7 @@ def posterior(
                 finished = particles[done]
                 sizes = finished.effective_size
                 if target is not joint:  # Only the draws that count are worth an ODE each.
-                    finished = finished.reweighted(joint, spaced(finished.weights, wanted))
+                    finished = finished.reweighted(joint, resample(finished, wanted, None))
                     sizes = sizes.minimum(finished.effective_size * 64 / min(wanted, 64))
                 poor += 0 if exact else int((sizes < POOR).sum())
                 yield finished
@@ -110,24 +110,26 @@ def sobol(evidence: Evidence, draws: int, rng: torch.Generator | None) -> Tensor
     return points.clamp(1e-9, 1 - 1e-9)
 
 
-def resample(weights: Tensor, count: int, rng: torch.Generator) -> Tensor:
-    """The places (n, count) of draws taken by their `weights` (n, draws), with few repeats.
+def resample(particles: Particles, count: int, rng: torch.Generator | None) -> Tensor:
+    """The places (n, count) of draws taken systematically by their weights, with few repeats.
 
-    This is systematic resampling in a random order, so that the draws are as if independent.
+    With `rng` they are lined up at random, so that those taken are as if independent. Without, they
+    are lined up by their values, so that those taken are evenly spread.
     """
-    order = uniform(weights.shape, weights, rng).argsort()
+    weights = particles.weights
+    if rng is None:
+        columns = torch.arange(particles.levels.shape[-1], device=weights.device)
+        order = (
+            particles.x.sum(-1) + (particles.levels * 10 * (columns + 2).sqrt()).sum(-1)
+        ).argsort()
+        rungs = torch.arange(count, device=weights.device) + 0.5
+    else:
+        order = uniform(weights.shape, weights, rng).argsort()
+        rungs = uniform((len(weights), count), weights, rng).argsort()
+        rungs = rungs + uniform((len(weights), 1), weights, rng)
     ladder = weights.gather(1, order).cumsum(-1)
-    rungs = uniform((len(weights), count), weights, rng).argsort()
-    rungs = (rungs + uniform((len(weights), 1), weights, rng)) / count * ladder[:, -1:]
-    places = torch.searchsorted(ladder, rungs, right=True).clamp_max(ladder.shape[1] - 1)
-    return order.gather(1, places)
-
-
-def spaced(weights: Tensor, count: int) -> Tensor:
-    """As `resample`, but in the draws' own order and with no randomness."""
-    ladder = weights.cumsum(-1)
-    rungs = (torch.arange(count, device=ladder.device) + 0.5).to(ladder) / count
-    return torch.searchsorted(ladder, rungs * ladder[:, -1:])
+    places = torch.searchsorted(ladder, rungs * ladder[:, -1:] / count, right=True)
+    return order.gather(1, places.clamp_max(ladder.shape[1] - 1))
 
 
 @lru_cache(maxsize=32)
