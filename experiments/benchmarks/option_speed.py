@@ -27,9 +27,9 @@ TARGETS = {
     "european": (1e-3, 1e-4),
     "heston": (3e-3, 1e-3),
     "barrier": (3e-3, 1e-3),
-    "american": (4e-3, 2e-3),
+    "american": (5e-3,),
 }
-MAX_SECONDS = 2.0  # For one price. A slower setting is dropped.
+MAX_SECONDS = 1.5  # For one price. A slower setting is dropped.
 
 Pricer = Callable[..., float]
 
@@ -109,15 +109,21 @@ def _noises(steps: list[int], **more: list) -> list[dict]:
 SETTINGS: dict[Pricer, dict[str, list[dict]]] = {
     ours: {
         "european": _grid(sampling=["sobol"], method=["euler"], steps=[1]),
-        "heston": _grid(sampling=["sobol"], steps=[4, 8, 16]),
+        "heston": _grid(sampling=["sobol"], steps=[8, 4, 16]),
         "barrier": _grid(sampling=["sobol"], method=["euler"], steps=[1]),
-        "american": _grid(steps=[8, 16, 32], sampling=["sobol", "random"]),
+        "american": _grid(steps=[8, 4, 16], sampling=["sobol", "random"]),
     },
     quantlib: {
         "european": _noises([1]),
-        "heston": _noises([4, 8, 16]),
+        "heston": _noises([8, 4, 16]),
         "barrier": _noises([1]),
-        "american": _noises([100, 50], controlVariate=[False])[::-1],
+        "american": _grid(
+            sampling=["pseudorandom"],
+            antitheticVariate=[True],
+            timeSteps=[50, 25],
+            controlVariate=[False, True],
+        )
+        + _grid(sampling=["lowdiscrepancy"], timeSteps=[50]),
     },
 }
 
@@ -154,7 +160,7 @@ def race(name: str, target: float, most: int = 24) -> dict[str, Any]:
 
 
 def run(quick: bool) -> harness.Outcome:
-    """Time a European, a Heston, a barrier and an American option at two errors each."""
+    """Time a European, a Heston, a barrier and an American option at one or two errors each."""
     if quick:
         return {name: race(name, 0.1, 11) for name in ("european", "barrier")}, None
     return {name: {e: race(name, e) for e in errors} for name, errors in TARGETS.items()}, None

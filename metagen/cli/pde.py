@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from metagen.cli import ngo
 from metagen.cli.output import check_plot, leads, report
+from metagen.cli.seeds import add_seed
 from metagen.errors import InputError, check_choice, check_count
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--paths", type=int, metavar="N", help="default: 100000; fewer if American or semi-linear")
     add("--steps", type=int, metavar="N", help="time steps (default: as the bias needs)")
     add("--tolerance", type=float, metavar="E", help="choose paths and steps for this error")
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add_seed(parser)
     add("--device", default="cpu", help="a torch device (default: cpu)")
     add("--plot", metavar="FILE", help="also draw a slice along x1: .png, .pdf or .svg")
     add("--json", action="store_true", help="print JSON")

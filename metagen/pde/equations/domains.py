@@ -38,15 +38,32 @@ class Domain:
         self.distance = distance
 
     def placed(self, like: Tensor, change: Lamperti | None) -> tuple["Domain | None", Walls | None]:
-        """The walls that absorb and those that do not, in path coordinates like `like`."""
+        """Put the region in the coordinates of the paths.
+
+        Args:
+            like: The points, whose width, type and device the walls take.
+            change: The change of variable, if there is one.
+
+        Returns:
+            The walls that absorb, and those that reflect or wrap. Either may be None.
+        """
         return self if change is None else Domain(lambda y: self.distance(change.inverse(y))), None
 
     def gaps(self, y: Tensor) -> Tensor:
-        """How far each row lies inside each face: (rows, faces)."""
+        """How far each state lies inside each face, (rows, faces).
+
+        Args:
+            y: States, (rows, dim).
+        """
         return -call("the domain's distance", self.distance, y.shape[:-1], y)[..., None]
 
     def variances(self, y: Tensor, factor: Factor) -> Tensor:
-        """|σᵀ∇gap|², the variance that each gap gains in unit time."""
+        """|σᵀ∇gap|², the variance that each gap gains in unit time.
+
+        Args:
+            y: States, (rows, dim).
+            factor: The volatility there.
+        """
         return factor.transposed_times(self._normal(y)).square().sum(-1, keepdim=True)
 
     def roughness(
@@ -78,6 +95,11 @@ class Domain:
         """Move each row onto its `face`, by Newton steps no longer than `reach`.
 
         Where a level set is nearly flat, a full step would land far beyond the surface.
+
+        Args:
+            y: States, (rows, dim).
+            face: Positions among the faces, (rows, 1).
+            reach: Lengths, (rows, 1).
         """
         gaps = self.gaps(y)
         for _ in range(3):
@@ -171,7 +193,7 @@ class Box(Domain):
         super().__init__(lambda x: torch.maximum(self.low.to(x) - x, x - self.high.to(x)).amax(-1))
 
     def placed(self, like: Tensor, change: Lamperti | None) -> tuple[Domain | None, Walls | None]:
-        """A change of variable keeps a box a box, so each face stays flat."""
+        # A change of variable keeps a box a box, so each face stays flat.
         reflecting, periodic = (
             torch.tensor([kind == word for kind in self._kinds], device=like.device)
             for word in ("reflecting", "periodic")

@@ -169,7 +169,7 @@ class Dynamics(Process):
         read = partial(call, "obstacle", cast(Field, self.equation.obstacle), y.shape[:-1])
         x, nudge = self.position(y), self.timeline.nudge
         if self.equation.exercise is not None:
-            dates = self.x.new_tensor(self.equation.times("exercise"))
+            dates = self.x.new_tensor(self.equation.exercise_times)
             return read(dates[(dates - self.clock(s)).abs().argmin()], x)
         if not nudge:
             return read(self.clock(s), x)
@@ -180,7 +180,7 @@ class Dynamics(Process):
         """Whether an obstacle holds after `s` has elapsed."""
         if self.equation.exercise is None:
             return self.equation.obstacle is not None
-        misses = (self.elapsed(self.equation.times("exercise")) - s).abs()
+        misses = (self.elapsed(self.equation.exercise_times) - s).abs()
         return bool(misses.min() <= 4 * RESOLUTION * (self.t + self.duration))
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
@@ -303,7 +303,7 @@ class Dynamics(Process):
             x = torch.cat([self.x[[0, -1]], self.position(around)])
         now, span = self.t.item(), self.duration.item()
         first, last = (now, now + span) if equation.initial is None else (0.0, now)
-        breaks = equation.times("breaks") + equation.times("exercise")
+        breaks = equation.break_times + equation.exercise_times
         self.timeline = scan(fields, x, first, last, breaks)
         if not self.timeline.resolved:
             warn(

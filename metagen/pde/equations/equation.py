@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -96,15 +97,20 @@ class Equation:
         """Whether the equation has no time in it."""
         return self.initial is None and self.terminal is None
 
-    def times(self, name: str) -> list[float]:
-        """The times in the field `name`, "breaks" or "exercise", as a list that may be empty."""
-        value = getattr(self, name)
-        return [] if value is None else as_tensor(name, value).flatten().tolist()
+    @cached_property
+    def break_times(self) -> list[float]:
+        """`breaks` as a list, which may be empty."""
+        return _listed("breaks", self.breaks)
+
+    @cached_property
+    def exercise_times(self) -> list[float]:
+        """`exercise` as a list, which may be empty."""
+        return _listed("exercise", self.exercise)
 
     def _check_times(self) -> None:
-        if self.exercise is not None and (self.obstacle is None or not self.times("exercise")):
+        if self.exercise is not None and (self.obstacle is None or not self.exercise_times):
             raise InputError("exercise= lists the times of an obstacle: give one or more, and it")
-        if self.elliptic and (self.obstacle is not None or self.times("breaks")):
+        if self.elliptic and (self.obstacle is not None or self.break_times):
             raise InputError(
                 "an elliptic equation has no time, so breaks= and obstacle= are not served: give a "
                 "terminal condition with a long horizon"
@@ -113,7 +119,7 @@ class Equation:
             raise InputError("an obstacle is not served together with a domain")
         end = math.inf if self.horizon is None else as_tensor("horizon", self.horizon).item()
         for name, last in (("breaks", math.inf), ("exercise", end * (1 + 1e-6))):
-            for time in self.times(name):
+            for time in _listed(name, getattr(self, name)):
                 if not 0 <= time <= last:
                     raise InputError(f"{name} holds {time:g}, outside the horizon [0, {end:g}]")
 
@@ -162,6 +168,10 @@ class Equation:
             if full or isinstance(self.volatility, MatrixVolatility):
                 raise InputError("a matrix volatility holds its own correlation: give one of them")
             correlation_tril(self.correlation, self.dim)
+
+
+def _listed(name: str, times: Any) -> list[float]:
+    return [] if times is None else as_tensor(name, times).flatten().tolist()
 
 
 def correlation_tril(correlation: Any, dim: int) -> Tensor:

@@ -20,8 +20,13 @@ MAX_TERMS = 64
 class DriftFamily:
     """The drifts μ + Σ c_k basis_k(t, x), where μ is an equation's own and low ≤ c ≤ high.
 
-    Each function in `basis` returns a velocity, as a drift does. `low` and `high` are numbers,
-    or have one entry for each function.
+    Args:
+        basis: Up to 64 functions of (t, x) that each return a velocity, as a drift does.
+        low: The least coefficients: a number, or one for each function.
+        high: The greatest, likewise.
+
+    Raises:
+        InputError: If `basis` is not a list of functions, or the limits do not fit it.
     """
 
     def __init__(self, basis: Sequence[Field], low: Any = 0.0, high: Any = 1.0) -> None:
@@ -35,17 +40,45 @@ class DriftFamily:
 
     @classmethod
     def polynomial(cls, degree: int = 2, low: Any = 0.0, high: Any = 1.0) -> "DriftFamily":
-        """μ_j = c₀ + c₁x_j + c₂x_j² + …; the defaults give the paper's family."""
+        """μ_j = c₀ + c₁x_j + c₂x_j² + …; the defaults give the paper's family.
+
+        Args:
+            degree: The highest power.
+            low: The least coefficients: a number, or one for each power.
+            high: The greatest, likewise.
+
+        Returns:
+            A family of degree + 1 functions.
+        """
         powers = range(check_count("degree", degree, 0, MAX_TERMS - 1) + 1)
         return cls([partial(_power, power) for power in powers], low, high)
 
-    def sample(self, count: int, seed: int = 0) -> Tensor:
-        """Coefficients (count, terms), uniform between `low` and `high`."""
+    def sample(self, count: int, seed: int | None = 0) -> Tensor:
+        """Draw coefficients uniformly between `low` and `high`.
+
+        Args:
+            count: How many rows.
+            seed: Equal seeds give equal rows. None gives fresh noise.
+
+        Returns:
+            A float64 tensor, (count, terms).
+        """
         shape = (check_count("count", count), len(self.basis))
         return self.low.lerp(self.high, uniform(shape, self.low, generator(seed)))
 
     def member(self, equation: Equation, coefficients: Any) -> Equation:
-        """`equation` with the drift that one row of `coefficients` picks."""
+        """Pick one drift of the family.
+
+        Args:
+            equation: Whose own drift is μ.
+            coefficients: One row, (terms,).
+
+        Returns:
+            The equation with that drift, and no `exact`.
+
+        Raises:
+            InputError: If the coefficients have another shape.
+        """
         rows = scenarios(self, coefficients)
         if len(rows) > 1:
             raise InputError(f"a member has one row of coefficients, not {len(rows)}")
@@ -72,6 +105,7 @@ class DriftFamily:
 
 
 def check_family(equation: object, family: object) -> None:
+    """Refuse anything but an `Equation` and a `DriftFamily`."""
     if not (isinstance(equation, Equation) and isinstance(family, DriftFamily)):
         given = f"{type(equation).__name__} and {type(family).__name__}"
         raise InputError(f"give a pde.Equation and then a pde.DriftFamily, not {given}")

@@ -49,35 +49,34 @@ class Heston:
             xi**2 * theta * lapse**2 / (4 * kappa),
             xi**2 * (1 - lapse) * lapse / (2 * kappa),
         )
-        integral = theta * (h - 2 * lever / kappa), lever / kappa
-        price = (
-            self.growth * h,
-            rho * (1 + lever) / xi,
-            ((1 - rho**2 * 2 * lever / (kappa * h)) / h).sqrt(),
-        )
-        return (
-            torch.stack([*mean, *half_variance, *integral, *price, h.double().rsqrt()])
-            .to(h)
-            .unbind()
-        )
+        apart = 1 - rho**2 * 2 * lever / (kappa * h)  # The price's variance that v′ leaves open.
+        tilt = rho * (1 + lever) / xi - (1 - apart) * lever / (2 * kappa)
+        noise = apart * theta * (h - 2 * lever / kappa), apart * lever / kappa
+        parts = *mean, *half_variance, *noise, tilt, self.growth * h, h.double().rsqrt()
+        return torch.stack(parts).to(h).unbind()
 
     def step(self, x: Tensor, dw: Tensor, constants: tuple[Tensor, ...], smooth: bool) -> Tensor:
         """Andersen's (2008) quadratic-exponential step, which matches two moments of the next v.
 
-        ∫v ds is its regression on the two ends, so its mean is exact however long the step is.
+        ∫v ds is its regression on the two ends, and the price's mean is made exact.
         """
-        m0, m1, s0, s1, i0, i1, growth, leverage, rest, unit = constants
-        v, z = x[:, 1].relu(), dw[:, 1] * unit
+        m0, m1, s0, s1, n0, n1, tilt, growth, unit = constants
+        v, own, z = x[:, 1].relu(), dw[:, 0] * unit, dw[:, 1] * unit
         mean, half_variance = m0.addcmul(m1, v), s0.addcmul(s1, v)
         centre = safe_root(mean.square() - half_variance)
-        v_next = centre.sqrt().addcmul((half_variance / (mean + centre)).sqrt(), z).square()
+        spread = half_variance / (mean + centre)
+        v_next = centre.sqrt().addcmul(spread.sqrt(), z).square()
+        room = (1 - 2 * tilt * spread).clamp_min(0.01)
+        cumulant = (tilt * centre / room).add(room.log(), alpha=-0.5)  # ln E exp(tilt · v′)
         if not smooth:  # Near zero, the law is an atom there and an exponential tail.
+            near = (half_variance - 0.75 * mean.square()).sign().relu()
             scale = mean / 2 + half_variance / mean
             tail = scale * (mean / (scale * torch.special.ndtr(-z).clamp_min(1e-30))).log().relu()
-            v_next = v_next.lerp(tail, (half_variance - 0.75 * mean.square()).sign().relu())
-        integral = i0.addcmul(i1, v + v_next)
-        change = growth.addcmul(leverage, v_next - mean).add(integral, alpha=-0.5)
-        return _pair(x[:, 0] * change.addcmul(safe_root(integral), dw[:, 0] * rest).exp(), v_next)
+            gain = (tilt * mean / (1 - tilt * scale).clamp_min(0.01)).clamp_min(-0.999).log1p()
+            v_next, cumulant = v_next.lerp(tail, near), cumulant.lerp(gain, near)
+        variance = n0.addcmul(n1, v + v_next)
+        change = (growth - cumulant).addcmul(tilt, v_next).add(variance, alpha=-0.5)
+        return _pair(x[:, 0] * change.addcmul(safe_root(variance), own).exp(), v_next)
 
 
 def heston_model(equation: Equation) -> Heston | None:

@@ -13,7 +13,11 @@ from metagen.stochastic.processes import Field
 
 @dataclass(frozen=True)
 class MatrixVolatility:
-    """Marks a `function(t, x)` that returns the whole of σ, with shape (..., dim, dim)."""
+    """A volatility that is a full matrix and varies.
+
+    Args:
+        function: `function(t, x)`, which returns σ with shape (..., dim, dim).
+    """
 
     function: Field
 
@@ -22,9 +26,15 @@ class MatrixVolatility:
 class Lamperti:
     """The volatility σ(x) = diag(1/ψ′(x)) · scale, given by the map ψ that makes it constant.
 
-    `forward` is ψ(x) = ∫ dx/σ and `inverse` undoes it; both increase and act on each coordinate
-    alone. With x = φ(y), Itô's lemma gives dY = (μ − ½ φ″ diag(scale scaleᵀ))/φ′ dt + scale dW.
-    `scale` is a number, a vector or a matrix.
+    With x = φ(y), Itô's lemma gives dY = (μ − ½ φ″ diag(scale scaleᵀ))/φ′ dt + scale dW.
+
+    Args:
+        forward: ψ(x) = ∫ dx/σ. It increases, and acts on each coordinate alone.
+        inverse: φ, which undoes it.
+        scale: A number, a vector or a matrix.
+
+    Example:
+        >>> square_root = Lamperti(lambda x: 2 * x.sqrt(), lambda y: y.square() / 4, scale=0.1)
     """
 
     forward: Callable[[Tensor], Tensor]
@@ -32,7 +42,14 @@ class Lamperti:
     scale: Any = 1.0
 
     def derivatives(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return x = φ(y), φ′(y) and φ″(y)."""
+        """Differentiate the inverse map.
+
+        Args:
+            y: States, (..., dim).
+
+        Returns:
+            x = φ(y), φ′(y) and φ″(y), each with the shape of `y`.
+        """
         if self.inverse is torch.exp:
             x = y.exp()
             return x, x, x
@@ -47,7 +64,11 @@ class Lamperti:
 
 
 class Geometric(Lamperti):
-    """The volatility σ(x) = diag(x) · scale of geometric Brownian motion, solved in log x."""
+    """The volatility σ(x) = diag(x) · scale of geometric Brownian motion, solved in log x.
+
+    Args:
+        scale: A number, a vector or a matrix. The points must be positive.
+    """
 
     def __init__(self, scale: Any) -> None:
         super().__init__(torch.log, torch.exp, scale)

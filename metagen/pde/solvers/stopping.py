@@ -68,7 +68,7 @@ class Rule:
             raise InputError(f"dim is {dim:,}, but the limit with an obstacle is {MAX_DIM}")
         cuts: Iterable[int] = range(len(grid))
         if dynamics.equation.exercise is not None:
-            dates = dynamics.elapsed(dynamics.equation.times("exercise"))
+            dates = dynamics.elapsed(dynamics.equation.exercise_times)
             cuts = sorted({0, len(grid) - 1, *(grid - dates[:, None]).abs().argmin(1).tolist()})
         self.periods = [grid[start : end + 1] for start, end in pairwise(cuts)]
         self.continuations: dict[int, Continuation] = {}
