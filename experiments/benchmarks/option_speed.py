@@ -159,11 +159,34 @@ def race(name: str, target: float, most: int = 24) -> dict[str, Any]:
     return sides
 
 
+def early_exercise() -> dict[str, Any]:
+    """Default solves. The geometric mean of the five assets moves as the one asset does."""
+
+    def best(x: Any) -> Any:
+        return (x.amax(-1) - 100).relu()
+
+    call = problems.black_scholes(2, best, dividend=0.1, volatility=0.2, horizon=3.0)
+    bermudan = replace(call, obstacle=lambda t, x: best(x), exercise=np.arange(1, 10) / 3)
+    basket = problems.american_put(5, volatility=0.2 * 5**0.5, dividend=-0.08)
+    numbers = {}
+    for name, option, spot, reference in (
+        ("american put", problems.american_put(), 36.0, 4.4867),
+        ("american put on five", basket, 36.0, 4.4867),
+        ("bermudan call on two", bermudan, 100.0, 13.902),
+    ):
+        solution, seconds = harness.timed(pde.solve, option, 0.0, [spot] * option.dim)
+        value, interval = solution.value.item(), [end.item() for end in solution.interval()]
+        numbers[name] = {"reference": reference, "value": value, "interval": interval}
+        numbers[name] |= {"error": abs(value / reference - 1), "seconds": seconds}
+    return numbers
+
+
 def run(quick: bool) -> harness.Outcome:
     """Time a European, a Heston, a barrier and an American option at one or two errors each."""
     if quick:
         return {name: race(name, 0.1, 11) for name in ("european", "barrier")}, None
-    return {name: {e: race(name, e) for e in errors} for name, errors in TARGETS.items()}, None
+    numbers = {name: {e: race(name, e) for e in errors} for name, errors in TARGETS.items()}
+    return numbers | {"early exercise": early_exercise()}, None
 
 
 if __name__ == "__main__":

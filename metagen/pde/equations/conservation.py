@@ -32,7 +32,9 @@ class Transport:
 def conserves_mass(equation: Equation) -> bool:
     """Whether `equation` is still the Fokker-Planck equation of a `Transport` and a constant σ."""
     transport, volatility = getattr(equation.rate, "__self__", None), equation.volatility
-    if not (isinstance(transport, Transport) and equation.drift == transport.drift):
+    if not (
+        isinstance(transport, Transport) and getattr(equation.drift, "__self__", None) is transport
+    ):
         return False
     extras = (equation.terminal, equation.source, equation.domain, equation.obstacle)
     varying = callable(volatility) or isinstance(volatility, Lamperti | MatrixVolatility)

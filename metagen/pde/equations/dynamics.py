@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from metagen.errors import InputError, warn
+from metagen.pde.equations.conservation import conserves_mass
 from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.equation import Equation, Source, correlation_tril
 from metagen.pde.equations.inputs import all_finite, as_tensor, call
@@ -242,6 +243,21 @@ class Dynamics(Process):
         return (changes / offsets.norm(dim=-1)).nan_to_num(0, 0).median().item()
 
     @cached_property
+    @torch.no_grad()
+    def spectral_radius(self) -> float:
+        """Of the drift's Jacobian at the first point, from two steps of the power method.
+
+        Unlike `stiffness`, it does not grow when the coordinates have very different units.
+        """
+        y, offsets, s = self.start[:1], self._scatter[:8], self._instants[0]
+        level, lengths, growth = self.drift(s, y), offsets.norm(dim=-1, keepdim=True), []
+        for _ in range(2):
+            changes = self.drift(s, y + offsets) - level
+            growth.append(changes.norm(dim=-1, keepdim=True) / lengths)
+            offsets = (changes / growth[-1]).nan_to_num(0, 0, 0)
+        return (growth[0] * growth[1]).nan_to_num(0, 0).median().sqrt().item()
+
+    @cached_property
     def crossing_time(self) -> float:
         """How long the noise takes from one reflecting or periodic wall to the next.
 
@@ -263,7 +279,8 @@ class Dynamics(Process):
         """The same equation at other points, which are near these and inside the domain."""
         other = copy(self)
         other.x = x
-        other.__dict__.pop("stiffness", None)
+        for name in ("stiffness", "spectral_radius"):
+            other.__dict__.pop(name, None)
         return other
 
     def trial_states(self) -> Tensor:
@@ -291,6 +308,8 @@ class Dynamics(Process):
         """Watch each coefficient at the first and last points, and at some states around them."""
         equation, x = self.equation, self.x[:1]
         named = [(name, getattr(equation, name)) for name in ("rate", "boundary", "obstacle")]
+        if conserves_mass(equation):  # Its rate is costly, and changes only when the drift does.
+            named.clear()
         named += [("drift", velocity) for velocity in (equation.drift, *watched)]
         fields: list[Field] = [partial(_read, *pair) for pair in named if callable(pair[1])]
         if self.constant_factor is None:

@@ -82,7 +82,7 @@ class Heston:
 def heston_model(equation: Equation) -> Heston | None:
     """The model whose drift, volatility and correlation `equation` still has, if there is one."""
     model = getattr(equation.drift, "__self__", None)
-    if not (isinstance(model, Heston) and equation.volatility == model.volatility):
+    if not isinstance(model, Heston) or getattr(equation.volatility, "__self__", None) is not model:
         return None
     return model if equation.correlation is model.correlation else None
 

@@ -22,9 +22,12 @@ MAIN, TRIAL = 0, 1  # Random streams.
 class Unsolved(InputError):
     """The `points`, a mask, have no answer as they stand. The others can be solved without them."""
 
-    def __init__(self, message: str, points: Tensor | None = None) -> None:
+    def __init__(self, message: str, points: Tensor) -> None:
         super().__init__(message)
         self.points = points
+
+    def __reduce__(self) -> tuple:
+        return InputError, self.args
 
 
 @dataclass(frozen=True)
@@ -182,11 +185,14 @@ def first_steps(sampler: Sampler, paths: int) -> int:
 def _needed_steps(sampler: Sampler) -> int:
     """The steps below which two grids could agree on a wrong value.
 
-    With no walls, such grids part ways, which `_unstable` sees.
+    The coarser must have each cell, and steps shorter than the drift's and the walls' time scales.
     """
     dynamics, steps = sampler.dynamics, 0.0
-    if dynamics.walls is not None and not dynamics.equation.elliptic:
-        steps = dynamics.duration.item() * max(2 / dynamics.crossing_time, dynamics.stiffness)
+    if not dynamics.equation.elliptic:
+        duration = dynamics.duration.item()
+        steps = max(
+            2 * duration / dynamics.crossing_time, min(duration * dynamics.spectral_radius, 128)
+        )
     halvings = 1 if dynamics.autonomous and not sampler.extrapolated else 2
     return max(
         4 * math.ceil(2**halvings * dynamics.cells / 4), min(4 * math.ceil(steps), MAX_FIRST_STEPS)

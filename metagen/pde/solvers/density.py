@@ -17,6 +17,7 @@ from torch import Tensor
 from metagen.errors import InputError
 from metagen.pde.equations.conservation import conserves_mass
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.timeline import RESOLUTION
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.proposal import GaussianMixture, fit_proposal
 from metagen.pde.montecarlo.sampler import Sampler
@@ -107,7 +108,7 @@ class _Bridge:
 
     def advance(self, s: Tensor, h: Tensor, dw: Tensor) -> None:
         rate, left, y, dim = self.reversion, self.span - s, self.y, self.y.shape[-1]
-        if left < 1.001 * h:
+        if left - h <= RESOLUTION * self.span:
             self.y, log_ratio = self.ends, -dim / 2 * torch.log(2 * math.pi * h)
         else:
             mean = y.lerp(self.ends, (rate * h).sinh() / (rate * left).sinh())

@@ -16,7 +16,7 @@ from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.montecarlo.sampler import Sampler, Stencil
 from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HestonScheme, HeunScheme
 from metagen.pde.solvers import density, semilinear, stopping
-from metagen.pde.solvers.accuracy import Z95, Target, multilevel, refined
+from metagen.pde.solvers.accuracy import Z95, Target, Unsolved, multilevel, refined
 from metagen.pde.solvers.diagnostics import check_payoff_gradient, check_run, measured_bias
 from metagen.pde.solvers.solution import Solution, joined
 from metagen.stochastic.processes import Process
@@ -53,10 +53,7 @@ class MonteCarlo:
         elif not dynamics.linear:
             solution = self._semilinear(sampler, paths)
         else:
-            target = Target(paths, self.tolerance, LINEAR_FLOOR)
-            routes = density.routes(sampler, self.name == "second-order")
-            parts = [(rows, self._solution(each, target)) for rows, each in routes]
-            solution = parts[0][1] if len(parts) == 1 else joined(parts)
+            solution = self._linear(sampler, paths)
         if self.tolerance and _radius(solution) > 1.01 * self.tolerance:
             warn(f"the tolerance {self.tolerance:g} was not reached: see .stderr and .bias")
         return solution
@@ -102,6 +99,20 @@ class MonteCarlo:
         return Solution(
             run.value.to(x), run.stderr.to(x), bias, ess, self.name, run.paths, run.steps
         )
+
+    def _linear(self, sampler: Sampler, paths: int) -> Solution:
+        """One run serves all the points, unless they are of a density and need different paths."""
+        target, parts = Target(paths, self.tolerance, LINEAR_FLOOR), []
+        routes = density.routes(sampler, self.name == "second-order")
+        if len(routes) == 1:
+            return self._solution(routes[0][1], target)
+        for rows, route in routes:
+            try:
+                parts.append((rows, self._solution(route, target)))
+            except Unsolved as error:
+                points = torch.arange(len(sampler.dynamics.x), device=rows.device)
+                raise Unsolved(str(error), torch.isin(points, rows[error.points])) from None
+        return joined(parts)
 
     def _semilinear(self, sampler: Sampler, paths: int) -> Solution:
         """Solve around a surrogate, and add the remainder. A tolerance may need a better one."""

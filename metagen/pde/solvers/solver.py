@@ -109,7 +109,7 @@ def each_point(
             parts.append((rows, estimate(dynamics)))
         except Unsolved as error:
             bad = error.points
-            if len(rows) > 1 and bad is not None and not bad.all():
+            if len(rows) > 1 and not bad.all():
                 blocks += [(rows[mask], dynamics.at(mask)) for mask in (~bad, bad)]
                 continue
             unknown = dynamics.x.new_full((len(rows), *shape), math.inf)

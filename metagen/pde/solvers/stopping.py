@@ -15,6 +15,7 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.equations.timeline import RESOLUTION
 from metagen.pde.montecarlo.chunks import average
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.moments import Moments
@@ -185,7 +186,7 @@ class StoppedScheme(Scheme):
             return
         dw = dw.index_select(0, rows)
         self.pair.advance(s, h, torch.cat([dw, -dw]))
-        if s + 1.001 * h < self.rule.periods[self.period][-1]:
+        if s + h < (1 - RESOLUTION) * self.rule.periods[self.period][-1]:
             return
         now = self.rule.arrive(self.period, s + h, self.pair)
         own, image = now.gain.detach().view(2, count)

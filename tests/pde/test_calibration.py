@@ -1,0 +1,16 @@
+"""A quick part of the calibration benchmark."""
+
+from experiments.benchmarks import calibration_solve, pde_calibration
+
+COSTLY = ("small_obstacle", "semilinear", "american_put")  # Their own tests hold them to the truth.
+
+
+def test_intervals_hold_across_kinds_of_equation():
+    kinds = [kind for kind in calibration_solve.KINDS if kind not in COSTLY]
+    found = pde_calibration.summary(
+        pde_calibration.scores(kind, seed) for kind in kinds for seed in range(4)
+    )
+    assert found["covered"] >= 0.93
+    assert found["covered by half the bar"] < 0.92, "the bars are wider than they need be"
+    assert found["warned"] <= 0.04
+    assert found["worst"] < 2
