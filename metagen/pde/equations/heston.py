@@ -82,9 +82,11 @@ class Heston:
 def heston_model(equation: Equation) -> Heston | None:
     """The model whose drift, volatility and correlation `equation` still has, if there is one."""
     model = getattr(equation.drift, "__self__", None)
-    if not isinstance(model, Heston) or getattr(equation.volatility, "__self__", None) is not model:
+    if not isinstance(model, Heston) or equation.correlation is not model.correlation:
         return None
-    return model if equation.correlation is model.correlation else None
+    return (
+        model if callable(equation.volatility) and equation.volatility == model.volatility else None
+    )
 
 
 def safe_root(v: Tensor) -> Tensor:
