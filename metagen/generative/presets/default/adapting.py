@@ -82,7 +82,7 @@ def adapt_network(
     folds = (split or Split(torch.arange(len(x), device=x.device), len(x))).folds[: len(x)]
     best = meta = task.cross_validated(folds)
     u, folds = task.u[:MAX_ROWS].clone(), folds[:, :MAX_ROWS]
-    if split and parts.attractors:
+    if split and parts.attractors and 2 * network.dim**2 <= stacking.MAX_ENTRIES:
         fitted = stacking.fitted_mixtures(u, folds, rng)
         kernels = stacking.kernel_estimates(x, split, lambda rows: task.transform(rows)[0])
         best = stacking.stacked(meta, [*fitted, *kernels])

@@ -16,7 +16,7 @@ from metagen.stochastic.seeding import permutation
 
 MIN_ROWS = 60
 MAX_ROWS = 100_000  # about as many as the steps can draw
-MAX_STEPS = 250
+MAX_STEPS = 1500
 MIN_GAIN = 0.01  # nats a row; while the gain is smaller, training counts as stalled
 SUPPORT, QUERIES = 256, 512  # the most rows of each kind in one step
 
@@ -40,7 +40,7 @@ def fine_tuned(
         The trained copy if the held-out rows show a gain, else `network` itself.
     """
     n, dim = x.shape
-    steps = min((n - MIN_ROWS) // 3, MAX_STEPS)
+    steps = min((n - MIN_ROWS) // 3, max(n // 16, 250), MAX_STEPS)
     if steps < 1 or not (spline or network.kde or "flow" in network.transform):
         return network
     moments = network.moments

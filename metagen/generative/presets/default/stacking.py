@@ -14,6 +14,7 @@ from metagen.generative.presets.default.kde import MIN_VARIANCE
 from metagen.generative.presets.default.validation import Split
 
 MAX_KERNEL_ROWS = 256
+MAX_ENTRIES = 2**14  # of a fitted mixture's covariances
 SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 BANDWIDTHS = (0.08, 0.13, 0.2, 0.3, 0.45, 0.7)  # in standard deviations of the task's columns
 RIDGE = 1e-4
@@ -72,7 +73,7 @@ def fitted_mixtures(u: Tensor, folds: Tensor, rng: torch.Generator) -> Iterator[
     n, dim = u.shape
     best, misses = -torch.inf, 0
     for size in (size for size in SIZES if size == 1 or size >= min(n / 500, 8)):
-        if size > 1 and (size > n / 3 or size * dim**2 > 2**14 or misses == 2):
+        if size > 1 and (size > n / 3 or size * dim**2 > MAX_ENTRIES or misses == 2):
             return
         batch = expectation_maximisation(u.float(), (~folds).float(), size, rng).to(u.dtype)
         parts = [batch.at(index) for index in range(len(folds))]
@@ -129,9 +130,8 @@ def expectation_maximisation(
     pseudo_count = 1 + dim**2 / 16
     starts = u[torch.multinomial(weights.cpu(), size, generator=rng)]
     log_joint = 4 * starts @ u.T - 2 * starts.square().sum(-1, keepdim=True)
-    weighted = (weights[:, None] * features).mT.contiguous()
     for _ in range(min(12 + len(u) // 20, 50) if size > 1 else 1):
-        sums = (soft_weights(log_joint, 1) @ weighted).double()
+        sums = (soft_weights(log_joint, 1) * weights[:, None] @ features.T).double()
         counts, totals, products = sums.split([1, dim, len(first)], -1)
         means = totals / (counts + 1e-3)
         scatters = sums.new_empty(*means.shape, dim)
