@@ -54,7 +54,7 @@ def stacked(meta: Candidate, others: list[Candidate]) -> Candidate:
     weights = weights / weights.sum()
     joint = (log_probs[kept] + weights.log()[:, None]).logsumexp(0)
     # Each row's gain is capped, so that a lucky few cannot overrule the family.
-    gains = (joint - meta.log_probs).clamp_max(0.27 * len(joint) ** 0.5)
+    gains = (joint - meta.log_probs).clamp_max(max(1.5, 0.2 * len(joint) ** 0.5))
     if gains.sum() < EVIDENCE + 0.002 * len(joint):
         return meta
     chosen = [candidate for candidate, keep in zip(candidates, kept, strict=True) if keep]
