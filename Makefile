@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint peers
+.PHONY: demo docs test lint peers
 
 demo: .venv/base
 	$(BIN)/metagen demo
@@ -16,6 +16,9 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/docs
+	$(BIN)/mkdocs build --quiet
+
 # What the benchmarks compare against. CTGAN needs an older pandas, so only torch is pinned.
 peers:
 	$(PYTHON) -m venv .venv/peers
@@ -27,6 +30,10 @@ $(BIN)/python:
 .venv/base: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
+
+.venv/docs: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
+	touch $@ .venv/base
 
 .venv/dev: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
