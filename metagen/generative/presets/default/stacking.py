@@ -18,7 +18,7 @@ MAX_ENTRIES = 2**14  # of a fitted mixture's covariances
 SIZES = (1, 2, 4, 8, 16, 32, 64, 128)
 BANDWIDTHS = (0.08, 0.13, 0.2, 0.3, 0.45, 0.7)  # in standard deviations of the task's columns
 RIDGE = 1e-4
-EVIDENCE = 4.0  # the nats, over all rows, that the stack must gain on the meta drift
+EVIDENCE = 6.5  # the nats, over 50 rows or more, that the stack must gain on the meta drift
 MIN_WEIGHT = 0.03
 
 
@@ -55,7 +55,7 @@ def stacked(meta: Candidate, others: list[Candidate]) -> Candidate:
     joint = (log_probs[kept] + weights.log()[:, None]).logsumexp(0)
     # Each row's gain is capped, so that a lucky few cannot overrule the family.
     gains = (joint - meta.log_probs).clamp_max(max(1.5, 0.2 * len(joint) ** 0.5))
-    if gains.sum() < EVIDENCE + 0.002 * len(joint):
+    if gains.sum() < min(0.13 * len(joint), EVIDENCE + 0.002 * len(joint)):
         return meta
     chosen = [candidate for candidate, keep in zip(candidates, kept, strict=True) if keep]
     whole, *folds = (
