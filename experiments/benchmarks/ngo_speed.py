@@ -102,7 +102,7 @@ def costly() -> dict:
         equation, x = pde.Equation(10, initial=payoff, drift=neural_drift(10)), [0.3] * 10
         truth = pde.solve(equation, 1.0, x, paths=2**15, steps=10, sampling="sobol", seed=99)
         case = Case(equation, 1.0, x, truth.value.item())
-        results[name] = contest(case, 0.01, (12, 12), [4, 2], direct)
+        results[name] = contest(case, 0.01, (12, 12), [4, 6, 2], direct)
     return results
 
 

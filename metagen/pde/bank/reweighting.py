@@ -298,7 +298,8 @@ class PathBank:
         dynamics = self._dynamics
         if steps is None:
             least = 16 if dynamics.autonomous else max(56, 8 * dynamics.cells)
-            steps = math.ceil(max(least, min(16 * self._stiffness, 1024)))
+            crossings = dynamics.duration.item() / dynamics.crossing_time  # From wall to wall.
+            steps = math.ceil(max(least, min(16 * max(self._stiffness, crossings), 1024)))
         steps = max(check_count("steps", steps, 2), 2 * dynamics.cells)
         return steps + steps % 2
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -178,9 +177,7 @@ def estimate(
     kind = LinearSampler if dynamics.linear else SemilinearSampler
     x, runs = dynamics.x, []
     for points in x.split(max(1, CHUNK // (2 * kind.trial_paths(x.shape[-1]) * x.shape[-1]))):
-        part = copy(dynamics)
-        part.x = points
-        runs.append(_refined(kind(part, networks, seed), paths, steps))
+        runs.append(_refined(kind(dynamics.around(points), networks, seed), paths, steps))
     value, stderr, bias, ess = (
         torch.cat([getattr(run, name) for run in runs]).to(x)
         for name in ("value", "stderr", "bias", "ess")

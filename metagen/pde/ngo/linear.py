@@ -13,10 +13,10 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
-from metagen.pde.montecarlo.noise import Antithetic
+from metagen.pde.montecarlo.chunks import CHUNK
+from metagen.pde.montecarlo.noise import SCRAMBLINGS, Antithetic, Sobol
 from metagen.pde.montecarlo.schemes import OVERFLOW
 from metagen.pde.ngo.scheme import Paths, StepNetwork, coarsened, simulate
-from metagen.stochastic.seeding import normal
 
 MAX_BASE_DIM = 128  # Past it, the base's matrices cost more than they save.
 COST_RATIO = 150  # Of a path of a costly drift to a draw of the base, roughly.
@@ -53,10 +53,9 @@ class GaussianBase:
         """The ends (points, count, dim) for the increments (steps, count, dim)."""
         return self.mean + (dw[:, None] @ self.loadings).sum(0)
 
-    def sample(self, count: int, rng: torch.Generator) -> Tensor:
-        """Ends (points, 2·count, dim), whose second half mirrors the first."""
-        offsets = normal((count, self.mean.shape[-1]), self.mean, rng) @ self.scale_tril.mT
-        return self.mean + torch.cat([offsets, -offsets], 1)
+    def ends(self, draws: Tensor) -> Tensor:
+        """The ends (points, count, dim) for standard normal `draws` (count, dim)."""
+        return self.mean + draws @ self.scale_tril.mT
 
 
 def sample(
@@ -122,9 +121,9 @@ def _control(dynamics: Dynamics, paths: Paths, paid: Tensor, rng: torch.Generato
     (points, pairs), base = paid.shape, GaussianBase.fit(dynamics, paths)
 
     def payoff(ends: Tensor) -> Tensor:
-        return _paired(dynamics.payoff(ends.flatten(0, 1)).nan_to_num(0, 0, 0), points)
+        return dynamics.payoff(ends.flatten(0, 1)).nan_to_num(0, 0, 0).reshape(points, -1)
 
-    twin = payoff(base.driven_by(paths.dw[:, : 2 * pairs]))
+    twin = _paired(payoff(base.driven_by(paths.dw[:, : 2 * pairs])), points)
     # Each half of the pairs takes its slope from the other half, which keeps the mean at zero.
     a, b = (each.unflatten(1, (2, -1)).double() for each in (twin, paid))
     a, b = (each - each.mean(-1, keepdim=True) for each in (a, b))
@@ -133,12 +132,17 @@ def _control(dynamics: Dynamics, paths: Paths, paid: Tensor, rng: torch.Generato
     helps = rest < 0.8 * b.square().sum((1, 2))
     if not helps.any():
         return torch.zeros_like(paid)
-    # The cheapest split of the variance, in draws for each path. An exact base would take no end.
+    # The cheapest split of the variance, in draws for each pair. An exact base would take no end.
     best = (COST_RATIO * explained / rest)[helps].max().sqrt()
-    draws = math.ceil(best.clamp_max(max(64, 2**13 // pairs)).item())
-    batch = max(1, min(draws, 2**16 // paths.y[0].numel()))
-    batches = [payoff(base.sample(batch * pairs, rng)) for _ in range(-(-draws // batch))]
-    level = torch.cat(batches, 1).unflatten(1, (-1, pairs)).mean(1)
+    count = math.ceil(pairs * best.clamp(2, max(64, 2**13 // pairs)).item())
+    (groups, size), room = Sobol.layout(count), max(CHUNK // (SCRAMBLINGS * base.mean.numel()), 1)
+    noise, piece = Sobol(groups, base.mean, rng), min(size, 1 << (room.bit_length() - 1))
+    pieces = (payoff(base.ends(next(noise.draws(piece, 1)))) for _ in range(size // piece))
+    means = torch.stack([each.view(points, piece, groups).mean(1) for each in pieces]).mean(0)
+    # Spread the scramblings' errors over the pairs, so that the pairs' variance includes them.
+    mean = means.mean(1, keepdim=True)
+    errors = (means - mean)[:, torch.arange(pairs) % groups] * math.sqrt(pairs / (groups - 1))
+    level = mean + errors - errors.mean(1, keepdim=True)
     return (helps[:, None, None] * slope * (twin - level).unflatten(1, (2, -1))).flatten(1).to(paid)
 
 

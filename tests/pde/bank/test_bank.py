@@ -107,6 +107,15 @@ def test_options_with_a_barrier_and_state_dependent_volatility():
     assert solution.stderr < 0.15
 
 
+def test_reflecting_walls_settle_to_the_stationary_law():
+    """Between the walls, the drift c leaves a density in proportion to exp(2cx)."""
+    equation = pde.Equation(1, initial=lambda x: x, domain=pde.Box(0.0, 1.0, walls="reflecting"))
+    low, high = (
+        pde.PathBank(equation, pde.DriftFamily.polynomial(0), 2.0, [0.2]).solve(1).interval(0.999)
+    )
+    assert 0.6 < low < 1 / (1 - math.exp(-2)) - 1 / 2 < high < 0.71
+
+
 def test_time_runs_backwards_in_an_initial_value_equation():
     """Paths feel the drift c·t·x at t − s, which sets the variance that they gather."""
     family = pde.DriftFamily([lambda t, x: t * x], 0, 1)

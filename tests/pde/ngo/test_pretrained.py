@@ -181,6 +181,7 @@ def test_it_warns_outside_its_range(changes, steps, message):
     ("changes", "message"),
     [
         ({"domain": pde.Ball(1.0)}, "no boundary"),
+        ({"domain": pde.Box(0.0, 1.0, walls="reflecting")}, "wall"),
         ({"obstacle": lambda t, x: 0.0}, "obstacle"),
         ({"volatility": lambda t, x: 2 + x.sin()}, "Lamperti"),
         ({"terminal": torch.log}, "NaN or infinity"),
