@@ -98,8 +98,8 @@ def episode(dim: int, seed: int, data: Any, cases: int, iterations: int) -> dict
 
 
 def run(quick: bool) -> harness.Outcome:
-    """Mean and standard error over three trainings, in 1-d and 2-d. The quick size has no FNO."""
-    dims, seeds, cases, iterations = ((1,), 2, 1, 2) if quick else ((1, 2), 3, 6, 500)
+    """Mean and standard error over five trainings, in 1-d and 2-d. The quick size has no FNO."""
+    dims, seeds, cases, iterations = ((1,), 2, 1, 2) if quick else ((1, 2), 5, 6, 500)
     with_fno = not quick and find_spec("neuralop") is not None
     if not (quick or with_fno):
         print("FNO is left out: run `make peers`, and use .venv/peers", file=sys.stderr)
