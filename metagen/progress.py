@@ -4,8 +4,21 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
+
+_SILENT = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced(silent: bool = True) -> Iterator[None]:
+    """Show no progress within the block, if `silent`."""
+    token = _SILENT.set(silent or _SILENT.get())
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 @contextmanager
@@ -16,6 +29,7 @@ def progress_bar(
 
     Work that ends within `delay` seconds shows nothing.
     """
+    show = show and not _SILENT.get()
     interactive = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     if interactive or not show:
         with tqdm(desc=name, total=total, initial=initial, delay=delay, disable=not show) as bar:

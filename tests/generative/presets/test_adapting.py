@@ -12,6 +12,7 @@ from sklearn.neighbors import KernelDensity
 import metagen
 from metagen.generative import Default
 from metagen.generative.presets.default.stacking import expectation_maximisation
+from metagen.progress import silenced
 from metagen.stochastic.seeding import generator
 
 MOONS = make_moons(1500, noise=0.1, random_state=0)[0]  # Their entropy is 1.0 nats.
@@ -108,5 +109,8 @@ def test_expectation_maximisation_finds_known_clusters():
 def test_long_adapting_shows_progress(gaussians, capsys, monkeypatch):
     monkeypatch.setattr("metagen.generative.presets.default.adapting.QUIET_SECONDS", 0)
     monkeypatch.setattr(gaussians, "progress", True)
+    with silenced():
+        gaussians.adapt(MOONS[:70])
+    assert not capsys.readouterr().err
     gaussians.adapt(MOONS[:70])
     assert "fine-tuning" in capsys.readouterr().err
