@@ -77,6 +77,7 @@ def adapt(arguments: Namespace) -> None:
     prior = metagen.load(arguments.prior, arguments.device)
     if not isinstance(prior, metagen.MetaPrior):
         raise InputError(f"{arguments.prior} is not a prior: give the file from `metagen fit`")
+    prior.progress = not arguments.quiet
     model = prior.adapt(rows_of(arguments, prior), steps=arguments.steps, seed=arguments.seed)
     model.save(arguments.output)
     note(arguments, f"wrote {arguments.output}, which holds the rows: keep it as private as they")
@@ -95,7 +96,7 @@ def score(arguments: Namespace) -> None:
     """Write the log density of each of ROWS."""
     check_table(arguments.output, arguments.model, arguments.rows)
     model = model_of(arguments)
-    scores = model.log_prob(rows_of(arguments, model, each_row=True))
+    scores = model.log_prob(rows_of(arguments, model, blank="warn"))
     write_table(pd.DataFrame({"log_prob": scores}), arguments.output)
 
 

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -42,14 +42,23 @@ def model_of(arguments: Namespace) -> Any:
     return model
 
 
-def rows_of(arguments: Namespace, model: Any, each_row: bool = False) -> pd.DataFrame:
+def rows_of(
+    arguments: Namespace, model: Any, blank: Literal["skip", "warn", "keep"] = "skip"
+) -> pd.DataFrame:
     """Read ROWS, with all their columns, as the cells are written.
 
-    With `each_row`, the command answers row by row, so blank lines among them get a warning.
+    `blank` says what becomes of rows that lie among the others and have no cell filled in. Those
+    of a double-spaced file are never kept.
     """
     rows = _reader(arguments).table(arguments.rows, model.columns, model.dim)
-    if each_row and len(rows) and (blank := rows.index[-1] - rows.index[0] + 1 - len(rows)):
-        warn(f"{arguments.rows}: blank rows get no result, and {blank:,} lie among the others")
+    if blank == "skip" or not len(rows) or rows.index.dtype.kind != "i":
+        return rows
+    lines = pd.RangeIndex(rows.index[0], rows.index[-1] + 1)
+    if (count := len(lines) - len(rows)) > 0:
+        if blank == "keep" and (count < len(rows) - 1 or len(rows) == 2):
+            warn(f"{arguments.rows}: {count:,} blank rows are kept, as rows with no known cell")
+            return rows.reindex(lines, fill_value="")
+        warn(f"{arguments.rows}: blank rows get no result, and {count:,} lie among the others")
     return rows
 
 

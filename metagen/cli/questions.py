@@ -12,7 +12,7 @@ def impute(arguments: Namespace) -> None:
     """Write ROWS with their empty cells filled. Several draws are stacked, and numbered from 1."""
     check_table(arguments.output, arguments.model, arguments.rows)
     model = model_of(arguments)
-    rows = rows_of(arguments, model, each_row=True)
+    rows = rows_of(arguments, model, blank="keep")
     filled = model.impute(rows, draws=arguments.draws, seed=arguments.seed)
     if arguments.draws is not None:
         numbers = pd.RangeIndex(1, arguments.draws + 1).repeat(len(rows))
@@ -25,7 +25,7 @@ def predict(arguments: Namespace) -> None:
     check_table(arguments.output, arguments.model, arguments.rows)
     check_plot(arguments.plot, arguments.model, arguments.rows)
     model = model_of(arguments)
-    rows, column = rows_of(arguments, model, each_row=True), arguments.column
+    rows, column = rows_of(arguments, model, blank="keep"), arguments.column
     predicted = model.predict(rows, column, level=arguments.level)
     if arguments.plot is not None:
         from metagen.evaluation import plot_predictions, save_figure
@@ -38,7 +38,7 @@ def outliers(arguments: Namespace) -> None:
     """Write ROWS with the columns of `model.outliers` after their own."""
     check_table(arguments.output, arguments.model, arguments.rows)
     model = model_of(arguments)
-    rows = rows_of(arguments, model, each_row=True)
+    rows = rows_of(arguments, model, blank="keep")
     write_table(
         _beside(rows, model.outliers(rows, seed=arguments.seed), "outlier"), arguments.output
     )

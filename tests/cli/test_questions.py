@@ -71,6 +71,13 @@ def test_impute_changes_only_the_empty_cells_of_the_models_columns(run):
     assert 18 < float(after.temp[2].replace(",", ".")) < 28 and after.day[2].endswith(".2024")
 
 
+def test_a_row_with_no_known_cell_keeps_its_place(run):
+    Path("gap.csv").write_text(NEW.replace(";S;;;c", ";;;;"))
+    done = run("impute site gap.csv")
+    assert cells(done.out)["mean"].tolist() == ["a", "", "", "d"] and "1 blank rows" in done.err
+    assert "," in cells(done.out).temp[2]
+
+
 def test_draws_are_stacked_and_numbered(run):
     drawn = cells(run("impute site new.csv --draws 3").out)
     assert drawn.draw.tolist() == list("111122223333")
