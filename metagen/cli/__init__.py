@@ -14,6 +14,7 @@ from metagen.cli.arguments import build_parser
 from metagen.cli.output import leads, say
 from metagen.cli.seeds import settle_seed
 from metagen.errors import InputError, MetagenWarning, is_out_of_memory
+from metagen.progress import silenced
 
 __all__ = ["main"]
 
@@ -37,7 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A scheduler's request to stop is taken as Ctrl-C, so that no draft file is left behind.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings(action="default", category=MetagenWarning):
+        with (
+            warnings.catch_warnings(action="default", category=MetagenWarning),
+            silenced(arguments.quiet or not leads()),
+        ):
             warnings.showwarning = _show_warning
             settle_seed(arguments)
             getattr(import_module(f"metagen.cli.{module}"), name)(arguments)

@@ -77,7 +77,6 @@ def adapt(arguments: Namespace) -> None:
     prior = metagen.load(arguments.prior, arguments.device)
     if not isinstance(prior, metagen.MetaPrior):
         raise InputError(f"{arguments.prior} is not a prior: give the file from `metagen fit`")
-    prior.progress = not arguments.quiet
     model = prior.adapt(rows_of(arguments, prior), steps=arguments.steps, seed=arguments.seed)
     model.save(arguments.output)
     note(arguments, f"wrote {arguments.output}, which holds the rows: keep it as private as they")

@@ -75,7 +75,7 @@ def test_a_row_with_no_known_cell_keeps_its_place(run):
     Path("gap.csv").write_text(NEW.replace(";S;;;c", ";;;;"))
     done = run("impute site gap.csv")
     assert cells(done.out)["mean"].tolist() == ["a", "", "", "d"] and "1 blank rows" in done.err
-    assert "," in cells(done.out).temp[2]
+    assert 18 < float(cells(done.out).temp[2].replace(",", ".")) < 28
 
 
 def test_draws_are_stacked_and_numbered(run):
