@@ -163,7 +163,7 @@ class Field:
         code = getattr(self, name)
         if code is not None and self.kind == "date" and name != "step":
             return str(self.decode([code]).iloc[0]).replace(" 00:00:00", "")
-        return int(code) if code is not None and code % 1 == 0 and abs(code) < 1e15 else code
+        return int(code) if code is not None and code % 1 == 0 and abs(code) <= 2**53 else code
 
     @cached_property
     def _lookup(self) -> Lookup:
