@@ -17,7 +17,7 @@ from metagen.pde.equations.domains import FAR, Domain
 from metagen.pde.equations.volatility import Factor
 
 MAX_DEPTH = 24  # Bisections, which shrink a bridge's spread 4,096 times.
-MAX_BRIDGES = 2**17  # At one depth. Past it, a wall that is rough everywhere would fill the memory.
+MAX_BRIDGES = 2**19  # At one depth. Past it, a wall that is rough everywhere would fill the memory.
 
 
 class Bridges(NamedTuple):

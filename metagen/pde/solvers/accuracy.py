@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from metagen.errors import InputError, warn
+from metagen.pde.equations.domains import Domain
 from metagen.pde.montecarlo.sampler import Run, Sampler
 
 MAX_PATHS = 10**9
@@ -171,8 +172,9 @@ def _hopeless(run: Run, sampler: Sampler) -> bool:
 
 def first_steps(sampler: Sampler, paths: int) -> int:
     """Where the search starts: a second-order bias meets the noise at about paths^¼ steps."""
-    rough = sampler.dynamics.domain is not None and not sampler.dynamics.domain.flat
-    steps = max(4 * math.ceil(min(paths, 10**5) ** 0.25 / 10), 8 * (sampler.extrapolated or rough))
+    domain, steps = sampler.dynamics.domain, 4 * math.ceil(min(paths, 10**5) ** 0.25 / 10)
+    steps *= 2 if type(domain) is Domain else 1  # A wall of any shape seldom passes with fewer.
+    steps = max(steps, 8 * (sampler.extrapolated or not (domain is None or domain.flat)))
     needed = _needed_steps(sampler)
     if needed == MAX_FIRST_STEPS:
         warn(

@@ -63,6 +63,8 @@ class MonteCarlo:
         usual = "random" if plain or equation.obstacle is not None else "antithetic"
         sampling = SAMPLINGS[self.sampling or usual]
         euler = Sampler(dynamics, EulerScheme, 1, False, sampling, seed, stencil=self.stencil)
+        if dynamics.domain is not None and not dynamics.domain.flat:
+            euler = replace(euler, width=8)  # Bisection multiplies the rows.
         if self.name == "girsanov":
             scheme = partial(GirsanovScheme, base=self._base(dynamics))
             return replace(euler, scheme=scheme, weighted=True)
