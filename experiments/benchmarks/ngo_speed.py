@@ -38,7 +38,9 @@ def fastest(case: Case, goal: float, seeds: int, settings: Iterable[dict]) -> di
     """Double each setting's paths until it meets `goal`, or is too biased or too slow to win."""
     tried, best = [], math.inf
     for setting in settings:
-        for paths in (64 * 2**k for k in range(10)):
+        # The direct solver's regression takes the same time at any count below about 1,000.
+        regresses = case.equation.source is not None and setting["method"] != "ngo"
+        for paths in ((1024 if regresses else 64) * 2**k for k in range(10)):
             try:
                 tried.append(found := measured(case, seeds, paths=paths, **setting))
             except InputError:
@@ -53,7 +55,7 @@ def fastest(case: Case, goal: float, seeds: int, settings: Iterable[dict]) -> di
 
 def contest(case: Case, goal: float, seeds: tuple[int, int], ngo: list, direct: list) -> dict:
     results = {
-        "NGO, no settings": measured(case, min(seeds[0], 6), method="ngo"),
+        "NGO, no settings": measured(case, min(seeds[0], 4), method="ngo"),
         "NGO": fastest(case, goal, seeds[0], ({"method": "ngo", "steps": n} for n in ngo)),
         "direct": fastest(case, goal, seeds[1], direct),
     }
@@ -76,7 +78,7 @@ def wells(dims: Iterable[int], seeds: int) -> dict:
 
 
 def semilinear() -> dict:
-    """To 0.5%. A direct solve takes about a second at any setting, so it has only three seeds."""
+    """To 0.5%. A direct solve takes about a second at any setting, so it has only two seeds."""
     cases = {
         f"{make.__name__}, {dim}-d": Case(equation, 0.0, x, equation.exact(0.0, x).item())
         for make, dim in product((problems.hjb, problems.burgers), (10, 100))
@@ -86,7 +88,7 @@ def semilinear() -> dict:
     cases["allen_cahn, 100-d"] = Case(problems.allen_cahn(), 0.0, [0.0] * 100, 0.05278)
     cases["default_risk, 100-d"] = Case(problems.default_risk(), 0.0, [100.0] * 100, 57.3)
     direct = _settings(["second-order"], ["antithetic"], [4])
-    return {name: contest(case, 0.005, (16, 3), [4], direct) for name, case in cases.items()}
+    return {name: contest(case, 0.005, (16, 2), [4], direct) for name, case in cases.items()}
 
 
 def costly() -> dict:
@@ -113,7 +115,7 @@ def run(quick: bool) -> harness.Outcome:
         case = Case(double_well(20)[0], 0.1, [0.0] * 20, 2.2)
         direct = _settings(["second-order"], ["antithetic"], [2])
         return contest(case, 0.1, (1, 1), [2], direct), None
-    return {"wells": wells((1, 5, 20), 12), "semi-linear": semilinear(), "costly": costly()}, None
+    return {"wells": wells((1, 20), 12), "semi-linear": semilinear(), "costly": costly()}, None
 
 
 if __name__ == "__main__":

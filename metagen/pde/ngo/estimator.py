@@ -62,7 +62,7 @@ class Run:
     @property
     def bias(self) -> Tensor:
         """From the source, the lost paths, and the step, which errs by a third of its gap."""
-        step = torch.maximum(self.gap.hypot(self.gap_stderr) / 3, self.unseen)
+        step = self.gap.hypot(self.gap_stderr) / 3 + self.unseen
         return step + self.remainder + (self.lost + 1e-6) * self.scale
 
 
