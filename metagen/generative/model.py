@@ -85,12 +85,12 @@ class TableDensity(Questions, storage.Saveable):
     @cached_property
     def joint(self) -> Joint:
         """The law of a whole row, in the form that the questions are put to."""
-        encoder, n = self.encoder, len(self.coordinates)
-        encoder = (
-            SchemaEncoder.of_numeric(encoder) if isinstance(encoder, TableEncoder) else encoder
-        )
-        parts = self.mixed or MixedParts(encoder)
-        return parts.joint(encoder, self.density, self.codes[:n], self.coordinates, self.device)
+        if isinstance(self.encoder, SchemaEncoder):
+            assert self.mixed is not None
+            return self.mixed.joint(
+                self.encoder, self.density, self.codes, self.coordinates, self.device
+            )
+        return numeric.joint(self.encoder, self.density, self.device)
 
     def sample(
         self,
@@ -131,6 +131,7 @@ class TableDensity(Questions, storage.Saveable):
             codes = numeric.sample(encoder, self.density, n, seed, method)
         if isinstance(encoder, SchemaEncoder):
             return encoder.schema.decode(codes)
+        self._warn_if_negative(codes)
         return numeric.typed(encoder, codes)
 
     def log_prob(self, rows: Any) -> Array:
@@ -207,6 +208,10 @@ class TableDensity(Questions, storage.Saveable):
             **settings,
             **self.preset.layout(module),
         }
+
+    def _warn_if_negative(self, codes: Array) -> None:
+        if isinstance(self.encoder, TableEncoder):
+            numeric.warn_if_negative(self.encoder, codes)
 
     def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
         """The module to save, and the settings and tensors that go with it."""

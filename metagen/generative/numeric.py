@@ -11,6 +11,9 @@ from torch import Tensor
 from metagen.datasets import as_rows
 from metagen.errors import warn
 from metagen.generative.density import Density
+from metagen.generative.mixed.categories import Constants
+from metagen.generative.mixed.encoder import SchemaEncoder
+from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array, TableEncoder
 from metagen.stochastic.seeding import generator
 
@@ -26,13 +29,25 @@ def sample(encoder: TableEncoder, density: Density, n: int, seed: int, method: s
     return rows
 
 
-def typed(encoder: TableEncoder, rows: Array) -> Any:
-    """Give drawn rows (n, columns) the input's form, and warn of a sign that it never had."""
+def joint(encoder: TableEncoder, density: Density, device: torch.device) -> Joint:
+    """The same law as `sample` draws from, in the form that questions are put to."""
+    columns, codes = SchemaEncoder.of_numeric(encoder), np.zeros((len(encoder.levels), encoder.dim))
+    codes[:, list(encoder.constant)] = encoder.levels
+    settings = torch.as_tensor(columns.levels(codes), device=device)
+    return Joint(columns, density, Constants(columns.discrete, settings), device)
+
+
+def warn_if_negative(encoder: TableEncoder, rows: Array) -> None:
+    """Warn if drawn cells (n, columns) have a sign that their column never had."""
     if lost := [c.index for c in encoder.varying if c.nonnegative and (rows[:, c.index] < 0).any()]:
         warn(
             f"some samples are negative in {', '.join(map(encoder.label, lost[:5]))}, where the "
             'data were never negative: fit with schema="auto" (--schema auto), or give bounds'
         )
+
+
+def typed(encoder: TableEncoder, rows: Array) -> Any:
+    """Give drawn rows (n, columns) the input's form."""
     integers = encoder.integers
     if encoder.names is None:
         return rows.astype(np.int64) if len(integers) == encoder.dim else rows

@@ -63,6 +63,7 @@ class Questions:
                 "draws", draws, high=max(min(MAX_CELLS // codes.size, MAX_ROWS // len(codes)), 1)
             )
         completed = answers.impute(self.joint, codes, draws, generator(seed))
+        self._warn_if_negative(np.where(np.isnan(codes), completed.min(0), 0))
         schema, named = self.joint.encoder.schema, self._named(frame)
         bare = not hasattr(rows, "columns") and list(frame) == list(range(frame.shape[1]))
         tables: list[Any] = list(completed)
@@ -99,10 +100,13 @@ class Questions:
             raise InputError(f"level must be a chance between 0 and 1, such as 0.9, not {level!r}")
         j = self.joint.encoder.find(column)
         frame, codes = self._read(rows, asked=j)
-        return answers.predict(self.joint, codes, j, float(level)).set_axis(frame.index)
+        table = answers.predict(self.joint, codes, j, float(level))
+        if not self.joint.encoder.schema.fields[j].categorical and table.low.dtype.kind in "if":
+            self._warn_if_negative(np.outer(table.low, np.arange(codes.shape[1]) == j))
+        return table.set_axis(frame.index)
 
     def outliers(self, rows: Any, seed: int | None = 0) -> pd.DataFrame:
-        """Test each row for a cell that does not fit the rest of it.
+        """Test each row for a cell that does not fit the rest of it, or for being odd as a whole.
 
         Args:
             rows: A table of n rows. It may have empty cells.
@@ -122,6 +126,10 @@ class Questions:
         p_values, worst = outliers(self.joint, codes, generator(seed))
         names = np.array([*(self.columns or range(codes.shape[1])), None], object)
         return pd.DataFrame({"p_value": p_values, "column": names[worst]}, frame.index)
+
+    def _warn_if_negative(self, codes: Array) -> None:
+        """Warn if answers (n, columns) are negative where a model without a schema saw no such."""
+        raise NotImplementedError
 
     def _read(self, rows: Any, asked: int | None = None) -> tuple[pd.DataFrame, Array]:
         """The rows as a frame, and as codes (n, columns) in which the `asked` column is NaN."""

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from metagen.errors import warn
+from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
 from metagen.generative.conditioning.posterior import posterior, resample
@@ -21,6 +23,7 @@ def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) 
     evidence, _ = observed(joint, codes)
     filled = np.repeat(evidence.low[None], draws or 1, 0)
     if len(gaps := evidence[evidence.unknown.any(1)]):
+        _warn_if_far(joint, gaps, len(codes))
         wanted = min(max(64, 2 * (draws or 0)), 1024)
         for particles in posterior(joint, gaps, wanted, rng, "imputing rows"):
             if draws is None:
@@ -34,6 +37,7 @@ def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) 
 def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
     """The posterior of column `j`, which is NaN in `codes` (n, columns), as `predict` gives it."""
     field, (evidence, _) = joint.encoder.schema.fields[j], observed(joint, codes)
+    _warn_if_far(joint, evidence, len(codes))
     batches = posterior(joint, evidence, 64 if field.categorical else 128, None, "predicting rows")
     if field.categorical:
         k = [column.index for column in joint.encoder.discrete].index(j)
@@ -51,6 +55,19 @@ def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
     mean = field.decode(table[:, 0].round()) if field.kind == "date" else table[:, 0]
     median, low, high = (field.decode(column) for column in table.T[1:])
     return pd.DataFrame({"mean": mean, "median": median, "low": low, "high": high})
+
+
+def _warn_if_far(joint: Joint, evidence: Evidence, total: int) -> None:
+    """A code such as −9999 for an empty cell gives absurd answers from many effective draws."""
+    low, high = joint.plain.reference[0].quantile(evidence.start.new_tensor([0.001, 0.999]), 0)
+    far = (evidence.end < low - 2 * (high - low)) | (evidence.start > high + 2 * (high - low))
+    if far.any():
+        columns = [joint.encoder.varying[j].index for j in far.any(0).nonzero()[:5, 0].tolist()]
+        warn(
+            f"{int(far.any(1).sum()):,} of {total:,} rows lie far beyond the model's range in "
+            f"{', '.join(map(joint.encoder.label, columns))}, so their answers are extrapolations: "
+            "check those cells, and empty any that stand for a missing value"
+        )
 
 
 def _chances(joint: Joint, particles: Particles, k: int) -> Array:

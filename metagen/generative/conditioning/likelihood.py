@@ -8,6 +8,7 @@ import torch
 from metagen.errors import warn
 from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.mixed.encoder import UNSEEN
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.transforms.encoder import Array
 
@@ -32,7 +33,17 @@ def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
             "declared, so they have no density" if declared else "detected, so they are unlikely"
         )
         warn(f"{rows.sum():,} of {len(codes):,} rows break {text}. It was {outcome}")
-    return Evidence.of(joint, *joint.encoder.limits(codes)), penalties
+    evidence = Evidence.of(joint, *joint.encoder.limits(codes))
+    for column, unseen in zip(
+        joint.encoder.discrete, (evidence.levels == UNSEEN).sum(0), strict=True
+    ):
+        if unseen and not joint.encoder.schema.fields[column.index].categorical:
+            warn(
+                f"{int(unseen):,} of {len(codes):,} rows have a new value in "
+                f"{joint.encoder.label(column.index)}, whose few values are modelled as levels: it "
+                "counts as unlikely, and its size tells nothing about the other cells"
+            )
+    return evidence, penalties
 
 
 def log_prob(

@@ -41,25 +41,40 @@ def outliers(joint: Joint, codes: Array, rng: torch.Generator) -> tuple[Array, n
     whole = ((whole - whole[:NULL_ROWS].mean()) / whole[:NULL_ROWS].std()) * 1.5
     ties = 1e-6 * uniform((len(x), 1), x, rng).cpu().numpy()
     null_cells, cells = np.split(cells + ties, [NULL_ROWS])
-    known = ~np.isnan(codes)
-    cells = np.where(known, cells - penalties.clip(-1e300), -np.inf)
+    known, worst = ~np.isnan(codes), np.full(len(codes), -1)
     p_values, (patterns, which) = np.ones(len(codes)), np.unique(known, axis=0, return_inverse=True)
     for k in np.flatnonzero(patterns.any(1)):
         rows, numbers = which.ravel() == k, [c.index for c in joint.encoder.varying]
         overall = whole + (0 if patterns[k, numbers].sum() > 1 else -np.inf)
-        ordinary = np.maximum(null_cells[:, patterns[k]].max(1), overall[:NULL_ROWS])
-        p_values[rows] = _tail(ordinary, np.maximum(cells[rows].max(1), overall[NULL_ROWS:][rows]))
-    return p_values, np.where(known.any(1), cells.argmax(1), -1)
+        own = _of_known(joint, cells[rows], patterns[k])
+        # In a broken sum the total is the suspect, unless a part is odd by itself.
+        derived = np.isin(range(len(patterns[k])), joint.encoder.constraints.derived)
+        own = np.where(derived & patterns[k] & (penalties[rows] < 0), np.maximum(own, 4), own)
+        own -= penalties[rows].clip(-1e300)
+        ordinary = _of_known(joint, null_cells, patterns[k]).max(1)
+        ordinary = np.maximum(ordinary, overall[:NULL_ROWS])
+        p_values[rows] = _tail(ordinary, np.maximum(own.max(1), overall[NULL_ROWS:][rows]))
+        worst[rows] = own.argmax(1)
+    return p_values, worst
+
+
+def _of_known(joint: Joint, cells: Array, known: np.ndarray) -> Array:
+    """The surprises (n, columns) of the `known` columns. A total answers for its empty parts."""
+    solved = joint.encoder.constraints.eliminate(np.ones_like(known))
+    result = np.where(known, cells, -np.inf)
+    for total, parts in zip(solved.pivots, solved.matrix.T, strict=True):
+        if known[total]:
+            result[:, total] = cells[:, (parts != 0) & ~known].max(1, initial=-1e3)
+    return result
 
 
 def _surprises(joint: Joint, x: Tensor, levels: Tensor) -> tuple[Array, Array]:
     """For complete rows, each cell's surprise (n, columns), and −log p(x) (n,).
 
     A surprise is E[log p] − log p of the cell given all the others: (z² − 1)/2 for a normal one.
-    A derived column has none of its own, and stands at that of a mildly odd cell.
     """
     encoder, dim = joint.encoder, x.shape[1]
-    cells, whole = np.full((len(x), encoder.dim), 1.0), np.empty(len(x))
+    cells, whole = np.zeros((len(x), encoder.dim)), np.empty(len(x))
     with progress_bar("testing cells", len(x), delay=3) as advance:
         for part in chunks(len(x), chunk_size(joint) // (DRAWS * dim)):
             here, level = x[part], levels[part]

@@ -125,12 +125,15 @@ def _intervals(encoder: SchemaEncoder, j: int, condition: Any) -> list[tuple[flo
         encoder.schema.fields[j],
         (encoder.constraints.low[j], encoder.constraints.high[j]),
     )
-    listed = next((column.values for column in encoder.discrete if column.index == j), None)
+    discrete = next((column for column in encoder.discrete if column.index == j), None)
+    listed = None if discrete is None else discrete.values
 
     def refuse(reason: str) -> InputError:
         return InputError(f"the condition {field.name}={condition!r} is impossible: {reason}")
 
     def code(value: Any) -> float:
+        if pd.api.types.is_list_like(value):
+            raise refuse("a list holds single values, and a range is one tuple (low, high)")
         (found,) = field.encode([value])
         if np.isnan(found) or (field.categorical and found < 0):
             raise refuse(
@@ -142,9 +145,15 @@ def _intervals(encoder: SchemaEncoder, j: int, condition: Any) -> list[tuple[flo
         if len(condition) != 2 or field.kind in ("category", "boolean"):
             raise refuse("a tuple is a range (low, high) of an ordered column; levels go in a list")
         low, high = (
-            limit if end is None or end in (-np.inf, np.inf) else choose(limit, code(end))
+            limit
+            if end is None or (isinstance(end, float) and np.isinf(end))
+            else choose(limit, code(end))
             for end, limit, choose in zip(condition, limits, (max, min), strict=True)
         )
+        if field.kind == "ordered" and discrete is not None:  # A task's own levels have no rank.
+            if any(np.isfinite(end) and end >= discrete.trained for end in (low, high)):
+                raise refuse("a level that the family never showed has no place in the order")
+            high = min(high, discrete.trained - 1)
         if field.step:
             low = float(np.ceil(low / field.step - 1e-9)) * field.step
             high = float(np.floor(high / field.step + 1e-9)) * field.step

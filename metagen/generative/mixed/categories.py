@@ -101,13 +101,14 @@ class Classifier(nn.Module):
         near = slice(0 if self.constant else MAX_NEIGHBOURS)
         fitted = known * _normalised(chances * factors)
         pseudo_counts = _normalised(fitted.sum(-2, keepdim=True) + shares / 100)
+        beta = self.log_beta.exp().expand(trained)  # Of its own levels, the task alone can tell.
         return Context(
             shift,
             odds * factors,
             features[..., near, :] / self.log_bandwidths.exp(),
             observed[..., near, :],
             fitted[..., near, :],
-            self.log_beta.exp() * pseudo_counts,
+            nn.functional.pad(beta, (0, size - trained), value=1) * pseudo_counts,
         )
 
     def forward(self, rows: Rows, context: Context) -> Tensor:
@@ -168,6 +169,7 @@ class TaskCategories:
     """The levels' law in the task that `rows` come from. With no rows, it is the family's."""
 
     def __init__(self, categories: Categories, columns: Sequence[Discrete], rows: Rows) -> None:
+        self.columns = columns
         self.classifiers: list[Classifier] = list(categories)  # type: ignore[arg-type]
         widest = max([1, *(len(column.values) for column in columns)])
         kept = permutation(len(rows.x), generator(0))[: MAX_COUNTS // widest]
@@ -185,9 +187,12 @@ class TaskCategories:
             draw's importance weight.
         """
         levels, total = levels.clone(), x.new_zeros(len(x))
-        for k in range(len(self.classifiers)):
+        for k in range(len(self.columns)):
             chances, level = self._chances(k, x, levels), levels[:, k]
-            total += torch.where(level == MISSING, 0, _log_chance(chances, level))
+            log_chance = _log_chance(chances, level)
+            if self.columns[k].constant:  # Another task's value is about as wrong as nobody's.
+                log_chance = log_chance.clamp_min(math.log(UNSEEN_CHANCE / chances.shape[1]))
+            total += torch.where(level == MISSING, 0, log_chance)
             if (missing := level == MISSING).any():
                 ladder = chances[missing].cumsum(-1)
                 level[missing] = (ladder[:, :-1] < uniform[missing, k, None] * ladder[:, -1:]).sum(
@@ -198,15 +203,35 @@ class TaskCategories:
     def conditional(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
         """The chances (n, levels) of column `k`, given `x` (n, d) and all other `levels`."""
         logits = self._chances(k, x, levels).log()
-        for level in range(logits.shape[1] if k + 1 < len(self.classifiers) else 0):
+        for level in range(logits.shape[1] if k + 1 < len(self.columns) else 0):
             other = levels.index_fill(1, levels.new_tensor([k]), level)
-            for later in range(k + 1, len(self.classifiers)):
+            for later in range(k + 1, len(self.columns)):
                 logits[:, level] += _log_chance(self._chances(later, x, other), other[:, later])
         return logits.softmax(-1).to(x)
 
     def _chances(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
         rows = Rows(x[None].clamp(-1e3, 1e3).float(), None, levels[None])
         return self.classifiers[k](rows, self.contexts[k])[0]
+
+
+class Constants(TaskCategories):
+    """The constant columns of a model without a schema: one row of `settings`, each as likely.
+
+    `settings` (count, columns) holds the positions of the values that go together.
+    """
+
+    def __init__(self, columns: Sequence[Discrete], settings: Tensor) -> None:
+        self.columns, self.settings = columns, settings
+
+    def _chances(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
+        earlier, which = (
+            levels[:, : k + 1]
+            .index_fill(1, levels.new_tensor([k]), 0)
+            .unique(dim=0, return_inverse=True)
+        )
+        matches = (earlier[:, None, :k] == self.settings[:, :k]).all(-1) + 1e-12
+        counts = matches.new_zeros(len(earlier), len(self.columns[k].values))
+        return _normalised(counts.index_add(1, self.settings[:, k], matches))[which]
 
 
 def _evidence(shares: Tensor, counts: Tensor) -> Tensor:

@@ -256,12 +256,19 @@ class SchemaEncoder:
     def _extended(self, column: Discrete, x: Array) -> Discrete:
         found = np.unique(x[~np.isnan(x)])
         new = found[column.positions(found) == UNSEEN].tolist()
-        numeric = not self.schema.fields[column.index].categorical
-        if new and numeric and (len(found) > 1 if column.constant else column.trained == 2):
+        field, label = self.schema.fields[column.index], self.label(column.index)
+        if new and field.kind == "ordered":
             warn(
-                f"{self.label(column.index)} had one or two values in each training task, so its "
-                "samples only repeat those and the values in these rows"
+                f"{label} has new levels, which have no place in its order: no range holds them. "
+                "Give all its levels in the schema to place them"
             )
+        elif new and not field.categorical and (len(found) > 1 or not column.constant):
+            among = min(column.values) < min(new) and max(new) < max(column.values)
+            if column.constant or column.trained == 2 or not among:
+                warn(
+                    f"{label} kept to a few values in each training task, so its samples only "
+                    "repeat those and the values in these rows"
+                )
         return replace(column, values=(*column.values, *new))
 
 

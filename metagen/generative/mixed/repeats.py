@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from metagen.generative.mixed.marginal import Marginal
 from metagen.generative.transforms.encoder import Array
 
-MAX_VALUES, MAX_TASKS = 200, 200
+MIN_VALUES, MAX_VALUES, MAX_TASKS = 10, 200, 200
 SUPPORT, QUERIES = 20, 40
 MIN_GAIN = 0.05  # nats a row
 
@@ -45,7 +45,9 @@ def _gain(tasks: list[Array]) -> float:
     values, totals = np.unique(pooled, return_counts=True)
     alphas, widths = np.array([[0.3], [1], [3], [10], [30]]), np.array([0.5, 1.0])
     counted, smooth = [], []
-    for rows in (rows for rows in tasks if len(rows) >= 8 and len(values) <= MAX_VALUES):
+    if not MIN_VALUES <= len(values) <= MAX_VALUES:
+        return -np.inf
+    for rows in (rows for rows in tasks if len(rows) >= 8):
         support, queries = np.split(rows, [min(SUPPORT, len(rows) // 2)])
         own, seen = ((queries[:, :1] == part[:, 0]).sum(1) for part in (rows, support))
         others = totals[np.searchsorted(values, queries[:, 0])] - own
@@ -56,7 +58,9 @@ def _gain(tasks: list[Array]) -> float:
         # Kernels over several columns cannot be narrower than about half a column's spread.
         offsets = (queries[:, 1:, None] - centres) / spread
         below = ndtr(offsets / widths[:, None, None, None]).mean(-1)
-        smooth.append(np.diff(below + ndtr(offsets.mean(-1)))[..., 0] / 2)
+        kernels = np.diff(below + ndtr(offsets.mean(-1)))[..., 0] / 2
+        # The warp and the flow learn the family's shape, so its shares are the rival's too.
+        smooth.append(np.vstack([kernels, (kernels + shares) / 2, shares]))
     if not counted:
         return -np.inf
     scores = [np.log(np.hstack(chances) + 1e-4).mean(1).max() for chances in (counted, smooth)]

@@ -90,13 +90,30 @@ def test_a_sum_fixes_its_one_empty_part(mixed_model, new_shop):
 
 def test_a_row_that_stays_rough_is_counted(gaussian, monkeypatch):
     monkeypatch.setattr("metagen.generative.conditioning.posterior.ROUNDS", ((4, 0),))
-    with pytest.warns(MetagenWarning, match="answers for 1 of 2 rows"):
+    with pytest.warns(MetagenWarning) as caught:
         gaussian.impute(pd.DataFrame({"x": [0.0, 2000.0], "y": NAN, "z": NAN}))
+    assert "answers for 1 of 2 rows" in str(caught[-1].message)
 
 
 def test_a_far_row_gets_more_draws_until_it_is_right(gaussian):
-    found = gaussian.predict(pd.DataFrame({"x": [40.0], "z": NAN}), "y")
+    with pytest.warns(MetagenWarning, match="far beyond the model's range in column 'x'"):
+        found = gaussian.predict(pd.DataFrame({"x": [40.0], "z": NAN}), "y")
     np.testing.assert_allclose(found.iloc[0], [32, 32, 31.01, 32.99], atol=0.1)
+
+
+def test_without_a_schema_constants_go_together_and_a_new_sign_is_flagged(fit):
+    task = np.arange(300) % 6
+    rain = np.random.default_rng(0).gamma(0.5, size=300)
+    table = pd.DataFrame({"task": task, "rain": rain, "lat": 10.5 + task, "lon": 50.5 + task})
+    prior = fit(table, 2, "task")
+    drawn = prior.sample(100, given={"rain": (0, None)})
+    assert (drawn.lon - drawn.lat == 40).all() and drawn.lat.nunique() == 6
+    for name in ("lat", "lon"):
+        assert prior.impute(table[:6].assign(**{name: NAN}))[name].equals(table[name][:6])
+    with pytest.warns(MetagenWarning, match="negative in column 'rain'"):
+        prior.predict(table[:2], "rain")
+    with pytest.warns(MetagenWarning, match="new value in column 'lat'"):
+        prior.impute(table[:1].assign(lat=3.0, lon=NAN))
 
 
 def test_arrays_come_back_as_arrays(fit):

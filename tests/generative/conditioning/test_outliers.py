@@ -12,7 +12,8 @@ def test_p_values_are_uniform_on_the_models_own_rows_with_gaps(request, name):
     rows = model.sample(600, seed=5)
     rows = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.2)
     p_values = model.outliers(rows).p_value
-    assert stats.kstest(p_values, "uniform").statistic < 0.07
+    # The 1% point for 600 rows that are ranked among 1,024.
+    assert stats.kstest(p_values, "uniform").statistic < 1.63 * (1 / 600 + 1 / 1024) ** 0.5
     assert (p_values < 0.05).mean() == pytest.approx(0.05, abs=0.025)
 
 
@@ -32,5 +33,10 @@ def test_a_wrong_level_an_unseen_one_and_a_broken_sum_are_found(mixed_model):
     with pytest.warns(MetagenWarning, match="1 of 4 rows break the rule"):
         found = mixed_model.outliers(rows)
     assert found.column[1:3].tolist() == ["large", "bag"]
-    assert found.column[3] in ("food", "drink", "items")
+    assert found.column[3] == "items"
     assert found.p_value[1:].max() < 0.02 and found.p_value[1:].max() < found.p_value[0]
+
+
+def test_a_wrong_total_is_blamed_when_its_parts_are_empty(mixed_model, new_shop):
+    found = mixed_model.outliers(new_shop[:6].assign(food=None, drink=None, items=45))
+    assert (found.column == "items").all() and found.p_value.max() < 0.01

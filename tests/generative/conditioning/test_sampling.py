@@ -89,6 +89,7 @@ def test_a_model_without_a_schema_keeps_its_integers_bounds_and_constants(prior,
         ({"food": 2.5}, "whole multiples of 1"),
         ({"food": (2.2, 2.8)}, "leaves no value"),
         ({"food": (9, None), "items": 5}, "impossible under the rule"),
+        ({"size": [(0, 1), (2, 3)]}, "a list holds single values"),
         ("size=3", "must be a mapping"),
     ],
 )

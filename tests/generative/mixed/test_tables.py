@@ -6,6 +6,8 @@ import pytest
 
 import metagen
 from metagen import InputError, MetagenWarning
+from metagen.datasets import Field, Schema
+from metagen.generative.mixed.encoder import SchemaEncoder
 
 
 def fitted(table, steps=30, schema="auto", **options):
@@ -98,6 +100,21 @@ def test_integers_that_each_task_repeats_are_its_own():
     table = family(hour=hour)
     drawn = fitted(table).adapt(table[:20].assign(hour=[6, 7, 21, 21] * 5)).sample(1000).hour
     assert drawn.dtype == np.int64 and drawn.isin([6, 7, 21]).mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("spread", [0, 1])
+def test_an_ordinary_count_stays_a_number(seed, spread):
+    rng = np.random.default_rng(seed)
+    tasks = [rng.poisson(np.exp(spread * rng.normal()), (60, 1)).astype(float) for _ in range(8)]
+    assert not SchemaEncoder.fit(Schema((Field("n", "integer", 0, step=1),)), tasks, None).discrete
+
+
+def test_a_new_level_has_no_rank():
+    table = family(size=lambda rng, t: pd.cut(t.x, [-9, -1, 1, 9], labels=["S", "M", "L"]))
+    with pytest.warns(MetagenWarning, match="no place in its order"):
+        model = fitted(table, 2).adapt(table[:20].assign(size="XS"))
+    assert set(model.sample(20, given={"size": ("L", None)})["size"]) == {"L"}
 
 
 def test_a_task_brings_levels_of_its_own(mixed_prior, new_shop):
