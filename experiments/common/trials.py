@@ -69,7 +69,7 @@ class Trial:
         """Put a peer's numbers on their steps and within their bounds, as metagen's are."""
         codes = codes.copy()
         for j, field in enumerate(self.schema.fields):
-            x = codes[..., j].clip(field.low, field.high)
+            x = codes[..., j].clip(-np.inf if field.low is None else field.low, field.high)
             codes[..., j] = (x / field.step).round() * field.step if field.step else x
         return codes
 

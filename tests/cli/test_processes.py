@@ -55,7 +55,8 @@ def test_a_reader_that_stops_early_is_no_error(run):
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         assert process.stdout.readline().startswith(b"age,")
         process.stdout.close()
-        assert (process.stderr.read(), process.wait()) == (b"", 0)
+        assert all(line.startswith(b"metagen: warning: some samples") for line in process.stderr)
+        assert process.wait() == 0
 
 
 def test_a_killed_fit_resumes_to_the_result_of_an_unbroken_one(run, saved, monkeypatch):

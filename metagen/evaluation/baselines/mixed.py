@@ -52,7 +52,8 @@ class CellEncoder:
     def decode(self, scores: Array, codes: Array) -> Array:
         """Fill the NaNs of `codes` (..., d) with the values that have those normal `scores`."""
         for j, (field, column) in enumerate(zip(self.schema.fields, self.columns, strict=True)):
-            values = np.clip(column.inverse(scores[..., j]), field.low, field.high)
+            low = -np.inf if field.low is None else field.low
+            values = np.clip(column.inverse(scores[..., j]), low, field.high)
             codes[..., j] = np.where(np.isnan(codes[..., j]), values, codes[..., j])
         return codes
 
