@@ -49,7 +49,7 @@ def feature_errors(equation: pde.Equation, x: Tensor, paths: int, seeds: int) ->
 @torch.no_grad()
 def run(quick: bool) -> harness.Outcome:
     """The step network on linear equations, and the feature network on semi-linear ones."""
-    scale, seeds = (0.001, 1) if quick else (1, 100)
+    scale, seeds = (0.001, 1) if quick else (1, 40)
     steps: dict[str, Any] = {}
     for dim in (1,) if quick else (1, 5, 20):
         equation, x, truth = double_well(dim)
