@@ -54,6 +54,7 @@ def trained_networks(
     lots = [(rows, mixture) for rows, mixture in lots if len(rows)]
     networks = TaskNetworks(u.shape[1], generator(trainer.seed)).to(u.device)
     batches: list[Any] = []
+    shared = min(max(len(u) // 20, 1), SHARED)  # Many steps on a small fold would pull towards it.
 
     def optimiser(live: TaskNetworks) -> torch.optim.Optimizer:
         groups = [{"params": live.drift.parameters(), "lr": 1e-2 / max(u.shape[1] / 2, 1) ** 0.5}]
@@ -61,7 +62,7 @@ def trained_networks(
         return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
 
     def losses(live: TaskNetworks, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-        (rows, mixture), turn = lots[step // SHARED % len(lots)], step % SHARED
+        (rows, mixture), turn = lots[step // shared % len(lots)], step % shared
         diffusion = live(mixture)
         if turn:
             yield -diffusion.gain(batches[turn % len(batches)]).mean()
