@@ -11,7 +11,7 @@ from experiments.common import harness
 from experiments.common.trials import FAMILIES, LEVEL, SHOTS, Trial
 
 SHOT_COUNTS = (5, 20, 50)
-DRAWS, ROWS = 48, 10  # of a task's few rows, and the rows that each draw answers
+DRAWS, ROWS = 24, 20  # of a task's few rows, and the rows that each draw answers
 
 
 def scores(prior: metagen.MetaPrior, trial: Trial) -> dict[str, Any]:

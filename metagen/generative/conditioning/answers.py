@@ -89,12 +89,16 @@ def _quantiles(values: Array, weights: Array, level: float) -> tuple[Array, Arra
     upto = weights.cumsum(1)
     median = values[rows, (upto < 0.5).sum(1)]
     rises = np.diff(values, axis=1, prepend=-np.inf, append=np.inf) > 0
-    can_start = rises[:, :-1] & (values <= median[:, None])
-    first = np.where(can_start, np.abs(upto - weights - (1 - level) / 2), np.inf).argmin(1)
-    mass = upto - (upto - weights)[rows, first, None]
-    can_end = rises[:, 1:] & (values >= median[:, None])
-    last = np.where(can_end, np.abs(mass - level), np.inf).argmin(1)
-    return median, values[rows, first], values[rows, last]
+    below = np.where(rises[:, :-1] & (values <= median[:, None]), upto - weights, np.nan)
+    can_end, tail = rises[:, 1:] & (values >= median[:, None]), (1 - level) / 2
+    # The interval may start at the last value under the lower tail's edge, or at the first over it.
+    under = np.where(below <= tail, below, -np.inf).argmax(1)
+    over = np.where(below > tail, below, np.inf).argmin(1)
+    usable = (below[rows, over] > tail) & (below[rows, over] < 2 * tail)
+    firsts = np.stack([under, np.where(usable, over, under)])
+    misses = np.where(can_end, np.abs(upto - below[rows, firsts][..., None] - level), np.inf)
+    best = misses.min(-1).argmin(0)
+    return median, values[rows, firsts[best, rows]], values[rows, misses[best, rows].argmin(1)]
 
 
 def _typical(joint: Joint, particles: Particles) -> Array:
