@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import metagen
@@ -15,6 +16,8 @@ from metagen import pde
 from metagen.generative import Paper
 
 ROWS = [[72, 0.0, 7.5, 76.0], [80, 1.5, 7.5, 78.5], [66, 4.0, 7.5, 73.0]]
+TABLE = {"x": [0.0, None], "a": [2, 3], "b": [1, 4], "total": [3, 7], "kind": ["p", "own"]}
+TABLE |= {"day": ["2024-03-01", None]}
 EQUATION = pde.problems.random_semilinear(2, seed=1, horizon=0.1)
 
 
@@ -22,7 +25,15 @@ def of_density(model):
     return [model.log_prob(ROWS), model.elbo(ROWS).value, model.sample(2), model.rows]
 
 
+def of_table(model):
+    """On rows with a gap, a new level and a sum. Sampling's method may change, but not its law."""
+    rows = pd.DataFrame(TABLE)
+    return [model.log_prob(rows), model.predict(rows, "x")["mean"], model.predict(rows, "kind")]
+
+
 OUTPUTS = {
+    "mixed-prior": lambda prior: [*of_table(prior), prior.adapt(TABLE).log_prob(TABLE)],
+    "mixed-model": lambda model: [*of_table(model), model.rows.total],
     "prior": lambda prior: [*of_density(prior), prior.adapt(ROWS[:2]).log_prob(ROWS)],
     "model": lambda model: [*of_density(model), model.sample(2, method="sde")],
     "ngo": lambda ngo: [pde.solve(EQUATION, 0.0, [0.3, 0.4], ngo, paths=1000).value],
@@ -39,7 +50,9 @@ def test_a_released_file_gives_its_outputs(path):
     expected, loaded = json.loads(path.with_suffix(".json").read_text()), metagen.load(path)
     assert expected["describe"].items() <= loaded.describe().items()
     for found, recorded in zip(OUTPUTS[path.stem](loaded), expected["outputs"], strict=True):
-        np.testing.assert_allclose(np.ravel(found), recorded, rtol=1e-4)
+        np.testing.assert_allclose(
+            np.ravel(found), recorded, rtol=1e-4, atol=0.02 * ("mixed" in path.stem)
+        )
 
 
 def test_the_paper_presets_tensors_keep_their_names_and_shapes():
