@@ -90,11 +90,12 @@ def find_heaps(x: Array, tasks: np.ndarray, step: float | None) -> Array:
         found = np.searchsorted(places, beside).clip(max=len(places) - 1)
         inside = (beside >= places[0]) & (beside <= places[-1])
         usual = (counts[found] * (places[found] == beside)).sum(1) / inside.sum(1).clip(1)
-    heaped = shared & (counts > np.maximum(1.5 * usual + 4 * np.sqrt(usual + 1), len(x) / 1000))
+    heaped = shared & (counts > np.maximum(1.5 * usual + 4 * np.sqrt(usual + 1), len(x) / 500))
     if ((counts - usual) * heaped).sum() < MIN_HEAPED * len(x):
         return values[:0]
-    if step is not None:  # The common values between the heaps get their own shares too.
-        heaped = shared & (counts >= 5)
+    common = shared & (counts >= 5)
+    if step is not None and counts[common].sum() > 0.9 * len(x):
+        heaped = common  # The column is on a grid of its own, as converted units are.
     return values[np.argsort(-counts * heaped)[: min(heaped.sum(), MAX_HEAPS)]]
 
 

@@ -14,7 +14,7 @@ from metagen.stochastic.seeding import generator, uniform
 
 STEPS = 600
 RATES = {"alpha": 0.15, "log_beta": 0.1, "log_band": 0.03, "log_gains": 0.03}
-RATE, DECAY = 0.01, 1.0  # of the network's own weights
+RATE, DECAY = 0.02, 0.3  # of the network's own weights
 
 
 def fit_categories(
