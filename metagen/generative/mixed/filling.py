@@ -11,6 +11,7 @@ from metagen.generative.transforms.encoder import Array
 FIT_SWEEPS, ADAPT_SWEEPS = 40, 10
 MAX_LEVELS, MAX_INDICATORS = 6, 64  # of one category, and of all, that inform the numbers
 MIN_DONORS, MAX_DONOR_CELLS, DONOR_ROUNDS = 100, 100_000, 3
+MIN_SPLIT_GAIN = 12.0  # in variances
 REACH = 12.0  # standard deviations beyond which a wild cell has no further influence
 
 
@@ -137,8 +138,12 @@ def _match_donors(
         residuals = precision[j] @ (x - means) / precision[j, j]
         x[j] -= residuals
         donors = rng.permutation(np.flatnonzero(~gaps))[: MAX_DONOR_CELLS // len(z)]
-        tree = DecisionTreeRegressor(min_samples_leaf=15, max_depth=20, random_state=0)
-        tree.fit(x.T[donors], np.column_stack([residuals[donors], np.abs(residuals[donors])]))
+        targets = np.column_stack([residuals[donors], np.abs(residuals[donors])])
+        # A split that noise could explain would teach the density a relation that is not there.
+        tree = DecisionTreeRegressor(
+            min_samples_leaf=15, min_impurity_decrease=MIN_SPLIT_GAIN / len(donors), random_state=0
+        )
+        tree.fit(x.T[donors], targets / (targets.std(0) + 1e-12))
         leaves, wanted = tree.apply(x.T[donors]), tree.apply(x.T[gaps])
         order = leaves.argsort()
         first, last = (np.searchsorted(leaves[order], wanted + side) for side in (0, 1))
