@@ -71,9 +71,9 @@ def _stage(
         yield _loss(classifier, rows, n)
 
     def validate(classifier: Classifier) -> float:
-        return sum(
-            float(_loss(classifier, r, n * (not classifier.constant))) for r, n in validation
-        )
+        # Without the floor, one mislabelled row would stop a sharp classifier while it still gains.
+        floor, supported = 0.1 / len(classifier.shares), not classifier.constant
+        return sum(float(_loss(classifier, r, n * supported, floor)) for r, n in validation)
 
     return Stage(
         name,
@@ -84,11 +84,11 @@ def _stage(
         warmup_and_decay,
         max_norm=5.0,
         average=recent_average,
-        patience=3,
+        patience=4,
     )
 
 
-def _loss(classifier: Classifier, packed: Tensor, n: int) -> Tensor:
+def _loss(classifier: Classifier, packed: Tensor, n: int, floor: float = 0.0) -> Tensor:
     """The mean log loss of the known levels after the first `n` rows of each task, given those."""
     dim = classifier.context.shape[1]
     x, filled, levels = packed.tensor_split([dim, 2 * dim], -1)
@@ -99,4 +99,5 @@ def _loss(classifier: Classifier, packed: Tensor, n: int) -> Tensor:
     chances = classifier(queries, classifier.condition(support, len(classifier.shares)))
     level = queries.levels[..., len(classifier.sizes), None]
     known = level >= 0
-    return -(chances.gather(-1, level.clamp_min(0)).log() * known).sum() / known.sum().clamp_min(1)
+    found = chances.gather(-1, level.clamp_min(0)) + floor
+    return -(found.log() * known).sum() / known.sum().clamp_min(1)
