@@ -80,9 +80,10 @@ def derivative(output: Tensor, at: Tensor, differentiable: bool = False) -> Tens
         return torch.zeros_like(at)
     with torch.enable_grad():
         total = output.sum()
-    return torch.autograd.grad(
+    (gradient,) = torch.autograd.grad(
         total, at, retain_graph=True, create_graph=differentiable, materialize_grads=True
-    )[0]
+    )
+    return gradient if differentiable else gradient.detach()  # In torch 2.4, zeros ask for a graph.
 
 
 @dataclass(frozen=True)
