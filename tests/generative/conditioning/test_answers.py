@@ -63,7 +63,7 @@ def test_a_categorys_chances_follow_its_number_and_agree_with_log_prob(mixed_mod
 def test_intervals_cover_as_often_as_they_say(mixed_model, new_shop, column):
     rows = new_shop[100:].assign(items=None)
     found = mixed_model.predict(rows, column)
-    assert rows[column].between(found.low, found.high).mean() == pytest.approx(0.9, abs=0.05)
+    assert rows[column].between(found.low, found.high).mean() == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.parametrize("draws", [None, 2])

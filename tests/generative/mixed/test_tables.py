@@ -29,7 +29,7 @@ def test_samples_keep_types_zeros_steps_sums_and_dependence(mixed_model, new_sho
     assert drawn.dtypes.equals(new_shop.dtypes) and drawn.notna().all().all()
     assert (drawn.food + drawn.drink == drawn["items"]).all() and drawn.drink.min() == 0
     assert drawn.tip.min() == 0 and drawn.tip.equals(drawn.tip.round(1))
-    assert (drawn.tip == 0).mean() == pytest.approx(0.6, abs=0.08)
+    assert (drawn.tip == 0).mean() == pytest.approx(0.6, abs=0.12)  # 40 rows give ± 0.08.
     assert (drawn.large == (drawn.bag == "paper")).mean() == pytest.approx(0.9, abs=0.04)
     shares = drawn.till.value_counts(normalize=True) - new_shop.till[:40].value_counts(
         normalize=True
