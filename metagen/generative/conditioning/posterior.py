@@ -52,7 +52,8 @@ def posterior(
             points = sobol(evidence[part], draws, rng)
             target = joint if exact else joint.plain
             particles = Particles.draw(target, evidence[part], proposal[part], points)
-            done = ((particles.effective_size >= enough * wanted) | exact).cpu().numpy()
+            least = max(enough * wanted, POOR) if enough else 0
+            done = ((particles.effective_size >= least) | exact).cpu().numpy()
             if done.any():
                 finished = particles[done]
                 sizes = finished.effective_size
