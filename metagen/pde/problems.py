@@ -44,7 +44,13 @@ def fokker_planck(
     """The density of dX = drift(t, X) dt + σ dW, for a constant σ and the density `initial`.
 
     p_t = −∇·(μp) + ½ tr(σσᵀ∇²p), which is the equation with drift −μ and rate ∇·μ. Where μ
-    confines, `solve` follows paths forwards from the initial density instead.
+    confines, `solve` follows paths forwards from the initial density instead. They start from an
+    importance sample of `initial`, and end with a bridge to the point. Small trial runs choose
+    between the two kinds of path for each point.
+
+    Forward paths grow noisier with the dimension. They need a σ that is not singular, at most 32
+    dimensions, a method other than "girsanov" or the NGO, and no domain or source added to the
+    equation. Without them, a confining drift gives a useful estimate only at short times.
 
     Args:
         dim: The number of coordinates.

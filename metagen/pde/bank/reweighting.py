@@ -53,6 +53,13 @@ class PathBank:
     The family is linear in its coefficients, so Girsanov's log weight is a quadratic in them. The
     bank keeps that quadratic for each path, and a scenario then touches no time step.
 
+    Each path draws its own coefficients from a Gaussian, which a trial run fits so that the weights
+    are as even as possible over the family. The integrals of the noise have known means under every
+    drift, so they serve as control variates. The same noise runs on two Euler grids, which both
+    follow the events and cycles of the equation and the family. `bias` comes from their gap.
+
+    A bank holds about 3 · points · paths · steps · dim numbers, and at most 2³⁰ (4 GB in float32).
+
     Args:
         equation: A linear parabolic equation with an invertible volatility.
         family: The drifts that may be added to the equation's own.
@@ -126,6 +133,17 @@ class PathBank:
         """Estimate u for each row of `coefficients`, or for any one `drift(t, x)`.
 
         Autograd reaches the coefficients, and the parameters of `drift` and `payoff`.
+
+        The stored paths cannot serve a scenario if:
+
+        - the effective sample size of its weights is under 100, or under a quarter of the paths if
+          that is fewer;
+        - its mean weight differs from 1 by more than noise, so it goes where no stored path went;
+        - weight × payout has a heavy tail (Pareto's k over 1), or no path pays and there is no
+          domain;
+        - over 0.1% of its weight lies on paths that exploded;
+        - the two time grids differ, beyond noise, by over 5% of the value plus a typical payout;
+        - `drift` jumps or cycles between the nodes of the coarser grid.
 
         Args:
             coefficients: (terms,) or (scenarios, terms).

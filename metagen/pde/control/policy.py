@@ -78,7 +78,8 @@ class SharedPolicy(storage.Saveable):
     def fit(self, control: Control, scenarios: Sequence[Any]) -> "SharedPolicy":
         """Train by gradient ascent on the objective, with one set of weighted paths a step.
 
-        The paper ascends a Jensen bound instead, whose optimum ignores the scenarios.
+        The paper ascends a Jensen bound instead, whose optimum ignores the scenarios. Here the
+        paths come from the mixture of the scenarios, so no weight exceeds their number.
 
         Args:
             control: The problem.

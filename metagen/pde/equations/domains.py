@@ -127,7 +127,7 @@ class Ball(Domain):
         radius: A positive number.
         centre: A number or a vector.
         walls: "absorbing", where u is the equation's `boundary`, or "reflecting", where no flux
-            passes: n·σσᵀ∇u = 0.
+            passes: n·σσᵀ∇u = 0. If the noise is the same in all directions, that is ∂u/∂n = 0.
 
     Raises:
         InputError: If the radius is not positive, or the walls are of another kind.
@@ -169,8 +169,8 @@ class Box(Domain):
         low: A number or a vector. A side may be infinite.
         high: The same.
         walls: One word, or one for each coordinate. At an "absorbing" wall u is the equation's
-            `boundary`. No flux passes a "reflecting" one: n·σσᵀ∇u = 0. A "periodic" coordinate
-            has its two sides glued together.
+            `boundary`. No flux passes a "reflecting" one: n·σσᵀ∇u = 0, which is ∂u/∂n = 0 if σ is
+            diagonal. A "periodic" coordinate has its two sides glued together.
 
     Raises:
         InputError: Unless low < high and the walls are of those kinds.

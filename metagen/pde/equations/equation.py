@@ -32,7 +32,11 @@ class Equation:
     | `domain` alone        | Lu = 0       | u = boundary on its surface |
 
     Functions take tensors: `x` and `z` are (..., dim), `u` is (...), and `t` broadcasts against
-    `u`. An elliptic equation reads every function at t = 0.
+    `u`. An elliptic equation reads every function at t = 0, and takes no `breaks` or `obstacle`.
+
+    Functions that depend on t are first read at 16,384 uneven times (4,096 if they branch on t in
+    Python), at up to eight states. The jumps found, and cuts that follow a cycle or a pulse, become
+    nodes of every time grid.
 
     Args:
         dim: The number of coordinates, up to 10,000.
@@ -41,7 +45,9 @@ class Equation:
         horizon: The time at which `terminal` holds.
         drift: μ, as a number, a vector or `drift(t, x)`. Zero unless given.
         volatility: σ, as a number, a vector (the diagonal), a matrix, a function of `(t, x)` that
-            returns the diagonal, a `MatrixVolatility`, a `Geometric` or a `Lamperti`.
+            returns the diagonal, a `MatrixVolatility`, a `Geometric` or a `Lamperti`. A function
+            proportional to x is solved in log x, as a `Geometric` is, if the points are positive,
+            the drift vanishes with x, and no wall reflects or is periodic.
         correlation: Of the noises that a diagonal volatility scales: one number for all pairs, or
             a matrix.
         rate: r, as a number or `rate(t, x)`.

@@ -48,12 +48,38 @@ class NGO(storage.Saveable):
     """The Neural Girsanov Operator of Xu, Hasan, Ding and Tarokh (2024): a `method` for `solve`.
 
     `method="ngo"` uses the pretrained one. Make your own to fit it to a family of equations. It
-    serves parabolic equations with no boundary or obstacle, whose volatility does not depend on the
-    state unless it is a `Geometric` or a `Lamperti`.
+    serves parabolic equations with no wall or obstacle. Their volatility must not depend on the
+    state, unless it is a `Geometric`, a `Lamperti`, or a function that is solved as a `Geometric`.
+
+    The paper weighs whole paths of one Gaussian process, and over a long time a few paths take all
+    the weight. Weighing one Gaussian step is the same as shifting it, so this operator shifts each
+    step instead. The shift is a trapezoid rule that calls the drift once, and the first network
+    corrects it when the step is long.
+
+    For a linear equation in up to 128 dimensions, a linear drift is fitted to the paths. Its end
+    points can be drawn without calling the true drift, so many of them serve as a control variate.
+    For a semi-linear equation, u and z are regressed backwards along the paths on the second
+    network's features. The source is linearised around that guess, so the error is of second order
+    in the guess's.
+
+    Unless `paths` is given, it aims for a standard error of 0.3% of the value with up to 100,000
+    paths, or 0.2% with up to 16,384 if the equation is semi-linear. Unless `steps` is given, it
+    takes up to 512, until their bias is about as small. `bias` adds a third of the gap from a grid
+    of half the steps, an estimate of what the linearised source leaves out, and an allowance for
+    the first network's own error, which grows with the stiffness of a step.
+
+    It warns if a step is stiffer than those of its training; if the step or the source adds a bias
+    of over 2% of a payout; if paths explode or few of them pay; if a semi-linear equation's
+    effective sample size is under a tenth of the paths; or if the time is longer than in `fit`.
+
+    The "paper" preset, and operators from files of format 1, weigh whole paths. They refuse a
+    volatility that varies in time and coefficients that jump in time, and their `bias` is their
+    error on the family that they were trained on.
 
     Args:
         preset: "default" serves any dimension, and measures its error on each equation. "paper"
-            has the paper's networks, loss and driftless paths, and serves one dimension.
+            has the paper's networks, loss and driftless paths, and serves only the dimension that
+            it was fitted in.
         steps: Time steps on a path. Unless given, they are chosen for each equation, or 10 for
             "paper". The default preset rounds up to an even number, and to 4 if semi-linear.
         iterations: Of training, for each network.
@@ -118,6 +144,12 @@ class NGO(storage.Saveable):
         x: Any = None,
     ) -> "NGO":
         """Train on a family of equations, from simulated paths alone.
+
+        In the default preset, the first network learns to match many short steps on the same noise,
+        and the second to reduce the variance that the regressions leave. Training starts from the
+        shipped operator if `pretrained`, and otherwise from random weights. It replaces any earlier
+        fit, including one from a file of format 1. It ends by comparing the operator with the
+        direct solver on new members of the family, and warns if it is over 2% off.
 
         Args:
             equation: The equation that `family` adds its drifts to, or a function that returns an

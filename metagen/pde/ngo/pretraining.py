@@ -2,6 +2,7 @@
 
     python -m metagen.pde.ngo.pretraining metagen/pde/ngo/pretrained.safetensors --seed 0
 
+The family has 800 equations in 1 to 40 dimensions, with double wells and neural drifts among them.
 No ready-made problem is a member: payoffs are random functions of sums, projections and maxima, and
 sources are random combinations of bounded terms.
 """

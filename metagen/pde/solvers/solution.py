@@ -20,8 +20,9 @@ class Solution:
             at a point that could not be solved, of which a warning tells.
         stderr: Its Monte Carlo standard error.
         bias: The estimated size of its other errors, such as that of the time step. None where
-            that was not measured, as when `steps` was given.
-        ess: The effective sample size, or None where paths carry no Girsanov weight.
+            that was not measured, as when the direct solver was given `steps`.
+        ess: The effective sample size of the Girsanov weights. The direct solver has None, except
+            under "girsanov".
         method: The method's name.
         paths: From each point; the most, if that differed between points.
         steps: On each path; likewise.
