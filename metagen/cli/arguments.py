@@ -15,7 +15,9 @@ import metagen
 from metagen.cli import pde
 from metagen.cli.seeds import add_seed
 
-_DATA = "a long table, a folder with a file per task, a name from `metagen datasets`, or - (stdin)"
+_DATA = (
+    "a long table, a folder with a file per task, - (stdin), or else a name from `metagen datasets`"
+)
 _ROWS = "a table of rows from one task, or - (stdin)"
 _MODEL = "a file from `metagen adapt`, or from `metagen fit` for the distribution with no rows seen"
 
@@ -54,24 +56,31 @@ def build_parser() -> ArgumentParser:
     adapt.add_argument("prior", metavar="PRIOR", help="a file from `metagen fit`")
     adapt.add_argument("rows", metavar="ROWS", help=_ROWS)
     adapt.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
-    _add_steps(adapt, "train the task's own networks for N steps (default: only if they gain)")
+    _add_steps(
+        adapt,
+        "0 turns training off; any other N also trains a free drift for N steps and keeps it, "
+        "which overfits few rows (default: keep only the training that held-out rows confirm)",
+    )
 
     sample = command("sample", "draw rows from a model")
     sample.add_argument("model", metavar="MODEL", help=_MODEL)
-    sample.add_argument("-n", type=int, required=True, help="the number of rows")
+    sample.add_argument(
+        "-n", type=int, required=True, help="the number of rows; unnamed columns become x1, x2, ..."
+    )
     sample.add_argument("--method", choices=["ode", "sde"], default="ode", help="the sampler")
 
     sample.add_argument(
         "--given",
         action="append",
         metavar="COLUMN=VALUE",
-        help="a condition: wind=N, wind=N,NE, temp=20:25 or temp=20: (repeatable)",
+        help="a value, levels or a range: wind=N, wind=N,NE, temp=20:25 or day=2024-06-01: "
+        "(repeatable; give a level that holds a comma in a flag of its own)",
     )
 
     impute = command("impute", "fill the empty cells of a table", "questions")
     predict = command("predict", "predict one column from the rest of each row", "questions")
     outliers = command("outliers", "give each row a p-value, and name its oddest cell", "questions")
-    score = command("score", "give the log density of each row")
+    score = command("score", "give the log density of each row, in nats")
     evaluate = command("evaluate", "measure a model on held-out rows")
     for reads_rows in (impute, predict, outliers, score, evaluate):
         reads_rows.add_argument("model", metavar="MODEL", help=_MODEL)
@@ -80,7 +89,8 @@ def build_parser() -> ArgumentParser:
         "--draws",
         type=int,
         metavar="M",
-        help="stack M random completions (default: one table of medians and likeliest levels)",
+        help="stack M random completions, numbered in a column `draw` (default: one table of "
+        "medians and likeliest levels)",
     )
     predict.add_argument("--column", metavar="NAME", required=True, help="the column to predict")
     predict.add_argument(
@@ -104,7 +114,11 @@ def build_parser() -> ArgumentParser:
 
     demo = command("demo", "run the whole job on a table of flights", "demo")
     demo.add_argument(
-        "-o", "--output", metavar="FOLDER", default="metagen-demo", help="default: %(default)s"
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        default="metagen-demo",
+        help="where to leave the prior, the model, its rows and figures (default: %(default)s)",
     )
     _add_steps(demo, "training steps (default: a short fit)")
 
@@ -147,7 +161,7 @@ def _add_training(parser: ArgumentParser) -> None:
         "--schema",
         metavar="auto|FILE",
         help="model categories, dates and empty cells too: detect them, or use a file from "
-        "`metagen schema` (default: complete rows of numbers only)",
+        "`metagen schema` (default: complete rows of numbers only, unless DATA has its own schema)",
     )
     parser.add_argument(
         "--bound",
@@ -161,7 +175,11 @@ def _add_training(parser: ArgumentParser) -> None:
 
 
 def _add_table(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("reading tables", "Each is detected unless it is given.")
+    group = parser.add_argument_group(
+        "reading tables",
+        "Each is detected unless it is given. Write names as `age weight` or `age,weight`, and a "
+        "comma within a name as 'a\\,b'.",
+    )
     for flag, text in (("--columns", "use these columns"), ("--ignore", "leave these columns out")):
         group.add_argument(flag, nargs="+", action=_Names, metavar="NAME", help=text)
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")

@@ -8,7 +8,7 @@ from metagen.errors import InputError, check_seed
 
 def add_seed(parser: ArgumentParser) -> None:
     """Give a command the flag."""
-    text = "a number, or `random` for fresh noise (default: 0, the same noise in every run)"
+    text = "a number, or `random` to draw and show one (default: 0, the same noise in every run)"
     parser.add_argument("--seed", type=_seed, default=0, metavar="S", help=text)
 
 

@@ -25,6 +25,11 @@ class TaskFamily(Mapping[str, Any]):
     ids and rows with empty cells are left out, with a warning. With one, they are a typed
     DataFrame, and every row is kept.
 
+    Without a schema, a column is text if it has more words (`12%`, `12 kg`, `True`) than numbers.
+    Whole numbers are dates if all are like 20240131, or like Excel's day counts under a name such
+    as `day` or `startDate`. They are ids under a name such as `id`, `userId`, `index` or `row`, or
+    if 20 or more of them count the rows, even with gaps. Empty and nameless columns go too.
+
     Args:
         tasks: Maps names to rows, in any form that `as_frame` takes.
         columns: Names the columns of arrays, or picks those of frames.

@@ -44,7 +44,9 @@ def load(name: str, **options: Any) -> TaskFamily:
 
     Args:
         name: One of `names()`.
-        **options: For the function that builds it, such as `rows` or `seed` for "gaussians".
+        **options: For the function that builds it. "shapes" (moons, rings and mixtures, each
+            turned, scaled and moved) takes `tasks`, `rows` and `seed`. "gaussians" (task k has mean
+            k·(1, …, 1) and unit covariance) takes those and `dim`.
 
     Returns:
         The family. "trips" has a schema, and the other built-in ones are arrays of numbers.

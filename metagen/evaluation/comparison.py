@@ -40,7 +40,15 @@ def compare(
     """Fit the model and every baseline on most tasks, then adapt to and score the others.
 
     A quarter of the tasks are held out, 24 at most, and up to 200 rows of each are scored. Columns
-    that are constant within a task, or that a rule computes from others, are not scored.
+    that are constant within a task, or that a rule computes from others, are not scored. The
+    schema is detected on the whole family, and all methods share it.
+
+    For the imputation error, a quarter of the cells of 40 rows are hidden, and each is drawn 16
+    times. A number scores its CRPS and a level its Brier score. Each column is scaled so that draws
+    from the pooled training column score 1.
+
+    A baseline stops short of its steps once doubling its training gains under 0.005 nats a cell on
+    a fifth of the training tasks. `metagen.evaluation.baselines` shows how to use one alone.
 
     Args:
         family: Anything that `MetaPrior.fit` takes.

@@ -104,7 +104,8 @@ def evaluate(model: Any, rows: Any, seed: int | None = 0) -> Evaluation:
     """Score a task's model, or a prior, on rows that it has not seen.
 
     With a schema, every known cell counts. Samples are then emptied in the patterns of the real
-    rows before any distance is taken, so that empty cells do not tell the two apart.
+    rows before any distance is taken, so that empty cells do not tell the two apart. In a
+    distance, an empty cell lies at its column's mean.
 
     Args:
         model: A `TaskModel` or a fitted `MetaPrior`.

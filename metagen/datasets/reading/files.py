@@ -145,6 +145,23 @@ def read_family(
 ) -> TaskFamily:
     """Read a family from a long table, or from a folder with a file for each task.
 
+    Text may be UTF-8, UTF-16 or UTF-32; a legacy code page is a guess, which a warning names. The
+    delimiter may be a comma, a semicolon, a tab, a bar or spaces, or be given by Excel's `sep=`
+    line. The header is found below any title, and a workbook's longest visible sheet is read.
+    Line ends, spaces round cells, blank rows, Markdown and a saved index make no difference. A
+    stray byte in UTF-8, or a row with too many cells, is an error. A folder may mix formats.
+
+    A column takes the decimal mark that its cells need, or else the one that the other columns
+    need. If no cell in the file settles it, the delimiter does:
+
+    | Cell    | Commas               | Semicolons            | Other    |
+    |---------|----------------------|-----------------------|----------|
+    | `1.234` | 1.234                | An error              | 1.234    |
+    | `1,234` | 1234, with a warning | 1.234, with a warning | An error |
+
+    A column in one currency is read without its sign. Task names are text, so `007` and `7`
+    differ, and `NA` is a name. A file's size is checked before it is parsed.
+
     Args:
         path: A CSV, TSV, xlsx, Parquet, .npy or .npz file, a folder, or "-" for standard input.
         task: The column that names the task. By default, the one called "task".

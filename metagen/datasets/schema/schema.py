@@ -28,6 +28,19 @@ class Schema:
     A family or a prior makes one when it is given `schema=`. To change it, edit its JSON and pass
     that back.
 
+    Detection goes by the training rows:
+
+    - A column that is never negative, or never positive, is bounded by 0. Shares, percentages,
+      hours, weekdays, months and narrow integer types get their natural bounds. Another limit is a
+      cap if 20 rows would be expected to cross it, and none does.
+    - `a <= b` must hold in all rows, at least 20, and shuffling one column must break it in at
+      least 10 rows and 2% of them.
+    - A sum, such as `a + b = c` or `a + b + c = 1`, must hold in all rows that have its cells, at
+      least 20, exactly or up to their rounding.
+    - A date's resolution is from a year, through month ends and weeks, to a microsecond.
+    - Text of 10 or more levels is ignored if over 70% of its rows hold a unique value. Fewer are
+      enough for long texts, and under a name like `id`.
+
     Attributes:
         fields: The modelled columns, in the table's order.
         ignored: The names of the columns that are left out.

@@ -1,5 +1,8 @@
 """Simpler few-shot models, tuned on the training tasks, for `compare` to set metagen against.
 
+`BASELINES` take complete rows of numbers, and `MIXED_BASELINES` take tables with a schema. Both map
+names to classes that are used as below.
+
 Example:
     >>> from metagen import datasets
     >>> train, test = datasets.load("gaussians").split()

@@ -51,6 +51,10 @@ def log_prob(
 ) -> tuple[Array, Array]:
     """The log density (n,) of the known cells of `codes` (n, columns), and an error of zero.
 
+    A level, an integer, a date or a heap of a continuous column counts by its chance. Another
+    number counts by its density, which with a step is its chance divided by the step. The result
+    is divided by the chance of keeping the bounds and rules, which is estimated from fixed draws.
+
     With `paths` and `rng`, return the ELBO and its standard error instead. The bound draws the
     unknown cells from their posterior, so it is the log density less the mean gap of those draws.
     """

@@ -26,7 +26,8 @@ def outliers(joint: Joint, codes: Array, rng: torch.Generator) -> tuple[Array, n
 
     A row of `codes` (n, columns) is first completed by one draw from its posterior. If it is
     ordinary, it is then a draw from the model, so its greatest surprise over the cells that were
-    known ranks uniformly among those of the model's own rows.
+    known ranks uniformly among those of the model's own rows. Under about 0.025, the p-value
+    follows a fitted exponential tail. Surprises leave out any free drift, to spare the ODE.
     """
     evidence, penalties = observed(joint, codes)
     x, levels = torch.empty_like(evidence.start), torch.empty_like(evidence.levels)

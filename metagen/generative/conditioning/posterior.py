@@ -32,6 +32,10 @@ def posterior(
 ) -> Iterator[Particles]:
     """Yield weighted draws for all the rows, a few rows at a time and in no set order.
 
+    A row first gets about four times `wanted` draws. While its effective sample size is too low,
+    its proposal is refitted to the weighted draws and it draws again, up to 16 times as many. If
+    the model has a free drift, rows are drawn without it, resampled, and weighed again by the ODE.
+
     Args:
         joint: The model.
         evidence: What is known of each row.
