@@ -8,13 +8,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.ngo import linear
 from metagen.pde.ngo.scheme import MAX_STIFFNESS
 from metagen.pde.ngo.semilinear import Networks, Proposal, Sweep
+from metagen.pde.solvers.accuracy import Unsolved
 from metagen.pde.solvers.solution import Solution
 from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import generator
@@ -172,12 +172,20 @@ def estimate(
     """Return u at the points of `dynamics`, and the reasons to doubt it.
 
     Raises:
-        InputError: If most paths from some point explode.
+        Unsolved: If most paths from some point explode.
     """
     kind = LinearSampler if dynamics.linear else SemilinearSampler
     x, runs = dynamics.x, []
-    for points in x.split(max(1, CHUNK // (2 * kind.trial_paths(x.shape[-1]) * x.shape[-1]))):
-        runs.append(_refined(kind(dynamics.around(points), networks, seed), paths, steps))
+    size = max(1, CHUNK // (2 * kind.trial_paths(x.shape[-1]) * x.shape[-1]))
+    positions = torch.arange(len(x), device=x.device)
+    for rows in positions.split(size):
+        runs.append(run := _refined(kind(dynamics.at(rows), networks, seed), paths, steps))
+        if (failed := run.lost > 0.5).any():
+            raise Unsolved(
+                "most of the NGO's paths from one point exploded, or met NaN or infinity: shorten "
+                "the time, keep the functions finite, or use pde.solve's default method",
+                torch.isin(positions, rows[failed]),
+            )
     value, stderr, bias, ess = (
         torch.cat([getattr(run, name) for run in runs]).to(x)
         for name in ("value", "stderr", "bias", "ess")
@@ -214,12 +222,7 @@ def _refined(sampler: LinearSampler, paths: int | None, given: int | None) -> Ru
         hopeless = steps >= 64 and run.lost.max() > 0.5
         if factor > 1 and given is None and steps < MAX_CHOSEN_STEPS and not hopeless:
             steps = sampler.more_steps(steps, factor)
-        elif run.lost.max() > 0.5:
-            raise InputError(
-                "most of the NGO's paths from one point exploded, or met NaN or infinity: shorten "
-                "the time, keep the functions finite, or use pde.solve's default method"
-            )
-        elif count < (paths or wanted / 1.5):
+        elif run.lost.max() <= 0.5 and count < (paths or wanted / 1.5):
             count = wanted
         else:
             return run

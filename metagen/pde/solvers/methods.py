@@ -17,7 +17,7 @@ from metagen.pde.montecarlo.sampler import Sampler, Stencil
 from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HestonScheme, HeunScheme
 from metagen.pde.solvers import density, semilinear, stopping
 from metagen.pde.solvers.accuracy import Z95, Target, Unsolved, multilevel, refined
-from metagen.pde.solvers.diagnostics import check_payoff_gradient, check_run, measured_bias
+from metagen.pde.solvers.diagnostics import check_run, measured_bias
 from metagen.pde.solvers.solution import Solution, joined
 from metagen.stochastic.processes import Process
 
@@ -46,7 +46,6 @@ class MonteCarlo:
 
     def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
         """Return u at each point of `dynamics`, or the outputs of the stencil."""
-        check_payoff_gradient(dynamics)
         sampler = self._sampler(dynamics, seed)
         if dynamics.equation.obstacle is not None:
             solution = self._stopped(sampler, paths)

@@ -16,6 +16,7 @@ from metagen.pde.equations.equation import Equation
 from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS, Unsolved
+from metagen.pde.solvers.diagnostics import check_payoff_gradient
 from metagen.pde.solvers.methods import METHODS, MonteCarlo, default_paths
 from metagen.pde.solvers.solution import Solution, joined, mapped
 
@@ -80,8 +81,7 @@ def solve(
 
     Returns:
         The estimates and their errors, shaped as `t` and the points broadcast. A point whose paths
-        mostly explode or never exit gets NaN and a warning, and leaves the others as they are. With
-        the NGO, such a point is an error.
+        mostly explode or never exit gets NaN and a warning, and leaves the others as they are.
 
     Raises:
         InputError: If a setting is bad, the method does not serve the equation, or no point can be
@@ -234,6 +234,7 @@ def _estimate(method: Method, dynamics: Dynamics, paths: int | None, seed: int) 
     if dynamics.duration > 0:
         default = default_paths(dynamics)
         chosen = getattr(method, "chooses_paths", False)  # Such a method takes None.
+        check_payoff_gradient(dynamics)
         return method.estimate(dynamics, paths or (None if chosen else default), seed)  # type: ignore[arg-type]
     value = dynamics.payoff(dynamics.start)
     return Solution(value, torch.zeros_like(value), torch.zeros_like(value))

@@ -130,6 +130,9 @@ def test_a_point_that_explodes_costs_the_others_nothing():
     assert solution.value[[0, 2]].tolist() == pytest.approx([-0.5, 0.25], abs=1e-3)
     assert torch.equal(solution.value[[0, 2]], alone.value)
     assert solution.value[1].isnan() and solution.stderr[1].isinf()
+    with pytest.warns(MetagenWarning, match=r"NaN at 1 of the points, such as \[5.0\].* exploded"):
+        solution = pde.solve(equation, 1.0, [-1.0, 5.0, 0.2], "ngo", paths=200)
+    assert solution.value.tolist() == pytest.approx([-0.5, torch.nan, 0.25], abs=2e-3, nan_ok=True)
 
 
 def test_a_point_that_never_exits_costs_the_others_nothing():

@@ -60,8 +60,9 @@ def test_a_semilinear_gradient_in_the_point_and_the_source():
     assert [g.item() for g in found] == pytest.approx([g.item() for g in wanted], rel=0.03)
 
 
-def test_a_payoff_with_a_jump_is_flagged():
+@pytest.mark.parametrize("method", ["second-order", "ngo"])
+def test_a_payoff_with_a_jump_is_flagged(method):
     (spot,) = leaves([100.0])
     digital = problems.black_scholes(1, lambda x: x[..., 0] > 100)
     with pytest.warns(MetagenWarning, match="gradients miss its jumps"):
-        pde.solve(digital, 0, spot, paths=1000)
+        pde.solve(digital, 0, spot, method, paths=1000)
