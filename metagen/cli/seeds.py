@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from metagen.cli.output import note, shared
+from metagen.cli.output import say, shared
 from metagen.errors import InputError, check_seed
 
 
@@ -18,7 +18,7 @@ def settle_seed(arguments: Namespace) -> None:
         if shared():
             raise InputError("several processes must share one seed: give --seed a number")
         arguments.seed = check_seed(None)
-        note(arguments, f"drew --seed {arguments.seed}")
+        say(f"drew --seed {arguments.seed}")
 
 
 def _seed(text: str) -> int | None:

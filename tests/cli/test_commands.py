@@ -131,7 +131,7 @@ def test_info_and_datasets_describe(run):
 
 
 def test_a_random_seed_is_fresh_and_is_shown_so_that_it_can_be_repeated(run):
-    first, second = (run("sample model -n 5 --seed random") for _ in range(2))
+    first, second = (run("sample model -n 5 --seed random -q") for _ in range(2))
     assert first.out != second.out
     assert run(f"sample model -n 5 {re.search('--seed [0-9]+', first.err)[0]}").out == first.out
 
