@@ -4,7 +4,7 @@ import errno
 import secrets
 import warnings
 from collections.abc import Iterable
-from inspect import stack
+from inspect import currentframe
 from numbers import Integral
 from pathlib import Path
 
@@ -28,9 +28,10 @@ class MetagenWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `MetagenWarning` that points at the first caller outside the package."""
-    package = Path(__file__).parent
-    inside = [Path(frame.filename).is_relative_to(package) for frame in stack(context=0)]
-    warnings.warn(message, MetagenWarning, stacklevel=[*inside, False].index(False) + 1)
+    package, frame, level = Path(__file__).parent, currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MetagenWarning, stacklevel=level)
 
 
 def check_count(name: str, value: object, low: int = 1, high: int | None = None) -> int:

@@ -34,8 +34,8 @@ class MetaPrior(TableDensity):
 
     Args:
         seed: Equal seeds give equal fits. None draws a fresh one.
-        steps: The most training steps of the density, over all its stages. Each category takes up
-            to as many of its own. None chooses them from the table's width.
+        steps: The most training steps of the density, over all its stages. It also limits each
+            stage of a category's classifier. None chooses them from the table's width.
         device: A torch device. Only the CPU has been tried.
         preset: "default", "paper", or a `generative.Default` or `generative.Paper` with options.
         bounds: Maps a column's name or position to (low, high), with None for an open end.
@@ -151,9 +151,9 @@ class MetaPrior(TableDensity):
         Args:
             rows: One or more rows of one task: an array, a tensor or a DataFrame. With a schema
                 they may have empty cells, and levels that the family never showed.
-            steps: How long the task's own networks train. With None they train when there are rows
-                to validate on, and are kept if those show a gain. With 0 they are left out. Any
-                other number trains on all rows and keeps the result, which overfits few rows.
+            steps: With None, the task's own networks train as far as held-out rows show a gain.
+                With 0, nothing trains. Any other number also trains a free drift for that many
+                steps on all rows and keeps it, which overfits few rows.
             seed: Equal seeds give equal models. None gives fresh noise.
 
         Returns:

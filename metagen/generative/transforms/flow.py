@@ -12,7 +12,7 @@ from metagen.errors import check_count
 from metagen.nn.layers import mlp
 from metagen.stochastic.seeding import normal, permutation
 
-CHUNK = 4096  # rows whose hidden layers fit in a processor's cache
+CHUNK = 2048  # rows whose hidden layers fit in a processor's cache
 
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:
@@ -42,14 +42,15 @@ class Conditioner(nn.Sequential):
                 x = torch.addmm(layer.bias.unsqueeze(1), layer.weight, x)
             else:
                 x = torch.addmm(layer.bias.to(x).unsqueeze(1), layer.weight.to(x), x)
-        limit = _limits(self.reach, len(x), x.dtype, x.device)
-        return torch.addcmul(-limit, limit, (x / limit).mul(2).sigmoid(), value=2).T  # A fast tanh.
+        low, span, rate = _limits(self.reach, len(x), x.dtype, x.device)
+        return torch.addcmul(low, span, (rate * x).sigmoid_()).T  # A fast limit · tanh(x / limit).
 
 
 @cache
-def _limits(reach: float, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _limits(reach: float, count: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     with torch.inference_mode(False):
-        return torch.tensor([[reach], [1.0]] * (count // 2), dtype=dtype, device=device)
+        limit = torch.tensor([[reach], [1.0]] * (count // 2), dtype=dtype, device=device)
+        return [-limit, 2 * limit, 2 / limit]
 
 
 class Coupling(nn.Module):
@@ -76,14 +77,14 @@ class Coupling(nn.Module):
         self, x: Tensor, jitter: Tensor | None = None, inverse: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Return the mapped points (d, rows) and their log-determinants (rows)."""
-        order = self.order
-        kept, moved = x.index_select(0, order).tensor_split([self.kept])
-        seen = kept if jitter is None else kept + jitter[order[: self.kept]]
+        reads, writes = self.order.tensor_split([self.kept])
+        seen, moved = x.index_select(0, reads), x.index_select(0, writes)
+        seen = seen if jitter is None else seen + jitter[reads]
         if inverse:  # normflows calls this "forward". Samples need no more than a float32 network.
-            (_, moved), log_det = self.affine([seen.float().T, moved.T])
+            (_, moved), log_det = self.affine.forward([seen.float().T, moved.T])
         else:
             (_, moved), log_det = self.affine.inverse([seen.T, moved.T])
-        return torch.cat([kept, moved.T]).index_select(0, order.argsort()), log_det
+        return x.index_copy(0, writes, moved.T), log_det
 
 
 class RealNVP(nn.Module):
@@ -145,7 +146,7 @@ class RealNVP(nn.Module):
         for part in z.split(CHUNK):
             x = part.T.contiguous()
             for coupling in reversed(self.couplings):
-                x, _ = coupling(x, inverse=True)
+                x, _ = coupling.forward(x, inverse=True)
             parts.append(x)
         return torch.cat(parts, 1).T
 

@@ -22,7 +22,7 @@ class Warp(nn.Module):
         self.centres = nn.Parameter(centres.repeat(dim, 1))
         self.log_widths = nn.Parameter(centres.new_zeros(dim, TERMS))
         self.logits = nn.Parameter(centres.new_zeros(dim, TERMS + 1))
-        self._kept: tuple[Tensor, Tensor] | None = None
+        self._kept: list[Tensor] = []
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Map (..., d); also return the log-determinant, of shape (...)."""
@@ -32,39 +32,31 @@ class Warp(nn.Module):
     def inverse(self, y: Tensor) -> Tensor:
         """Map (rows, d) back. Many rows are looked up in an even table, which spares a search."""
         if len(y) < MIN_LOOKED_UP:
-            return self._interpolated(y)
-        table, places = self._table(y), (y.T + REACH) * (CELLS / (2 * REACH))
-        cells = places.long().clamp(0, CELLS - 1)
-        x = table.gather(1, cells).lerp(table[:, 1:].gather(1, cells), places - cells).T
-        if (far := y.abs().amax(1) > REACH).any():
-            x[far] = self._interpolated(y[far])
+            return _interpolated(y, *self._knots(y))
+        (table, *knots), places = self._tables(y), (y.T + REACH).mul_(CELLS / (2 * REACH))
+        cells = places.long().clamp_(0, CELLS - 1)
+        x = table.gather(1, cells).lerp_(table[:, 1:].gather(1, cells), places - cells).T
+        if len(far := (y.abs().amax(1) > REACH).nonzero()[:, 0]):
+            x[far] = _interpolated(y[far], *knots)
         return x
 
-    def _table(self, like: Tensor) -> Tensor:
-        """The inverse on an even grid, (d, CELLS + 1). It is kept until the weights change."""
-        weights = nn.utils.parameters_to_vector(self.parameters()).detach().to(like)
+    def _tables(self, like: Tensor) -> list[Tensor]:
+        """The inverse on an even grid (d, CELLS + 1), and `_knots`, kept until a weight changes."""
+        weights = nn.utils.parameters_to_vector(self.parameters()).detach().to(like).cpu()
         kept = self._kept
-        if not (kept and kept[1].dtype == like.dtype and kept[0].equal(weights.cpu())):
+        if not (kept and kept[0].dtype == like.dtype and kept[0].equal(weights)):
             grid = torch.linspace(-REACH, REACH, CELLS + 1, dtype=like.dtype, device=like.device)
-            table = self._interpolated(grid[:, None].expand(-1, like.shape[1])).T.contiguous()
-            kept = self._kept = weights.cpu(), table.detach()
-        return kept[1].to(like)
+            knots = [part.detach() for part in self._knots(like)]
+            table = _interpolated(grid[:, None].expand(-1, like.shape[1]), *knots).T.contiguous()
+            kept = self._kept = [weights, table, *knots]
+        return [part.to(like) for part in kept[1:]]
 
-    def _interpolated(self, y: Tensor) -> Tensor:
-        """Invert by cubic interpolation, on knots that crowd where each term bends."""
-        spread = torch.linspace(-14, 14, 201, dtype=y.dtype, device=y.device).sinh()
+    def _knots(self, like: Tensor) -> list[Tensor]:
+        """Points that crowd where each term bends, and the value and the slope at each."""
+        spread = torch.linspace(-14, 14, 201, dtype=like.dtype, device=like.device).sinh()
         knots = self.centres[..., None] + self._widths[..., None] * spread
         knots = knots.flatten(1).sort().values
-        values, slopes = (part.T.contiguous() for part in self._evaluate(knots.T))
-        target = y.T.contiguous()
-        inside = target.clamp(values[:, :1], values[:, -1:])
-        left = (torch.searchsorted(values, inside) - 1).clamp(0, knots.shape[1] - 2)
-        x0, y0, m0 = (part.gather(1, left) for part in (knots, values, slopes))
-        x1, y1, m1 = (part[:, 1:].gather(1, left) for part in (knots, values, slopes))
-        rise, run = y1 - y0, x1 - x0
-        t = (inside - y0) / rise.clamp_min(1e-30)
-        bend = torch.lerp(rise / m0 - run, run - rise / m1, t)
-        return (x0 + t * (run + (1 - t) * bend) + (target - inside) / m1).T
+        return [knots, *(part.T.contiguous() for part in self._evaluate(knots.T))]
 
     @property
     def _widths(self) -> Tensor:
@@ -80,6 +72,19 @@ class Warp(nn.Module):
         at_zero = torch.asinh(-centres / widths)
         y = linear * x + (weights * (bent - at_zero)).sum(0)
         return y, linear + (weights / widths / root).sum(0)
+
+
+def _interpolated(y: Tensor, knots: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """Invert (rows, d) by cubic interpolation, and linearly beyond the knots."""
+    target = y.T.contiguous()
+    inside = target.clamp(values[:, :1], values[:, -1:])
+    left = (torch.searchsorted(values, inside) - 1).clamp(0, knots.shape[1] - 2)
+    x0, y0, m0 = (part.gather(1, left) for part in (knots, values, slopes))
+    x1, y1, m1 = (part[:, 1:].gather(1, left) for part in (knots, values, slopes))
+    rise, run = y1 - y0, x1 - x0
+    t = (inside - y0) / rise.clamp_min(1e-30)
+    bend = torch.lerp(rise / m0 - run, run - rise / m1, t)
+    return (x0 + t * (run + (1 - t) * bend) + (target - inside) / m1).T
 
 
 def _asinh(t: Tensor) -> tuple[Tensor, Tensor]:
