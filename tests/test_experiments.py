@@ -42,8 +42,8 @@ def test_the_quick_size_runs(script, tmp_path):
 @pytest.mark.parametrize("flags", [[], ["--quick"]], ids=["full", "quick"])
 def test_warnings_are_recorded_and_only_a_full_run_is_kept(flags, tmp_path, monkeypatch):
     def run(quick):
-        for _ in range(2):
-            harness.timed(warnings.warn, "few paths")
+        harness.timed(warnings.warn, "few paths")
+        (harness.timed if quick else harness.in_fresh_process)(warnings.warn, "few paths")
         return {"error": 0.5}, None
 
     monkeypatch.setattr(harness, "RESULTS", tmp_path / "kept")

@@ -56,6 +56,7 @@ def fastest(case: Case, goal: float, seeds: int, settings: Iterable[dict]) -> di
 def contest(case: Case, goal: float, seeds: tuple[int, int], ngo: list, direct: list) -> dict:
     results = {
         "NGO, no settings": measured(case, min(seeds[0], 4), method="ngo"),
+        "direct, no settings": measured(case, 1),
         "NGO": fastest(case, goal, seeds[0], ({"method": "ngo", "steps": n} for n in ngo)),
         "direct": fastest(case, goal, seeds[1], direct),
     }
@@ -81,14 +82,14 @@ def semilinear() -> dict:
     """To 0.5%. A direct solve takes about a second at any setting, so it has only two seeds."""
     cases = {
         f"{make.__name__}, {dim}-d": Case(equation, 0.0, x, equation.exact(0.0, x).item())
-        for make, dim in product((problems.hjb, problems.burgers), (10, 100))
+        for make, dim in product((problems.hjb, problems.burgers), (2, 10, 100))
         for equation, x in [(make(dim), [0.0] * dim)]
     }
     cases["barenblatt, 100-d"] = Case(problems.barenblatt(), 0.0, [1.0, 0.5] * 50, 77.104879)
     cases["allen_cahn, 100-d"] = Case(problems.allen_cahn(), 0.0, [0.0] * 100, 0.05278)
     cases["default_risk, 100-d"] = Case(problems.default_risk(), 0.0, [100.0] * 100, 57.3)
-    direct = _settings(["second-order"], ["antithetic"], [4])
-    return {name: contest(case, 0.005, (16, 2), [4], direct) for name, case in cases.items()}
+    direct = _settings(["second-order"], ["antithetic"], [4, 2, 8])
+    return {k: contest(case, 0.005, (16, 2), [4, 8, 16], direct) for k, case in cases.items()}
 
 
 def costly() -> dict:
@@ -98,8 +99,8 @@ def costly() -> dict:
         "call on x₁": lambda x: x[..., 0].relu(),
         "exp(−|x|²/4)": lambda x: (-x.square().sum(-1) / 4).exp(),
     }
-    direct, results = _settings(["second-order"], ["sobol", "antithetic"], [2, 3, 4, 1]), {}
-    direct += _settings(["euler"], ["sobol"], [4, 8])
+    direct, results = _settings(["second-order"], ["sobol", "antithetic"], [2, 3, 4, 6, 8, 1]), {}
+    direct += _settings(["euler"], ["sobol"], [4, 8, 16])
     for name, payoff in payoffs.items():
         equation, x = pde.Equation(10, initial=payoff, drift=neural_drift(10)), [0.3] * 10
         truth = pde.solve(equation, 1.0, x, paths=2**15, steps=10, sampling="sobol", seed=99)

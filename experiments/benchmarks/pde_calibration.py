@@ -14,6 +14,7 @@ from metagen import InputError, MetagenWarning
 
 KINDS = calibration_solve.KINDS | calibration_reuse.KINDS
 SLOW = ("small_obstacle", "semilinear")  # These get a third of the cases.
+FIRST_SEED = 1000  # Lower seeds are for tests and for finding faults, so that these stay unseen.
 
 
 def scores(kind: str, seed: int) -> list[float]:
@@ -64,7 +65,7 @@ def run(quick: bool) -> harness.Outcome:
     """Solve 30 equations of each kind, and count the intervals that hold the truth."""
     counts = {kind: 10 if kind in SLOW else 30 for kind in KINDS}
     counts = dict.fromkeys(["barrier", "greeks"], 2) if quick else counts
-    found = {kind: [scores(kind, seed) for seed in range(count)] for kind, count in counts.items()}
+    found = {kind: [scores(kind, FIRST_SEED + k) for k in range(n)] for kind, n in counts.items()}
     numbers = {kind: summary(cases) for kind, cases in found.items()}
     return {"all": summary(case for cases in found.values() for case in cases)} | numbers, draw(
         found

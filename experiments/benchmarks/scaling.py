@@ -1,8 +1,5 @@
 """Time and memory as `letter` grows tenfold in tasks or rows, and as the support grows."""
 
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-
 import numpy as np
 
 import metagen
@@ -10,8 +7,6 @@ from experiments.common import harness
 from experiments.common.fewshot import fitted
 from experiments.common.harness import timed, typical
 from experiments.common.memory import peak_mib
-
-STEPS = 1000  # of each fit, a quarter of the default
 
 
 def fit_cost(tasks: int, rows: int, steps: int | None) -> dict[str, float | None]:
@@ -22,13 +17,10 @@ def fit_cost(tasks: int, rows: int, steps: int | None) -> dict[str, float | None
 
 
 def run(quick: bool) -> harness.Outcome:
-    """Each fit runs in a fresh process, so that the peak resident size is its own."""
+    """Time default fits, each in a process of its own, and then the jobs of one model."""
     sizes = {"letter": (1, 1)} | ({} if quick else {"10 × tasks": (10, 1), "10 × rows": (1, 10)})
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        fits = {
-            name: pool.submit(fit_cost, *size, 2 if quick else STEPS).result()
-            for name, size in sizes.items()
-        }
+    steps = 2 if quick else None
+    fits = {name: harness.in_fresh_process(fit_cost, *size, steps) for name, size in sizes.items()}
     letter = metagen.datasets.load("letter")
     prior = fitted(letter, 2 if quick else 400)
     rows = prior.adapt(letter["A"], steps=0).sample(200 if quick else 200_000).to_numpy()

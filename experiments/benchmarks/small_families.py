@@ -1,11 +1,12 @@
-"""Families of a few dozen tasks of 10 rows, beside the warped Student-t that the model contains."""
+"""Families of a few dozen tasks of 10 rows, and families of one task or three."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import metagen
-from experiments.common import families, harness
+from experiments.common import estimators, families, harness
 from experiments.common.fewshot import fitted, nats
 from metagen.evaluation.baselines import BASELINES
 
@@ -13,7 +14,7 @@ TASKS, ROWS, SHOTS = 30, 10, 5
 
 
 def gain(train: dict[str, np.ndarray], new: list[np.ndarray], steps: int | None) -> dict:
-    """Nats a row over the baseline after five rows, with the standard error over the new tasks."""
+    """Nats a row over the warped Student-t, with the standard error over the new tasks."""
     prior, rng = fitted(train, steps), np.random.default_rng(0)
     baseline = BASELINES["warped Student-t"](steps=steps, shots=SHOTS).fit(train)
 
@@ -25,16 +26,37 @@ def gain(train: dict[str, np.ndarray], new: list[np.ndarray], steps: int | None)
     return {"gain": np.mean(gains), "stderr": np.std(gains, ddof=1) / len(gains) ** 0.5}
 
 
+def gain_from_few(train: list[np.ndarray], new: list[np.ndarray], steps: int | None) -> dict:
+    """Nats a row over a default prior, by rows seen. It has its best setting on the scored rows."""
+    prior, rng, gains = fitted(dict(enumerate(train)), steps), np.random.default_rng(0), {}
+    within = np.mean([np.cov(rows.T) for rows in train], 0)
+    shapes = [within + share * (np.diag(within.diagonal()) - within) for share in (0, 0.2)]
+    tasks = [rng.permutation(prior.encoder.dequantise(rows, rng))[:250] for rows in new]
+    for n in (5, 20):
+        trials = [np.split(rows, [n]) for rows in tasks]
+        rival = min(
+            np.mean([estimators.student_t(*trial, shape, share * prior.dim) for trial in trials])
+            for shape, share in product(shapes, (0.1, 0.5, 1, 2))
+        )
+        gains[n] = rival - np.mean([nats(prior.adapt(seen), rest) for seen, rest in trials])
+    return gains
+
+
 def run(quick: bool, *files: Path) -> harness.Outcome:
-    """Cut flights and routes to 30 tasks of 10 rows at most, and so any families in `files`."""
-    splits = {name: families.split(name) for name in ("flights", "routes")[: 1 if quick else 2]}
+    """Cut three families, and any in `files`, to 30 tasks of 10 rows at most, or to a few tasks."""
+    names = ["flights"] if quick else ["flights", "routes", "letter"]
+    splits, steps = {name: families.split(name) for name in names}, 2 if quick else None
     for file in files:
         train, new = metagen.read_family(file).split(test=0.25, seed=0)
         splits[file.stem] = dict(train), list(new.values())
     numbers, rng = {}, np.random.default_rng(0)
     for name, (train, new) in splits.items():
         short = {key: rng.permutation(train[key])[:ROWS] for key in list(train)[:TASKS]}
-        numbers[name] = gain(short, new[: 2 if quick else 12], 2 if quick else None)
+        tasks, new = list(train.values()), new[: 2 if quick else 12]
+        numbers[name] = gain(short, new, steps)
+        if min(map(len, new)) > 50:
+            counts = (1,) if quick else (1, 3)
+            numbers[name]["few tasks"] = {k: gain_from_few(tasks[:k], new, steps) for k in counts}
     return numbers, None
 
 

@@ -3,8 +3,6 @@
 import statistics
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -70,11 +68,10 @@ def costs(copies: int, quick: bool) -> dict[str, Any]:
 
 
 def run(quick: bool) -> harness.Outcome:
-    """Each size runs in a fresh process, so that the peak resident size is its own."""
+    """Time the fit and every question, with each size in a process of its own."""
     if quick:
         return costs(1, quick), None
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        return {f"{k} × rows": pool.submit(costs, k, quick).result() for k in (1, 10)}, None
+    return {f"{k} × rows": harness.in_fresh_process(costs, k, quick) for k in (1, 10)}, None
 
 
 if __name__ == "__main__":

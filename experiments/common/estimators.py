@@ -1,4 +1,4 @@
-"""Density estimators that see one task's rows alone, each tuned on held-out ones.
+"""Rival density estimators for one task.
 
 Each takes the rows to fit and the rows to score, and returns nats a row.
 """
@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import torch
+from scipy.stats import multivariate_t
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
@@ -23,6 +24,15 @@ def kde(rows: np.ndarray, test: np.ndarray) -> float:
     scale = rows.std(0)
     search = GridSearchCV(KernelDensity(), {"bandwidth": np.geomspace(0.03, 2, 15)}, cv=5)
     return np.log(scale).sum() - search.fit(rows / scale).score(test / scale) / len(test)
+
+
+def student_t(rows: np.ndarray, test: np.ndarray, covariance: np.ndarray, weight: float) -> float:
+    """A normal-inverse-Wishart prior: flat in the mean, and worth `weight` rows of `covariance`."""
+    root, (n, dim) = np.linalg.cholesky(covariance), rows.shape
+    x, y = (np.linalg.solve(root, (part - rows.mean(0)).T) for part in (rows, test))
+    scatter, dof = weight * np.eye(dim) + x @ x.T, weight + n + 1
+    predictive = multivariate_t(shape=scatter * (1 + 1 / n) / dof, df=dof)
+    return np.log(root.diagonal()).sum() - predictive.logpdf(y.T).mean()
 
 
 def gaussian_mixture(rows: np.ndarray, test: np.ndarray) -> float:

@@ -8,8 +8,10 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from inspect import signature
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,20 @@ def typical(repeats: int, job: Callable[..., Any], *arguments: Any) -> tuple[Any
     """`timed`, with the median of several calls."""
     results, seconds = zip(*(timed(job, *arguments) for _ in range(repeats)), strict=True)
     return results[0], statistics.median(seconds)
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
+    """A job's result, from a process whose peak memory is its own. Its warnings come along."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        result, caught = pool.submit(_with_warnings, job, *arguments).result()
+    for warning in caught:
+        warnings.warn(warning, stacklevel=2)
+    return result
+
+
+def _with_warnings(job: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Warning]]:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return job(*arguments), [each.message for each in caught]
 
 
 def panels(count: int, size: tuple[float, float], **shared: Any) -> tuple[Figure, Any]:
