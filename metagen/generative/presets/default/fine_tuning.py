@@ -56,7 +56,7 @@ def fine_tuned(
     own.transform, own.block = ComposedTransform(stages), network.task_block
     support = min(len(rows) * 2 // 3, max(SUPPORT, 4 * dim))
     rates = {
-        "kde": min(2e-4 * n**0.5, 1e-2),
+        "kde": min(1e-5 * (n + 100), 2.5e-2),
         "transform.spline": 4e-2,
         "transform.flow": min(7e-5 * (n / dim) ** 0.5, 3e-3),
     }
