@@ -47,6 +47,12 @@ def test_more_rows_bring_the_truth_steadily_nearer(gaussians):
     assert nats == sorted(nats, reverse=True) and nats[-1] < 1.2
 
 
+def test_fine_tuning_does_not_spoil_clusters_that_a_mixture_fits(gaussians):
+    rest = clusters(2000, 1)
+    truth = np.log(np.mean([stats.norm(c, 0.2).pdf(rest).prod(1) for c in CENTRES], 0))
+    assert (truth - gaussians.adapt(clusters(400, 0)).log_prob(rest)).mean() < 0.06
+
+
 @pytest.mark.parametrize(
     "parts", [("fine_tuning",), ("fine_tuning", "spline"), ("attractors",), ("task_drift",)]
 )

@@ -21,6 +21,7 @@ from metagen.stochastic.seeding import generator, permutation
 
 MIN_ROWS = 24  # distinct ones, for cross-validation
 MAX_ROWS = 10_000  # that the stack and the free drift see
+STACK_GAIN = 0.1  # nats a row, from which the stack is also tried without fine-tuning
 QUIET_SECONDS = 1.0  # a stage that ends sooner shows no progress
 
 
@@ -34,7 +35,8 @@ class Conditioned:
 
     def __init__(self, network: FewShotNetwork, x: Tensor) -> None:
         with torch.inference_mode():  # Much faster on small tensors.
-            self.z = torch.cat([network.transform(part)[0] for part in x.split(4096)])
+            parts = zip(*map(network.transform, x.split(4096)), strict=True)
+            self.z, self.shared_log_det = map(torch.cat, parts)
             self.posterior = network.condition(self.z)
             self.u, self.log_det = self.posterior.frame(self.z)
             mixture = network.attend(self.u, self.posterior.weights, self.posterior)
@@ -60,6 +62,11 @@ class Conditioned:
             log_probs[fold] += mixture.log_prob(u[fold]) + log_det[fold]
         return replace(candidate, log_probs=log_probs.float())
 
+    def score(self, candidate: Candidate, rows: Tensor) -> float:
+        """The mean cross-validated log density of the marked `rows` (n), before any transform."""
+        log_probs = candidate.log_probs + (self.shared_log_det + self.log_det)[:MAX_ROWS]
+        return float(log_probs[rows[:MAX_ROWS]].mean())
+
 
 @torch.no_grad()
 def adapt_network(
@@ -78,20 +85,29 @@ def adapt_network(
     trainer, own = Trainer(seed, progress, delay=QUIET_SECONDS), network
     if split and parts.fine_tuning:
         own = fine_tuned(network, x, split.held_out, parts.spline, trainer)
-    task = Conditioned(own, x)
     folds = (split or Split(torch.arange(len(x), device=x.device), len(x))).folds[: len(x)]
-    best = meta = task.cross_validated(folds)
-    u, folds = task.u[:MAX_ROWS].clone(), folds[:, :MAX_ROWS]
-    if split and parts.attractors and 2 * network.dim**2 <= stacking.MAX_ENTRIES:
-        fitted = stacking.fitted_mixtures(u, folds, rng)
-        kernels = stacking.kernel_estimates(x, split, lambda rows: task.transform(rows)[0])
-        best = stacking.stacked(meta, [*fitted, *kernels])
 
-    # To improve on the stack, the free drift needs many rows and a task unlike its family.
-    unlike = own is not network or best is not meta
-    promising = (unlike and len(x) >= 1000) if parts.attractors else len(x) >= 100
-    if not (parts.task_drift and (steps or promising)):
+    def estimate(network: FewShotNetwork) -> tuple[Conditioned, Candidate, Candidate]:
+        """What `network` makes of the rows, its own mixture, and the best stack with that."""
+        task = Conditioned(network, x)
+        meta = task.cross_validated(folds)
+        if not (split and parts.attractors and 2 * network.dim**2 <= stacking.MAX_ENTRIES):
+            return task, meta, meta
+        fitted = stacking.fitted_mixtures(task.u[:MAX_ROWS].clone(), folds[:, :MAX_ROWS], rng)
+        kernels = stacking.kernel_estimates(x, split, lambda rows: task.transform(rows)[0])
+        return task, meta, stacking.stacked(meta, [*fitted, *kernels])
+
+    task, meta, best = estimate(own)
+    # Where the stack does the work, fine-tuning may only have bent the clusters that it fits.
+    if split and own is not network and (best.log_probs - meta.log_probs).mean() > STACK_GAIN:
+        plain, _, rival = estimate(network)
+        if plain.score(rival, split.held_out) > task.score(best, split.held_out):
+            task, best = plain, rival
+
+    # Held-out rows do not bear out a free drift on top of the stack, so it is tried only without.
+    if not (parts.task_drift and (steps or (not parts.attractors and len(x) >= 100))):
         return Density(task.transform, best.whole)
+    u, folds = task.u[:MAX_ROWS].clone(), folds[:, :MAX_ROWS]
     held_out = split.held_out[:MAX_ROWS] if split and not steps else torch.zeros_like(folds[0])
     networks = trained_networks(
         u.float(), folds, held_out, best.folds, steps, parts.task_diffusion, trainer

@@ -40,7 +40,7 @@ def fine_tuned(
         The trained copy if the held-out rows show a gain, else `network` itself.
     """
     n, dim = x.shape
-    steps = min((n - MIN_ROWS) // 3, max(n // 16, 250), MAX_STEPS)
+    steps = min((n - MIN_ROWS) // 3, max(n // 13, 250), MAX_STEPS)
     if steps < 1 or not (spline or network.kde or "flow" in network.transform):
         return network
     moments = network.moments

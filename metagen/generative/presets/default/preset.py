@@ -38,7 +38,8 @@ class Default(Options, Preset):
         task_diffusion: Train a task's diffusion network beside its free drift.
         fine_tuning: Go on training the meta drift's network and the flow on a task's rows.
         spline: While fine-tuning, give each of the task's columns a spline of its own.
-        task_drift: Train a free correction to a task's drift.
+        task_drift: Train a free correction to a task's drift, when `adapt` is given `steps` or
+            `attractors` is off.
 
     Raises:
         InputError: If an option is not True or False.
