@@ -57,12 +57,12 @@ class Paper(Preset):
 
     Args:
         bound: "is" for the importance-sampled ELBO, or "direct".
-        meta_prior: Learn the start density p₀ from the family.
-        meta_drift: Learn a drift μ₀ from the family.
-        meta_volatility: Learn a volatility σ₀ from the family.
-        joint: Fit those beside a drift for each training task, after the prior has seen the
-            pooled rows.
-        grid: Sum all 40 steps of a path, and not a random one.
+        meta_prior: Learn the start p₀ from the family. Otherwise it is a standard Gaussian.
+        meta_drift: Learn the base's drift μ₀ from the family.
+        meta_volatility: Learn the base's volatility σ₀ from the family.
+        joint: Fit those beside a drift for each of up to 100 training tasks, after the prior has
+            seen the pooled rows.
+        grid: Sum all 40 steps of a path, and not a random one. The mean is the same.
         paths: The paths for each row in a step, at most 10,000.
 
     Raises:
