@@ -49,7 +49,7 @@ def run(quick: bool) -> harness.Outcome:
     """The largest error over 27 drifts against the paths, at a short time and at a longer one."""
     times = (0.1,) if quick else (0.1, 0.25)
     figure, panels = harness.panels(len(times), (9, 3.8), sharey=True)
-    panels[0].set(ylabel="largest absolute error over the drifts", ylim=(1e-5, 0.2))
+    panels[0].set(ylabel="largest absolute error over the drifts", ylim=(1e-6, 0.2))
     return {t: study(t, axes, quick) for t, axes in zip(times, panels, strict=True)}, figure
 
 
