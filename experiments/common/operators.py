@@ -26,7 +26,7 @@ STYLES = {
     "Euler-Maruyama": {"color": "#D55E00", "marker": "s"},
     "direct, first order": {"color": "#D55E00", "marker": "s"},
     "bank": {"color": "#009E73", "marker": "^"},
-    "best direct": {"color": "#000000", "marker": "x"},
+    "direct, second order": {"color": "#000000", "marker": "x"},
 }
 
 

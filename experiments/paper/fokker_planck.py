@@ -19,7 +19,7 @@ def run(quick: bool) -> harness.Outcome:
     equation, x = pde.problems.fokker_planck(1), torch.linspace(-3, 3, count)[:, None]
     base, family = replace(equation, drift=None), pde.DriftFamily.polynomial(1, [-0.5, -1.5], 0.5)
     settings = {"Girsanov": {"method": "girsanov", "steps": 40}}
-    settings |= {"Euler-Maruyama": {"method": "euler", "steps": 40}, "best direct": {}}
+    settings |= {"Euler-Maruyama": {"method": "euler", "steps": 40}, "direct, second order": {}}
     paper = pde.NGO("paper", iterations=iterations, progress=False).fit(base, family, T, x)
     settings |= {"NGO": {"method": "ngo"}, "NGO, paper": {"method": paper}}
     values = {

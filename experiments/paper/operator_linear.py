@@ -31,7 +31,7 @@ class Linear(Study):
         return {
             "Girsanov": {"method": "girsanov", "steps": 40},
             "Euler-Maruyama": {"method": "euler", "steps": 40},
-            "best direct": {"method": "second-order", "steps": math.ceil(64 * horizon**2)},
+            "direct, second order": {"method": "second-order", "steps": math.ceil(64 * horizon**2)},
         }
 
     def canonical(self) -> dict[str, tuple[pde.Equation, float]]:
@@ -50,7 +50,8 @@ class Linear(Study):
             values.append(timed(bank.solve, FAMILY.sample(1, k), fresh=True)[0].value[0])
         solution, answers = timed(bank.solve, FAMILY.sample(scenarios))
         served = solution.sound.float().mean().item()
-        ms = 1000 * (build + answers) / scenarios + (1 - served) * results["best direct"]["ms"]
+        declined = (1 - served) * results["direct, second order"]["ms"]
+        ms = 1000 * (build + answers) / scenarios + declined
         error = relative_error(torch.cat(values), torch.cat(self._truths[dim, horizon]))
         return results | {"bank": {"error": error, "ms": ms, "served": served}}
 

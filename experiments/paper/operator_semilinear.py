@@ -29,7 +29,7 @@ class Semilinear(Study):
         return {
             "Girsanov": {"method": plain_girsanov(paper)},
             "direct, first order": {"method": "euler", "steps": 16},
-            "best direct": {"method": "second-order", "steps": 8},
+            "direct, second order": {"method": "second-order", "steps": 8},
         }
 
     def canonical(self) -> dict[str, tuple[pde.Equation, float]]:

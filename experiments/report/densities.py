@@ -36,7 +36,7 @@ def small_families() -> Iterator[str]:
     for name, run in recorded("small_families").items():
         few = [" / ".join(map(fixed, x.values())) for x in run.get("few tasks", {}).values()]
         rows.append([f"`{name}`", f"{fixed(run['gain'])} ± {run['stderr']:.2f}", *few])
-    yield table("Family | Short tasks | One task, 5 / 20 rows seen | Three tasks", rows)
+    yield table("Family | 10-row tasks | One task, 5 / 20 rows seen | Three tasks", rows)
 
 
 def known_truths() -> Iterator[str]:
@@ -103,7 +103,7 @@ def table_speed() -> Iterator[str]:
         for job in next(iter(runs))["seconds"]
     ]
     rows.append(["Peak memory", *(f"{rounded(run['peak_MiB']['all'])} MiB" for run in runs)])
-    yield table("Job | Time | With ten times the rows", rows)
+    yield table("Job | Time | Tenfold table and request", rows)
 
 
 def numeric_speed() -> Iterator[str]:

@@ -30,7 +30,7 @@ def generative() -> Iterator[str]:
 
     runs = recorded("meta_prior").values()
     yield table(
-        "Mean over the targets | Bits per dimension, 2-d | 100-d | W2 of the samples, 2-d | 100-d",
+        "Mean over targets | ELBO, bits/dimension, 2-d | 100-d | W2 of the samples, 2-d | 100-d",
         (
             [name[0].upper() + name[1:], *(mean(run[name]["elbo_bits"]) for run in runs)]
             + [fixed(mean(run[name]["w2_of_samples"]), 1) for run in runs]
@@ -60,7 +60,7 @@ def operators() -> Iterator[str]:
     yield table(f"| Linear family | Semi-linear family | {titles}", rows)
 
     run = recorded("fokker_planck")
-    names = "NGO", "bank", "best direct", "Euler-Maruyama", "Girsanov", "NGO, paper"
+    names = "NGO", "bank", "direct, second order", "Euler-Maruyama", "Girsanov", "NGO, paper"
     yield (
         "{} for the NGO, {} for the bank, {} for the direct solver, {} for Euler-Maruyama, "
         "{} for Girsanov and {} for the paper's NGO"
@@ -69,7 +69,7 @@ def operators() -> Iterator[str]:
 
 def fno() -> Iterator[str]:
     yield table(
-        "| Parameters | Normalised loss | Relative error | A value takes | In the paper",
+        "| Parameters | Normalised loss | Relative error | Time/value | Paper's loss, parameters",
         (
             [
                 f"{dim} {name}",

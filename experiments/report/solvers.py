@@ -13,7 +13,7 @@ OPTIONS = {
 }
 EXERCISE = (
     "American put",
-    "The same on the geometric mean of five assets",
+    "On five assets' geometric mean",
     "Bermudan call on the better of two",
 )
 NAMES = {"hjb": "HJB", "allen_cahn": "Allen-Cahn", "default_risk": "Default risk"}
@@ -31,7 +31,7 @@ def calibration() -> Iterator[str]:
         covered = sum(n * x["covered"] for n, x in zip(given, group, strict=True)) / sum(given)
         shares = 1 - sum(given) / count, covered, min(x["covered"] for x in group)
         rows.append([title, count, *(f"{share:.0%}" for share in shares)])
-    yield table("Method | Equations | Warned of | Of the rest, covered | In the worst kind", rows)
+    yield table("Method | Equations | Warned | Coverage otherwise | Lowest kind's coverage", rows)
     yield f"The worst error is {rounded(total['worst'])} half-widths"
     yield f"would cover {total['covered by half the bar']:.0%}"
 
@@ -42,7 +42,7 @@ def options() -> Iterator[str]:
         for goal, x in runs[name].items():
             times = ms(x["QuantLib"]), ms(x["metagen"])
             rows.append([title, f"{100 * float(goal):g}%", *times, rounded(x["ratio"])])
-    yield table("Option | Relative error | QuantLib | metagen | Ratio", rows)
+    yield table("Option | Relative error | QuantLib | metagen | metagen/QuantLib", rows)
     rows, price = [], "{:.3f}".format
     for title, x in zip(EXERCISE, runs["early exercise"].values(), strict=True):
         prices = price(x["reference"]), price(x["value"]), span(x["interval"], price)
@@ -61,8 +61,6 @@ def solver_speed() -> Iterator[str]:
             if {"torchsde", *ours} <= set(x)
         ),
     )
-    yield f"in {span((run[name]['seconds'] for name in NAMES), duration)}"
-    yield "errors of {}, {} and {}".format(*(percent(run[name]["error"]) for name in NAMES))
     yield f"at most {max(x['ratio'] for x in run['memory'].values()):.2f} times the peak memory"
 
 
@@ -83,7 +81,7 @@ def path_bank() -> Iterator[str]:
             ]
         )
     titles = "Times faster than Euler-Maruyama | Than direct | Scenarios to break even"
-    yield table(f"| Error | A scenario | Build | {titles}", rows)
+    yield table(f"| Error | Time/scenario | Build | {titles}", rows)
 
 
 def over_direct(bank: dict[str, Any], scenarios: int = 2000) -> float:
@@ -104,7 +102,7 @@ def ngo_speed() -> Iterator[str]:
                 "costly": f"Costly drift, {name}".replace("|x|", "‖x‖"),
             }[group]
             tuned = [
-                ms(x[k]) + f" for {percent(x[k]['error'])}" * (x[k]["error"] > goal)
+                ms(x[k]) + f" (missed: {percent(x[k]['error'])})" * (x[k]["error"] > goal)
                 for k in ("NGO", "direct")
             ]
             plain = [outcome(x[f"{k}, no settings"]) for k in ("NGO", "direct")]
