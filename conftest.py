@@ -1,11 +1,20 @@
-"""The names that the examples in docstrings take for granted."""
+"""Threads for the test workers, and the names that docstrings' examples take for granted."""
+
+import os
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn.datasets  # noqa: F401  (It imports rich, which draws from the global generator.)
+import torch
 
 import metagen
+
+
+def pytest_configure():
+    """One thread a process, so that workers do not fight over cores and all round alike."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(scope="session")

@@ -30,16 +30,8 @@ def test_every_command_line_in_the_manual_parses():
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text(encoding="utf-8")
     lines = re.findall(r"(?:^|-m )metagen (.*)", manual, re.MULTILINE)
     commands = {build_parser().parse_args(line.split()).runs[1] for line in lines}
-    assert commands == {
-        "schema",
-        "fit",
-        "adapt",
-        "sample",
-        "score",
-        "evaluate",
-        "compare",
-        "demo",
-    } | {"impute", "predict", "outliers"}
+    questions = {"sample", "impute", "predict", "outliers", "score"}
+    assert commands == {"schema", "fit", "adapt", "evaluate", "compare", "demo"} | questions
 
 
 def test_the_commands_give_the_librarys_numbers(run):

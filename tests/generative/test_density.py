@@ -45,7 +45,7 @@ def test_the_density_integrates_to_one_and_samples_follow_it(models, name):
     model = models[name]
     edges, mass = cells(model, 400 if model.dim == 1 else 96)
     assert mass.sum() == pytest.approx(1, abs=0.01)
-    drawn = model.sample(4000, seed=1)
+    drawn = model.sample(16_000, seed=1)
     observed = np.histogramdd(drawn, [edges] * model.dim)[0] / len(drawn)
     gap = observed - mass
     for axis in range(model.dim):

@@ -240,7 +240,7 @@ def test_rows_with_empty_cells_are_counted_or_kept_in_place(saved):
         (b"\xd0\xcf\x11\xe0", {}, "save it as xlsx"),
         (b"PAR1\x15 cut short", {}, "cannot read"),
         (b"PK\3\4 cut short xl/workbook", {}, "cannot read"),
-        (gzip.compress(CLEAN.encode())[:30], {}, "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], {}, "cannot read"),
     ],
 )
 def test_bad_files_are_refused_with_their_cause(saved, content, options, cause):

@@ -87,9 +87,8 @@ def test_gaps_do_not_straighten_a_curve():
         model = fitted(table, 2).adapt(table, steps=0)
     z, codes = model.coordinates, model.codes
     y = model.encoder.varying[1].decode(z[:, 1])
-    assert (
-        np.median(np.abs(y - codes[:, 0] ** 2)[np.isnan(codes[:, 1])]) < 0.25
-    )  # A line gives 0.9.
+    errors = np.abs(y - codes[:, 0] ** 2)[np.isnan(codes[:, 1])]
+    assert np.median(errors) < 0.35  # Seeds give 0.20 to 0.26, and 0.8 without donors.
 
 
 def test_integers_that_each_task_repeats_are_its_own():
