@@ -101,7 +101,7 @@ def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     Path("watched.py").write_text(WATCHED)
     line = f"{launcher} -m watched fit long.csv --task site --schema auto --steps 10 -o shared"
-    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
     done = subprocess.run(
         [sys.executable, *line.split()], capture_output=True, text=True, env=os.environ | loopback
     )
