@@ -1,0 +1,127 @@
+"""What a row's law must offer. `fit` and `load` choose one, and nothing above tests its type.
+
+A `Law` is what a family's tasks share, and never changes. Adapting it gives `Tasks`, a batch. A
+`TaskModel` is a batch of one, and a prior answers as a batch of none. Laws see codes only: reading
+cells, checking arguments and shaping results belong to their callers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from metagen.datasets import Schema
+
+Array = NDArray[np.float64]
+Index = NDArray[np.int64]
+Saved = tuple[dict[str, Any], dict[str, Tensor]]  # a file's settings, as JSON values, and tensors
+
+NO_TWIN = -1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a batch of tasks, in any order.
+
+    Args:
+        codes: The cells, with NaN for an empty one, (n, columns).
+        owners: The position of each row's task in the batch, (n,).
+    """
+
+    codes: Array
+    owners: Index
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+@dataclass(frozen=True)
+class Asked(Rows):
+    """The rows that a question is about. An owner beyond the batch is a task with no rows yet.
+
+    Args:
+        twins: Each row's position among the adapted rows if it is one of them, else `NO_TWIN`.
+    """
+
+    twins: Index
+
+
+class Boxes(NamedTuple):
+    """The ways to meet some conditions: each cell's least and greatest code, (boxes, columns)."""
+
+    low: Array
+    high: Array
+
+
+class Tasks(Protocol):
+    """A batch of tasks that one `Law` has been adapted to.
+
+    Attributes:
+        schema: The family's, with the rows' new levels and without the guesses that they refute.
+        rows: The rows that it was adapted to.
+        count: The number of tasks.
+    """
+
+    schema: Schema
+    rows: Rows
+    count: int
+
+    def select(self, task: int) -> "Tasks":
+        """The batch of the one task at this position."""
+
+    def impute(self, asked: Asked, draws: int | None, seed: int) -> Array:
+        """The rows with their gaps filled, (draws, n, columns). One draw is one world.
+
+        With None, (1, n, columns) of medians and likeliest levels.
+        """
+
+    def predict(self, asked: Asked, columns: Sequence[int], level: float) -> list[Array]:
+        """The law of each of `columns`, which are NaN in `asked`.
+
+        A number gets the codes of its mean, median, low and high, (n, 4). A category gets the
+        chances of the schema's levels, (n, levels).
+        """
+
+    def outliers(self, asked: Asked, seed: int) -> tuple[Array, Index]:
+        """Each row's p-value, and the column of its oddest cell, or −1 if it is empty."""
+
+    def log_prob(self, asked: Asked) -> Array:
+        """The log density of each row's known cells, (n,). Twins are not left out."""
+
+    def elbo(self, asked: Asked, paths: int, seed: int) -> tuple[Array, Array]:
+        """A lower bound on `log_prob` and its standard error, each (n,)."""
+
+    def sample(self, owners: Index, given: Boxes | None, method: str, seed: int) -> Array:
+        """One independent row for each of `owners` (n,), as codes (n, columns)."""
+
+    def saved(self) -> Saved:
+        """What a file needs besides the law, the schema and the rows, such as tuned weights."""
+
+
+class Law(Protocol):
+    """What the tasks of a family share.
+
+    Attributes:
+        name: What saved files call this kind of law.
+        schema: The family's columns.
+    """
+
+    name: str
+    schema: Schema
+
+    def adapt(
+        self, schema: Schema, rows: Rows, count: int, steps: int | None, seed: int, progress: bool
+    ) -> Tasks:
+        """The batch of `count` tasks that have these `rows`, which are codes of `schema`."""
+
+    def restore_tasks(self, schema: Schema, rows: Rows, count: int, saved: Saved) -> Tasks:
+        """The batch whose `Tasks.saved` gave `saved`."""
+
+    def sample_tasks(self, count: int, given: Boxes | None, seed: int) -> Rows:
+        """New tasks, with their own covariates, sizes, times and empty cells."""
+
+    def saved(self) -> Saved:
+        """What a file needs to rebuild the law, besides the schema."""
