@@ -24,8 +24,8 @@ def test_a_page_quotes_the_recorded_runs(name):
     assert not stale, "run `python -m experiments.report`"
 
 
-def test_no_table_of_benchmarks_is_kept_by_hand():
-    name = "docs/benchmarks.md"
+@pytest.mark.parametrize("name", ["docs/benchmarks.md", "docs/pde-benchmarks.md"])
+def test_no_table_of_benchmarks_is_kept_by_hand(name):
     assert set(re.findall(r"(?:^\|.*\n)+", page(name), re.M)) <= set(quotes_in(name))
 
 

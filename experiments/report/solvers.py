@@ -1,4 +1,4 @@
-"""The PDE half of docs/benchmarks.md."""
+"""The figures of docs/pde-benchmarks.md."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -125,5 +125,5 @@ def ngo_ablation() -> Iterator[str]:
     yield table("Features | HJB, 2-d, 5-d, 10-d | Burgers, 2-d, 5-d, 10-d", rows)
 
 
-PAGE = "docs/benchmarks.md"
+PAGE = "docs/pde-benchmarks.md"
 QUOTES = (calibration, options, solver_speed, path_bank, ngo_speed, ngo_ablation)
