@@ -20,14 +20,12 @@ from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.mixed.parts import MixedParts
 from metagen.generative.presets.base import Preset
-from metagen.generative.presets.default.preset import Default
-from metagen.generative.presets.paper import Paper
+from metagen.generative.presets.registry import PRESETS
 from metagen.generative.questions import MAX_CELLS, MAX_ROWS, Questions
 from metagen.generative.transforms.encoder import Array, TableEncoder
 from metagen.stochastic.seeding import generator
 
 MAX_SAMPLES = MAX_ROWS
-PRESETS: dict[str, Any] = {preset.name: preset for preset in (Default, Paper)}
 Encoder = TableEncoder | SchemaEncoder
 
 

@@ -15,10 +15,12 @@ from metagen import distributed
 from metagen.errors import InputError, check_seed, warn
 from metagen.nn.checkpoint import Checkpoint
 from metagen.progress import progress_bar
+from metagen.stochastic.modes import one_thread, ordinary, outside_inference
 from metagen.stochastic.seeding import generator
 from metagen.storage import Module
 
 ROUND = 50  # steps between validations and checkpoints
+LATE = 0.8  # of a stage's steps; one whose best score came after that was still gaining
 
 
 def constant(step: int, steps: int) -> float:
@@ -87,15 +89,41 @@ def adam_stage(name: str, steps: int, rate: float, loss: Callable[[], Tensor]) -
 
 
 class Outcome(NamedTuple):
-    """A stage's best validation score, the step that reached it, and the steps it had to skip."""
+    """How a stage went.
+
+    Attributes:
+        score: The best validation score, or infinity if nothing was validated.
+        step: The step that reached it.
+        skipped: The steps that had no finite loss.
+        gaining: Whether the score was still improving when the steps ran out.
+    """
 
     score: float
     step: int
     skipped: int
+    gaining: bool = False
+
+
+def warn_if_cut_short(steps: int | None, default: int, outcomes: Iterable[Outcome]) -> None:
+    """Warn, once for a whole fit, if the caller's `steps=` stopped a stage that was gaining.
+
+    Args:
+        steps: What the caller asked for. None and 0 give no warning.
+        default: The steps that the fit would have allowed itself. As many give no warning.
+        outcomes: Those of the stages whose weights are kept.
+    """
+    if steps and steps < default and any(outcome.gaining for outcome in outcomes):
+        warn(
+            f"steps= cut the fit short: after {steps:,} steps, held-out tasks were still gaining. "
+            "Samples and answers may be far off: leave steps out, or raise it"
+        )
 
 
 class Trainer:
     """Runs stages. A step's randomness depends on its place alone, so a resumed run is the same.
+
+    A stage runs on one thread, and whatever the caller's grad mode. The data that its losses read
+    must not be inference tensors: see `outside_inference` and `ordinary`.
 
     Args:
         seed: Seeds the generator that each step's loss gets. None draws a fresh seed.
@@ -123,11 +151,16 @@ class Trainer:
         shared: bool = False,
         delay: float = 0.0,
     ) -> None:
-        self.seed, self.progress, self.delay = check_seed(seed), progress, delay
+        self.seed = check_seed(seed)
+        self.progress = progress
+        self.delay = delay
         self.checkpoint = checkpoint or Checkpoint()
-        self.rank, self.size = (distributed.rank(), distributed.size()) if shared else (0, 1)
+        self.rank = distributed.rank() if shared else 0
+        self.size = distributed.size() if shared else 1
         self.stages = 0
 
+    @one_thread()
+    @outside_inference()
     def run(self, network: Module, stage: Stage[Module]) -> Outcome:
         """Train `network` in place, and leave it frozen at its best weights.
 
@@ -136,9 +169,11 @@ class Trainer:
         Raises:
             InputError: If every step had to be skipped.
         """
+        _leave_inference(network)
         best = copy.deepcopy(network)
         optimiser, averaged = self._begin(network, stage)
-        key, every = str(self.stages), stage.every or ROUND
+        key = str(self.stages)
+        every = stage.every or ROUND
         parts: dict[str, Any] = {"best": best, "live": network, "averaged": averaged.module}
         state = self.checkpoint.restore(key, parts, optimiser)
         state = state or {"step": 0, "end": stage.steps, "skipped": 0, "score": None, "best": 0}
@@ -163,7 +198,8 @@ class Trainer:
         network.requires_grad_(False).zero_grad()
         network.load_state_dict(best.state_dict())
         _report_skipped(stage.name, state["skipped"], state["step"])
-        return Outcome(_known(state["score"]), state["best"], state["skipped"])
+        gaining = state["score"] is not None and state["best"] >= LATE * stage.steps
+        return Outcome(_known(state["score"]), state["best"], state["skipped"], gaining)
 
     def skip(self) -> None:
         """Pass over a stage's place, so that what a checkpoint holds for it is not read."""
@@ -175,11 +211,15 @@ class Trainer:
         Yields:
             One and the same module, with the stage's weights after 0, 1, ... `stage.steps` steps.
         """
-        network = copy.deepcopy(network)
-        optimiser, averaged = self._begin(network, stage)
+        with outside_inference():
+            network = copy.deepcopy(network)
+            optimiser, averaged = self._begin(network, stage)
         result: Any = averaged.module
+        steps = self._steps(network, stage, optimiser, averaged, 0)
         yield result
-        for _ in self._steps(network, stage, optimiser, averaged, 0):
+        for _ in range(stage.steps):
+            with one_thread(), outside_inference():  # The caller's own hold between the steps.
+                next(steps)
             yield result
 
     def _begin(
@@ -222,7 +262,8 @@ class Trainer:
         self, network: Module, stage: Stage[Module], optimiser: torch.optim.Optimizer, step: int
     ) -> bool:
         """Take one step, unless the loss or its gradient is not finite on some process."""
-        weights, total = _weights(optimiser), 0.0
+        weights = _weights(optimiser)
+        total = 0.0
         optimiser.zero_grad()
         with torch.enable_grad():
             rng = generator(self.seed, self.stages, step, self.rank)
@@ -254,6 +295,16 @@ class Trainer:
 
     def _mean(self, values: Tensor) -> Tensor:
         return distributed.total(values) / self.size if self.size > 1 else values
+
+
+def _leave_inference(network: nn.Module) -> None:
+    """Replace the tensors of a network that was built in inference mode by ones that can train."""
+    for module in network.modules():
+        for name, weight in list(module.named_parameters(recurse=False)):
+            if weight.is_inference():
+                setattr(module, name, nn.Parameter(weight.detach().clone()))
+        for name, buffer in list(module.named_buffers(recurse=False)):
+            setattr(module, name, ordinary(buffer))
 
 
 def _weights(optimiser: torch.optim.Optimizer) -> list[Tensor]:

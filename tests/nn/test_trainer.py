@@ -1,13 +1,14 @@
 """The training loop's guards, and its use step by step."""
 
 import math
+import warnings
 
 import pytest
 import torch
 
 from metagen import InputError, MetagenWarning
 from metagen.nn.layers import mlp
-from metagen.nn.trainer import Stage, Trainer
+from metagen.nn.trainer import Stage, Trainer, warn_if_cut_short
 from metagen.stochastic.seeding import generator
 
 
@@ -56,3 +57,46 @@ def test_iterating_yields_the_average_of_clipped_and_scheduled_steps():
     biases = [float(mean[0].bias) for mean in Trainer(0).iterate(network, stage)]
     assert biases == pytest.approx([0, 3, (3 + 5) / 2, (3 + 5 + 6) / 3])
     assert not network[0].bias.any()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_training_ignores_the_callers_grad_mode(mode):
+    with mode():
+        assert trained(lambda b, step: (b - 3) ** 2) == pytest.approx(3)
+        assert not torch.is_grad_enabled()
+
+
+def test_a_stage_runs_on_one_thread_and_gives_the_callers_back():
+    seen = []
+
+    def failing(bias, step):
+        seen.append(torch.get_num_threads())
+        raise KeyboardInterrupt
+
+    torch.set_num_threads(2)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            trained(failing)
+        assert (seen, torch.get_num_threads()) == ([1], 2)
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_only_steps_that_stop_a_gaining_stage_give_a_warning():
+    def outcome(steps):
+        stage = Stage(
+            "bias",
+            steps,
+            lambda live: torch.optim.SGD(live.parameters(), 0.1),
+            lambda live, step, rng: [-live[0].bias.sum()],
+            lambda live: abs(float(live[0].bias) - 10),
+        )
+        return Trainer(0).run(mlp([1, 1], generator(0)), stage)
+
+    short = outcome(50)
+    with pytest.warns(MetagenWarning, match="^steps= cut the fit short: after 50 steps"):
+        warn_if_cut_short(50, 1000, [short])
+    with warnings.catch_warnings(action="error"):
+        warn_if_cut_short(None, 50, [short])
+        warn_if_cut_short(50, 50, [short])
+        warn_if_cut_short(200, 1000, [outcome(200)])

@@ -99,3 +99,10 @@ class Default(Options, Preset):
             networks = TaskNetworks(dim, generator(0), ode_steps)
         shapes = (kernels,), (kernels, dim), (kernels, dim, dim)
         return Density(transform, Mixture(*map(torch.empty, shapes)), networks)
+
+
+@dataclass(frozen=True)
+class Flow(Default):
+    """The flow and the kernel mixture, with or without a schema. Its options are `Default`'s."""
+
+    name: ClassVar[str] = "flow"
