@@ -17,6 +17,7 @@ from metagen.datasets import Schema
 
 Array = NDArray[np.float64]
 Index = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 Saved = tuple[dict[str, Any], dict[str, Tensor]]  # a file's settings, as JSON values, and tensors
 
 NO_TWIN = -1

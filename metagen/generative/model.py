@@ -14,6 +14,7 @@ from metagen.datasets import Schema
 from metagen.errors import check_choice, check_count, check_seed
 from metagen.generative import numeric
 from metagen.generative.conditioning import likelihood, sampling
+from metagen.generative.conditions import boxes
 from metagen.generative.density import Density
 from metagen.generative.migration import upgraded
 from metagen.generative.mixed.encoder import SchemaEncoder
@@ -122,7 +123,8 @@ class TableDensity(Questions, storage.Saveable):
         check_choice("method", method, ("ode", "sde"))
         encoder, seed = self.encoder, check_seed(seed)
         if given is not None and (not isinstance(given, Mapping) or given):
-            codes = sampling.sample_given(self.joint, n, given, generator(seed))
+            conditions = boxes(self.joint.encoder.schema, given)
+            codes = sampling.sample_given(self.joint, n, conditions, generator(seed))
         elif isinstance(encoder, SchemaEncoder):
             codes = sampling.sample(self.joint, n, generator(seed), method)
         else:

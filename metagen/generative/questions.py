@@ -11,8 +11,8 @@ from metagen.errors import InputError, check_count
 from metagen.generative.conditioning import answers
 from metagen.generative.conditioning.outliers import outliers
 from metagen.generative.conditioning.posterior import chunks
+from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint
-from metagen.generative.transforms.encoder import Array
 from metagen.stochastic.seeding import generator
 
 MAX_ROWS, MAX_CELLS = 10_000_000, 500_000_000  # of one result

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri
 
-from metagen.generative.mixed.marginal import find_heaps
+from metagen.generative.marginal import find_heaps
 from metagen.generative.transforms.encoder import SPIKE_WIDTH, Array
 
 MIN_HEAP = 8  # equal values that earn a cell of their own

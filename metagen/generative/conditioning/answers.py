@@ -9,8 +9,9 @@ from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
 from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.draws import quantiles, summary
+from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint
-from metagen.generative.transforms.encoder import Array
 
 
 def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) -> Array:
@@ -49,9 +50,7 @@ def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
     table = np.empty((len(codes), 4))
     for particles in batches:
         values, weights = particles.codes(joint)[..., j], particles.weights.cpu().numpy()
-        middle, *ends = _quantiles(values, weights, level)
-        average = middle + ((values - middle[:, None]) * weights).sum(1)
-        table[particles.evidence.rows] = np.column_stack([average, middle, *ends])
+        table[particles.evidence.rows] = summary(values, weights, level)
     mean = field.decode(table[:, 0].round()) if field.kind == "date" else table[:, 0]
     median, low, high = (field.decode(column) for column in table.T[1:])
     return pd.DataFrame({"mean": mean, "median": median, "low": low, "high": high})
@@ -79,28 +78,6 @@ def _chances(joint: Joint, particles: Particles, k: int) -> Array:
     return (chances / chances.sum(-1, keepdim=True)).cpu().numpy()
 
 
-def _quantiles(values: Array, weights: Array, level: float) -> tuple[Array, Array, Array]:
-    """Each row's median, and the central interval whose mass is nearest to `level`.
-
-    On a column with steps or heaps, the plain quantiles would cover far more than `level`.
-    """
-    order, rows = values.argsort(1), np.arange(len(values))
-    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
-    upto = weights.cumsum(1)
-    median = values[rows, (upto < 0.5).sum(1)]
-    rises = np.diff(values, axis=1, prepend=-np.inf, append=np.inf) > 0
-    below = np.where(rises[:, :-1] & (values <= median[:, None]), upto - weights, np.nan)
-    can_end, tail = rises[:, 1:] & (values >= median[:, None]), (1 - level) / 2
-    # The interval may start at the last value under the lower tail's edge, or at the first over it.
-    under = np.where(below <= tail, below, -np.inf).argmax(1)
-    over = np.where(below > tail, below, np.inf).argmin(1)
-    usable = (below[rows, over] > tail) & (below[rows, over] < 2 * tail)
-    firsts = np.stack([under, np.where(usable, over, under)])
-    misses = np.where(can_end, np.abs(upto - below[rows, firsts][..., None] - level), np.inf)
-    best = misses.min(-1).argmin(0)
-    return median, values[rows, firsts[best, rows]], values[rows, misses[best, rows].argmin(1)]
-
-
 def _typical(joint: Joint, particles: Particles) -> Array:
     """Medians and likeliest levels (n, columns). Where they break a rule, the nearest draw."""
     encoder, evidence = joint.encoder, particles.evidence
@@ -112,7 +89,7 @@ def _typical(joint: Joint, particles: Particles) -> Array:
             totals = np.bincount(places.ravel(), weights.ravel(), len(rows) * size)
             guess = totals.reshape(-1, size).argmax(1)
         else:
-            guess = _quantiles(codes[..., j], weights, 0.5)[0]
+            guess = quantiles(codes[..., j], weights, 0.5)[0]
         typical[:, j] = np.where(evidence.unknown[:, j], guess, typical[:, j])
     distances = (np.abs(codes - typical[:, None]) / (codes.std(1, keepdims=True) + 1e-30)).sum(-1)
     nearest = codes[rows, np.where(weights > 0, distances, np.inf).argmin(1)]

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint, warped
-from metagen.generative.transforms.encoder import Array
 
 POINT, INTERVAL, OPEN, SOLVED = range(4)  # what a coordinate is, in the order of drawing
 

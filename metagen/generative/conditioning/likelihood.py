@@ -6,13 +6,12 @@ import numpy as np
 import torch
 
 from metagen.errors import warn
+from metagen.generative import breaches
 from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.law import Array
 from metagen.generative.mixed.encoder import UNSEEN
 from metagen.generative.mixed.joint import Joint
-from metagen.generative.transforms.encoder import Array
-
-BREACH_CHANCE = 1e-4  # how much less likely a row is for breaking a detected bound or rule
 
 
 def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
@@ -22,18 +21,8 @@ def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
         Their evidence, and each cell's log penalty (n, columns): 0, or for a cell in a breach
         log `BREACH_CHANCE`, or −inf if the constraint was declared.
     """
-    penalties = np.zeros(codes.shape)
-    for text, declared, rows, columns in joint.encoder.breaches(
-        joint.encoder.constraints.completed(codes)
-    ):
-        penalties[np.flatnonzero(rows)[:, None], columns] += (
-            -np.inf if declared else math.log(BREACH_CHANCE)
-        )
-        outcome = (
-            "declared, so they have no density" if declared else "detected, so they are unlikely"
-        )
-        warn(f"{rows.sum():,} of {len(codes):,} rows break {text}. It was {outcome}")
-    evidence = Evidence.of(joint, *joint.encoder.limits(codes))
+    penalties = breaches.penalties(joint.encoder.constraints, codes, report=True)
+    evidence = Evidence.of(joint, *joint.encoder.constraints.limits(codes))
     for column, unseen in zip(
         joint.encoder.discrete, (evidence.levels == UNSEEN).sum(0), strict=True
     ):

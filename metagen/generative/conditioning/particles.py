@@ -10,8 +10,8 @@ from torch import Tensor
 
 from metagen.generative.conditioning.evidence import SOLVED, Evidence
 from metagen.generative.conditioning.proposal import Proposal
+from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint, warped
-from metagen.generative.transforms.encoder import Array
 from metagen.stochastic.girsanov import effective_sample_size
 
 

@@ -1,21 +1,22 @@
 """How each column of a schema is modelled: by a coordinate, by a classifier, or by a rule."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from metagen.datasets import Field, Schema
 from metagen.errors import InputError, warn
-from metagen.generative.mixed.constraints import Constraints, Mask
-from metagen.generative.mixed.marginal import Marginal
+from metagen.generative.breaches import relaxed
+from metagen.generative.conditions import find_column
+from metagen.generative.constraints import Constraints
+from metagen.generative.marginal import Cells, Marginal
 from metagen.generative.mixed.repeats import repeating
 from metagen.generative.transforms.encoder import (
     Array,
     Bounds,
-    Cells,
     Column,
     TableEncoder,
     checked_bounds,
@@ -55,15 +56,6 @@ class Discrete:
         found = np.searchsorted(ranked, codes).clip(max=len(order) - 1)
         absent = np.where(np.isnan(codes), MISSING, UNSEEN)
         return np.where(ranked[found] == codes, order[found], absent)
-
-
-class Breach(NamedTuple):
-    """A bound or a rule, the rows (n,) that break it, and the columns that it is about."""
-
-    text: str
-    declared: bool
-    rows: Mask
-    columns: list[int]
 
 
 @dataclass(frozen=True)
@@ -171,13 +163,7 @@ class SchemaEncoder:
 
     def find(self, name: object) -> int:
         """The position of the column `name`, in any letter case unless case tells two apart."""
-        found = [j for j, known in enumerate(self.names) if known == str(name)]
-        found = found or [
-            j for j, n in enumerate(self.names) if n.casefold() == str(name).casefold()
-        ]
-        if len(found) != 1:
-            raise InputError(f"the model has no column {name!r}: it has {', '.join(self.names)}")
-        return found[0]
+        return find_column(self.schema, name)
 
     def for_task(self, rows: Any) -> tuple["SchemaEncoder", Array]:
         """Return the encoder of the task that `rows` come from, and their codes.
@@ -192,44 +178,14 @@ class SchemaEncoder:
         codes = schema.encode(rows)
         if np.isnan(codes).all():
             raise InputError("adapting needs at least one row with a known cell")
-        for text, declared, breaks, _ in self.breaches(codes):
-            if declared:
-                raise InputError(
-                    f"{breaks.sum():,} of the rows break {text}, which was declared: correct them, "
-                    "or fit again with another schema"
-                )
-            outcome = "its samples keep the sum" if " = " in text else "its model does without it"
-            warn(
-                f"{breaks.sum():,} of this task's {len(codes):,} rows break {text}, which the "
-                f"training tasks kept. The rows are used, and {outcome}"
-            )
-        fields = tuple(_relaxed(field, x) for field, x in zip(schema.fields, codes.T, strict=True))
-        refuted = self.constraints.broken(codes).any(0) & ~self.constraints.equal
-        rules = tuple(rule for rule, lost in zip(schema.rules, refuted, strict=True) if not lost)
+        schema = relaxed(schema, codes)
+        fields = schema.fields
         varying = tuple(
             replace(c, step=fields[c.index].step) if isinstance(c, Marginal) else c
             for c in self.varying
         )
         discrete = tuple(self._extended(column, codes[:, column.index]) for column in self.discrete)
-        return SchemaEncoder(replace(schema, fields=fields, rules=rules), varying, discrete), codes
-
-    def breaches(self, codes: Array) -> Iterator[Breach]:
-        """Yield each bound and rule that some known cells of `codes` (n, columns) break."""
-        for j in np.flatnonzero(self.constraints.outside(codes).any(0)).tolist():
-            field = self.schema.fields[j]
-            for end, rows in field.breaks(codes[:, j]).items():
-                if sign := {"low": ">=", "high": "<="}.get(end):
-                    text = f"the bound {field.name} {sign} {field.limit(end)}"
-                    yield Breach(text, end in field.declared, rows, [j])
-        broken = self.constraints.broken(codes)
-        for k in np.flatnonzero(broken.any(0)):
-            rule, columns = self.schema.rules[k], np.flatnonzero(self.constraints.matrix[k])
-            yield Breach(f"the rule {rule}", rule.declared, broken[:, k], columns.tolist())
-
-    def limits(self, codes: Array) -> tuple[Array, Array]:
-        """The least and the most that each cell can be: its value, or if empty its bounds."""
-        empty, constraints = np.isnan(codes), self.constraints
-        return np.where(empty, constraints.low, codes), np.where(empty, constraints.high, codes)
+        return SchemaEncoder(schema, varying, discrete), codes
 
     def cells(self, low: Array, high: Array) -> Cells:
         """The cells, (n, coordinates), of rows that lie from `low` to `high`, (n, columns)."""
@@ -270,19 +226,6 @@ class SchemaEncoder:
                     "repeat those and the values in these rows"
                 )
         return replace(column, values=(*column.values, *new))
-
-
-def _relaxed(field: Field, x: Array) -> Field:
-    """The field without the detected bounds and step that a task's values `x` refute."""
-    lost: Any = dict.fromkeys(field.breaks(x))
-    if "step" in lost:
-        found = f"column {field.name!r} holds values between its steps of {field.step:g}"
-        if "step" in field.declared:
-            raise InputError(f"{found}, which were declared: round them, or fit with another step")
-        lost["step"] = None if field.kind == "number" else 1.0
-        rounded = field.kind != "number" and (x % 1 > 0).any()
-        warn(f"{found}, so its samples {'are rounded to whole numbers' if rounded else 'do too'}")
-    return replace(field, **lost) if lost else field
 
 
 def _frozen(saved: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,8 +5,8 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor, nn
 
+from metagen.generative.law import Array
 from metagen.generative.mixed.encoder import MISSING, SchemaEncoder
-from metagen.generative.transforms.encoder import Array
 
 FIT_SWEEPS, ADAPT_SWEEPS = 40, 10
 MAX_LEVELS, MAX_INDICATORS = 6, 64  # of one category, and of all, that inform the numbers
@@ -95,7 +95,7 @@ class RandomEffects(nn.Module):
 
     def _cells(self, encoder: SchemaEncoder, codes: Array) -> tuple[np.ndarray, ...]:
         """Each cell's ends, whether it is empty, and whether it is drawn. Columns come first."""
-        start, end, _ = encoder.cells(*encoder.limits(codes))
+        start, end, _ = encoder.cells(*encoder.constraints.limits(codes))
         empty, wide = np.ones(start.shape, bool), np.ones(start.shape, bool)
         for j, column in enumerate(encoder.varying):
             empty[:, j] = np.isnan(codes[:, column.index])

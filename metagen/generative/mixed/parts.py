@@ -5,11 +5,11 @@ import torch
 from torch import nn
 
 from metagen.generative.density import Density
+from metagen.generative.law import Array
 from metagen.generative.mixed.categories import Categories, Rows, TaskCategories
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixed.filling import RandomEffects
 from metagen.generative.mixed.joint import Joint, warped
-from metagen.generative.transforms.encoder import Array
 from metagen.stochastic.seeding import generator
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from metagen.generative.mixed.marginal import Marginal
-from metagen.generative.transforms.encoder import Array
+from metagen.generative.law import Array
+from metagen.generative.marginal import Marginal
 
 MIN_VALUES, MAX_VALUES, MAX_TASKS = 10, 200, 200
 SUPPORT, QUERIES = 20, 40

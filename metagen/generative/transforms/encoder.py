@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,38 +11,13 @@ from scipy.special import expit
 
 from metagen.datasets import TaskFamily
 from metagen.errors import InputError, warn
+from metagen.generative.law import Array as Array
+from metagen.generative.marginal import Cells, robust_spread
 
-Array = NDArray[np.float64]
 Bounds = Mapping[Any, Sequence[float | None]]
 
 SPIKE_WIDTH = 1e-4  # of the column's spread: the cell that holds a much-repeated value
 BOUND_MARGIN = 1e-6  # of the column's spread: keeps a value on a bound finite
-
-
-class Cells(NamedTuple):
-    """Intervals of a coordinate, from `start` to `end`.
-
-    Where a cell stands for one value, its chance over exp(`log_size`) is that value's density.
-    """
-
-    start: Array
-    end: Array
-    log_size: Array
-
-    @classmethod
-    def of(
-        cls,
-        start: Array,
-        end: Array,
-        value: NDArray[np.bool_],
-        log_slope: Array,
-        step: float | None,
-    ) -> "Cells":
-        """Give a tiny width to each single `value` that has none, where the map has `log_slope`."""
-        width = 1e-7 * (1 + np.abs(np.where(value, start, 0)))
-        tiny = value & (end < start + width)
-        log_size = np.where(tiny, np.log(width) - log_slope, value * math.log(step or 1))
-        return cls(start, np.where(tiny, start + width, end), log_size)
 
 
 @dataclass(frozen=True)
@@ -295,12 +270,6 @@ class TableEncoder:
         for column, coordinate in zip(self.varying, z.T, strict=True):
             rows[:, column.index] = column.decode(coordinate)
         return rows
-
-
-def robust_spread(x: Array) -> float:
-    """A standard deviation that one wild value cannot inflate, and that is never zero."""
-    low, high = np.quantile(x, [0.1, 0.9])
-    return float((high - low) / 2.563 or np.abs(x - low).mean())
 
 
 def _label(names: Sequence[str] | None, index: int) -> str:

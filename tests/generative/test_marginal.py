@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from metagen.generative.mixed.marginal import Marginal
+from metagen.generative.marginal import Marginal
 
 COLUMNS = {
     "normal": (lambda rng: rng.normal(-3, 1e-4, 900), None),

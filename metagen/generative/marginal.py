@@ -1,18 +1,41 @@
 """The monotone map from one numeric column to its coordinate, on which every value is a cell."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from metagen.generative.transforms.encoder import Array, Cells, robust_spread
+from metagen.generative.law import Array, Mask
 
 FEW_VALUES = 24  # a column with no more gives each value the cell that its share asks for
 MIN_HEAPED = 0.02  # the share of rows, beyond what their neighbours explain, that makes heaps
 MAX_HEAPS = 300
+NORMAL_DECILE_RANGE = 2.563  # from the first decile to the last, in standard deviations
 NARROW = 0.15  # in within-task standard deviations: the density is flat across a narrower cell
+
+
+class Cells(NamedTuple):
+    """Intervals of a coordinate, from `start` to `end`.
+
+    Where a cell stands for one value, its chance over exp(`log_size`) is that value's density.
+    """
+
+    start: Array
+    end: Array
+    log_size: Array
+
+    @classmethod
+    def of(
+        cls, start: Array, end: Array, value: Mask, log_slope: Array, step: float | None
+    ) -> "Cells":
+        """Give a tiny width to each single `value` that has none, where the map has `log_slope`."""
+        width = 1e-7 * (1 + np.abs(np.where(value, start, 0)))
+        tiny = value & (end < start + width)
+        log_size = np.where(tiny, np.log(width) - log_slope, value * math.log(step or 1))
+        return cls(start, np.where(tiny, start + width, end), log_size)
 
 
 @dataclass(frozen=True)
@@ -74,6 +97,12 @@ class Marginal:
         k = np.searchsorted(xs[1:-1], x, side)
         slope = (zs[k + 1] - zs[k]) / (xs[k + 1] - xs[k])
         return zs[k] + (x - xs[k]) * slope, slope
+
+
+def robust_spread(x: Array) -> float:
+    """A standard deviation that one wild value cannot inflate, and that is never zero."""
+    low, high = np.quantile(x, [0.1, 0.9])
+    return float((high - low) / NORMAL_DECILE_RANGE or np.abs(x - low).mean())
 
 
 def find_heaps(x: Array, tasks: np.ndarray, step: float | None) -> Array:

@@ -1,14 +1,12 @@
 """A schema's bounds and rules, as linear constraints on a row's codes."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from metagen.datasets import Schema
-from metagen.generative.transforms.encoder import Array
-
-Mask = NDArray[np.bool_]
+from metagen.generative.law import Array, Mask
 
 
 class Elimination(NamedTuple):
@@ -40,8 +38,10 @@ class Constraints:
         fixed: The positions of the columns that may not be computed from others.
     """
 
-    def __init__(self, schema: Schema, fixed: list[int]) -> None:
-        self.rules, names = schema.rules, list(schema.columns)
+    def __init__(self, schema: Schema, fixed: Collection[int] = ()) -> None:
+        self.schema = schema
+        self.rules = schema.rules
+        names = list(schema.columns)
         self.low = np.array([-np.inf if f.low is None else f.low for f in schema.fields])
         self.high = np.array([np.inf if f.high is None else f.high for f in schema.fields])
         self.matrix = np.zeros((len(self.rules), len(names)))
@@ -106,3 +106,8 @@ class Constraints:
         """Mark the cells of rows (..., columns) that lie beyond their bounds."""
         rounding = 1e-12 * np.abs(codes)
         return (codes + rounding < self.low) | (codes - rounding > self.high)
+
+    def limits(self, codes: Array) -> tuple[Array, Array]:
+        """The least and the most that each cell can be: its value, or if empty its bounds."""
+        empty = np.isnan(codes)
+        return np.where(empty, self.low, codes), np.where(empty, self.high, codes)
