@@ -9,8 +9,8 @@ from metagen.errors import warn
 from metagen.generative import breaches
 from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.posterior import posterior, resample
+from metagen.generative.discrete import UNSEEN
 from metagen.generative.law import Array
-from metagen.generative.mixed.encoder import UNSEEN
 from metagen.generative.mixed.joint import Joint
 
 

@@ -9,9 +9,9 @@ from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
 from metagen.generative.conditioning.posterior import chunk_size, chunks, posterior, resample, sobol
 from metagen.generative.conditioning.proposal import Proposal
+from metagen.generative.discrete import UNSEEN
 from metagen.generative.law import Array
 from metagen.generative.mixed.categories import UNSEEN_CHANCE
-from metagen.generative.mixed.encoder import UNSEEN
 from metagen.generative.mixed.joint import Joint
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import uniform

@@ -12,7 +12,7 @@ from metagen.errors import warn
 from metagen.generative.conditioning.evidence import OPEN, POINT, SOLVED, Evidence
 from metagen.generative.conditioning.particles import Particles, uniform_width
 from metagen.generative.conditioning.proposal import Proposal
-from metagen.generative.mixed.encoder import MISSING
+from metagen.generative.discrete import MISSING
 from metagen.generative.mixed.joint import Joint
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import uniform

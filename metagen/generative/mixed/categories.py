@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.mixed.encoder import MISSING, UNSEEN, Discrete
+from metagen.generative.discrete import MISSING, UNSEEN, Discrete
 from metagen.nn.layers import mlp, seeded_layer
 from metagen.stochastic.seeding import generator, normal, permutation
 

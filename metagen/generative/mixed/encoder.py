@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import Field, Schema
-from metagen.errors import InputError, warn
+from metagen.errors import InputError
 from metagen.generative.breaches import relaxed
 from metagen.generative.conditions import find_column
 from metagen.generative.constraints import Constraints
+from metagen.generative.discrete import Discrete
 from metagen.generative.marginal import Cells, Marginal
-from metagen.generative.mixed.repeats import repeating
+from metagen.generative.repeats import repeating
 from metagen.generative.transforms.encoder import (
     Array,
     Bounds,
@@ -21,41 +22,6 @@ from metagen.generative.transforms.encoder import (
     TableEncoder,
     checked_bounds,
 )
-
-MISSING, UNSEEN = -1, -2  # in place of a level's position
-
-
-@dataclass(frozen=True)
-class Discrete:
-    """A column with a list of values: a category, a task's constant, or a number like them.
-
-    Args:
-        index: The column's position in the table.
-        values: The codes of its levels: the family's, commonest first, and then the task's own.
-        trained: How many of those are the family's.
-        constant: Whether it kept one value within every training task.
-    """
-
-    index: int
-    values: tuple[float, ...]
-    trained: int
-    constant: bool
-
-    @classmethod
-    def fit(cls, index: int, x: Array, levels: int = 0, constant: bool = False) -> "Discrete":
-        """List the codes in `x` (n,), and then any below `levels` that it lacks."""
-        values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
-        unused = np.setdiff1d(np.arange(levels), values)
-        listed = (*values[np.argsort(-counts, kind="stable")].tolist(), *unused.tolist())
-        return cls(index, listed, len(listed), constant)
-
-    def positions(self, codes: Array) -> np.ndarray:
-        """The place in `values` of each of `codes` (n,), or else `MISSING` or `UNSEEN`."""
-        order = np.argsort(self.values)
-        ranked = np.array(self.values)[order]
-        found = np.searchsorted(ranked, codes).clip(max=len(order) - 1)
-        absent = np.where(np.isnan(codes), MISSING, UNSEEN)
-        return np.where(ranked[found] == codes, order[found], absent)
 
 
 @dataclass(frozen=True)
@@ -184,7 +150,7 @@ class SchemaEncoder:
             replace(c, step=fields[c.index].step) if isinstance(c, Marginal) else c
             for c in self.varying
         )
-        discrete = tuple(self._extended(column, codes[:, column.index]) for column in self.discrete)
+        discrete = tuple(c.extended(fields[c.index], codes[:, c.index]) for c in self.discrete)
         return SchemaEncoder(schema, varying, discrete), codes
 
     def cells(self, low: Array, high: Array) -> Cells:
@@ -208,24 +174,6 @@ class SchemaEncoder:
         for column, positions in zip(self.discrete, levels.T, strict=True):
             codes[column.index] = np.array(column.values)[positions.clip(0)]
         return codes.T
-
-    def _extended(self, column: Discrete, x: Array) -> Discrete:
-        found = np.unique(x[~np.isnan(x)])
-        new = found[column.positions(found) == UNSEEN].tolist()
-        field, label = self.schema.fields[column.index], self.label(column.index)
-        if new and field.kind == "ordered":
-            warn(
-                f"{label} has new levels, which have no place in its order: no range holds them. "
-                "Give all its levels in the schema to place them"
-            )
-        elif new and not field.categorical and (len(found) > 1 or not column.constant):
-            among = min(column.values) < min(new) and max(new) < max(column.values)
-            if column.constant or column.trained == 2 or not among:
-                warn(
-                    f"{label} kept to a few values in each training task, so its samples only "
-                    "repeat those and the values in these rows"
-                )
-        return replace(column, values=(*column.values, *new))
 
 
 def _frozen(saved: Mapping[str, Any]) -> dict[str, Any]:

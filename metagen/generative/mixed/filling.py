@@ -5,8 +5,9 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor, nn
 
+from metagen.generative.discrete import MISSING
 from metagen.generative.law import Array
-from metagen.generative.mixed.encoder import MISSING, SchemaEncoder
+from metagen.generative.mixed.encoder import SchemaEncoder
 
 FIT_SWEEPS, ADAPT_SWEEPS = 40, 10
 MAX_LEVELS, MAX_INDICATORS = 6, 64  # of one category, and of all, that inform the numbers

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from metagen.generative.density import Density
+from metagen.generative.discrete import MISSING
 from metagen.generative.law import Array
 from metagen.generative.mixed.categories import TaskCategories
-from metagen.generative.mixed.encoder import MISSING, SchemaEncoder
+from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.warp import Warp
 from metagen.stochastic.seeding import generator, uniform
