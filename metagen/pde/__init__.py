@@ -11,7 +11,7 @@ from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatili
 from metagen.pde.ngo.operator import NGO
 from metagen.pde.solvers.derivatives import Derivatives, derivatives
 from metagen.pde.solvers.solution import Solution
-from metagen.pde.solvers.solver import solve
+from metagen.pde.solving import solve
 
 __all__ = [
     "NGO",

@@ -17,7 +17,7 @@ from metagen.pde.equations.inputs import as_points, as_tensor, call
 from metagen.pde.montecarlo.chunks import CHUNK
 from metagen.pde.montecarlo.weights import reliable
 from metagen.pde.solvers.solution import Solution
-from metagen.pde.solvers.solver import solve
+from metagen.pde.solvers.solver import solve_directly
 from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator
@@ -284,7 +284,9 @@ class PathBank:
 
     def _simulated(self, member: Equation, points: Tensor) -> Tensor:
         dynamics = self._dynamics
-        found = solve(member, dynamics.t, dynamics.x[points], paths=self.paths, seed=self._seed)
+        found = solve_directly(
+            member, dynamics.t, dynamics.x[points], paths=self.paths, seed=self._seed
+        )
         assert found.bias is not None
         ess = torch.full_like(found.stderr, found.paths)
         return torch.stack([found.value, found.stderr, found.bias, ess])

@@ -9,28 +9,10 @@ from torch import Tensor
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK, average
 from metagen.pde.montecarlo.noise import Independent
+from metagen.pde.montecarlo.run import Run
 from metagen.pde.montecarlo.schemes import Scheme
 from metagen.pde.montecarlo.simulation import Outcome, simulate, time_grids
-from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.seeding import generator
-
-
-@dataclass(frozen=True)
-class Run:
-    """An estimate and its diagnostics, one entry a point."""
-
-    paths: int
-    steps: int
-    value: Tensor
-    stderr: Tensor
-    skewness: Tensor  # Of the estimate: near 0 if it is normal, and near 1 if one path made it.
-    gap: Tensor  # The estimate less the one from half the steps; zero if they were not compared.
-    gap_stderr: Tensor
-    scale: Tensor  # The mean size of one path's value.
-    lost: Tensor  # The share of paths that overflowed,
-    stuck: Tensor  # that never left the domain,
-    diverged: Tensor  # and that end far from their twin of half the steps.
-    ess: Tensor
 
 
 @dataclass(frozen=True)
@@ -92,19 +74,7 @@ class Sampler:
 
         outputs = len(x if self.stencil is None else self.stencil.units)
         moments = average(job, groups, room // piece, (len(names), outputs), x)
-        zeros, paths = x.new_zeros(outputs, dtype=torch.float64), groups * size
-        mean = dict(zip(names, moments.mean, strict=True))
-        stderr = dict(zip(names, moments.stderr, strict=True))
-        plain = dict(zip(names, moments.mean.detach(), strict=True))
-        shares = (plain.get(name, zeros) for name in ("scale", "lost", "stuck", "diverged"))
-        estimate = mean["value"], stderr["value"], moments[0].skewness
-        gap = mean.get("gap", zeros), stderr.get("gap", zeros)
-        ess = (
-            paths * effective_sample_size(plain["weight"], plain["square"])
-            if self.weighted
-            else zeros
-        )
-        return Run(paths, steps, *estimate, *gap, *shares, ess)  # type: ignore[call-arg]
+        return Run.of(moments, names, groups * size, steps)
 
     def outcome(
         self, draws: Iterator[Tensor], count: int, steps: int, grids: int, rng: torch.Generator

@@ -9,13 +9,17 @@ from torch import Tensor
 
 from metagen.errors import InputError, warn
 from metagen.pde.equations.domains import Domain
-from metagen.pde.montecarlo.sampler import Run, Sampler
+from metagen.pde.montecarlo.refinement import Refinement
+from metagen.pde.montecarlo.run import Run
+from metagen.pde.montecarlo.sampler import Sampler
 
 MAX_PATHS = 10**9
 MAX_STEPS = 10**6
 MAX_CHOSEN_STEPS = 2048  # Or four times the first count, if that is more.
 MAX_FIRST_STEPS = 8192
 TRIAL_PATHS = 512
+TRIAL_SHARE = 16  # A trial has this many times fewer paths than the full run.
+STEP_MARGIN = 1.2  # Steps beyond what the order predicts, so that the next trial usually passes.
 Z95 = 1.96
 MAIN, TRIAL = 0, 1  # Random streams.
 
@@ -79,21 +83,39 @@ def most_steps(sampler: Sampler) -> int:
 
 
 def refined(sampler: Sampler, target: Target) -> Run:
-    """Add steps on a small trial until its bias passes; then run in full, and check again."""
-    steps, order = first_steps(sampler, target.paths), sampler.order
-    most = most_steps(sampler)
-    while True:
-        run = _trial(sampler, max(TRIAL_PATHS, target.paths // 16), steps)
-        last, excess = steps >= most, _excess(run, target, order)
-        if _hopeless(run, sampler):
-            return run
-        if last or excess <= 1:
-            run = _in_full(sampler, target, run)
-            excess = _excess(run, target, order)
-            if last or (excess <= 1 and target.met_by(run, order)):
-                return run
-        growth = min(max(1.2 * excess ** (1 / order), 1.5), 4)
-        steps = min(4 * math.ceil(steps * growth / 4), most)
+    """A run of enough steps and paths for the `target`."""
+    search = _Search(sampler, target)
+    return search.refined(search.new_trial(first_steps(sampler, target.paths)))
+
+
+class _Search(Refinement[Run]):
+    """Each number of steps gets a small trial, and a full run only if the trial passes."""
+
+    def __init__(self, sampler: Sampler, target: Target) -> None:
+        self.sampler = sampler
+        self.target = target
+        self.most_steps = most_steps(sampler)
+
+    def new_trial(self, steps: int) -> Run:
+        paths = max(TRIAL_PATHS, self.target.paths // TRIAL_SHARE)
+        self.trial = _trial(self.sampler, paths, steps)
+        return self.trial
+
+    def hopeless(self, run: Run) -> bool:
+        return run is self.trial and _hopeless(run, self.sampler)
+
+    def shortfall(self, run: Run) -> float:
+        order = self.sampler.order
+        excess = _excess(run, self.target, order)
+        if excess <= 1 and (run is self.trial or self.target.met_by(run, order)):
+            return 1.0
+        return STEP_MARGIN * max(1.0, excess) ** (1 / order)
+
+    def with_more_steps(self, run: Run, factor: float) -> Run:
+        return self.new_trial(self.grown(run.steps, factor, multiple=4))
+
+    def with_more_paths(self, run: Run) -> Run | None:
+        return _in_full(self.sampler, self.target, run) if run is self.trial else None
 
 
 def _in_full(sampler: Sampler, target: Target, trial: Run) -> Run:

@@ -18,8 +18,8 @@ from metagen.errors import InputError
 from metagen.pde.equations.conservation import conserves_mass
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.timeline import RESOLUTION
+from metagen.pde.montecarlo.importance import GaussianMixture, fit_mixture
 from metagen.pde.montecarlo.integration import integrate
-from metagen.pde.montecarlo.proposal import GaussianMixture, fit_proposal
 from metagen.pde.montecarlo.sampler import Sampler
 from metagen.pde.montecarlo.simulation import Outcome
 from metagen.stochastic.seeding import generator, normal
@@ -173,7 +173,7 @@ def _forward(backward: Sampler, extrapolated: bool) -> list[Sampler]:
         dynamics.factor(s, x).solve(x)
     except InputError:
         return []
-    proposal = fit_proposal(lambda y: dynamics.payoff(y.to(x)), x, rng)
+    proposal = fit_mixture(lambda y: dynamics.payoff(y.to(x)), x, rng)
     if proposal is None:
         return []
     y = x[torch.arange(256) % len(x)]

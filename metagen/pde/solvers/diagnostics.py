@@ -5,7 +5,8 @@ from torch import Tensor
 
 from metagen.errors import warn
 from metagen.pde.equations.dynamics import Dynamics
-from metagen.pde.montecarlo.sampler import Run, Sampler
+from metagen.pde.montecarlo.run import Run
+from metagen.pde.montecarlo.sampler import Sampler
 from metagen.pde.solvers.accuracy import Unsolved, most_steps, skew_bias, step_bias
 
 

@@ -160,9 +160,11 @@ class MonteCarlo:
             sampler = replace(sampler, order=2, extrapolated=True)
         mover = HeunScheme if sampler.scheme is HeunScheme else EulerScheme
         while True:
-            fit = cache(partial(stopping.Rule, dynamics, mover, paths=paths, seed=sampler.seed))
+            fit = cache(
+                partial(stopping.ExerciseRule, dynamics, mover, paths=paths, seed=sampler.seed)
+            )
 
-            def rule(steps: int, fit: Any = fit) -> stopping.Rule:
+            def rule(steps: int, fit: Any = fit) -> stopping.ExerciseRule:
                 return fit(steps if anytime else stopping.fitting_steps(dynamics, mover))
 
             def scheme(dynamics: Dynamics, y: Tensor, steps: int) -> stopping.StoppedScheme:

@@ -17,7 +17,7 @@ from metagen.pde.equations.inputs import as_points, as_tensor
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS, Unsolved
 from metagen.pde.solvers.diagnostics import check_payoff_gradient
-from metagen.pde.solvers.methods import METHODS, MonteCarlo, default_paths
+from metagen.pde.solvers.methods import MonteCarlo, default_paths
 from metagen.pde.solvers.solution import Solution, joined, mapped
 
 BLOCK = 2**13  # Points × dim that one simulation serves; more are served in turn.
@@ -35,65 +35,27 @@ class Method(Protocol):
 NAMED_METHODS: dict[str, Callable[[int | None], Method]] = {}
 
 
-def solve(
+def solve_directly(
     equation: Equation,
-    t: Any = None,
-    x: Any = None,
-    method: str | Method = "second-order",
+    t: Any,
+    x: Any,
     *,
     paths: int | None = None,
     steps: int | None = None,
-    tolerance: float | None = None,
-    sampling: str | None = None,
-    base: Any = None,
     seed: int | None = 0,
 ) -> Solution:
-    """Estimate u(t, x) at chosen points, as a mean over paths (Feynman-Kac), with an error bar.
+    """`pde.solve` with its default method, for the packages that `pde.solve` is built on."""
+    method = checked_method("second-order", paths, steps, None, None, None)
+    return solve_by(method, equation, t, x, paths, seed)
 
-    Under torch.distributed, every process makes the same call and simulates a share of the paths;
-    different points, times or seeds are an error. Each process fits the whole of a semi-linear
-    regression or a stopping rule. A gradient comes from the process's own paths, so it is unbiased,
-    but noisier until you average it over the processes.
 
-    The backward pass of a large solve simulates its paths again instead of storing them, and raises
-    an error if the equation's functions have changed in between.
+solve = solve_directly
 
-    Args:
-        equation: The equation.
-        t: Times that broadcast against the points; a column of them gives a grid. Zero unless
-            given. An initial-value equation needs it, and an elliptic one has none.
-        x: The points, (..., dim). Paths take their device and precision.
-        method: "second-order", "euler", "girsanov", "multilevel", "ngo", or an `NGO` of your own.
-            "ngo" takes only `paths`, `steps` and `seed`, and your own only `paths` and `seed`.
-        paths: From each point. Unless given, 100,000; 20,000 if one may stop at any time, and
-            10,000 for a semi-linear equation. The NGO chooses its own number.
-        steps: Of time; more if the equation's breaks, events or cycles need them. An elliptic path
-            takes this many for each factor of e in its time. Unless given, there are enough to
-            bring the measured bias under half the standard error. "multilevel" always chooses them.
-        tolerance: Choose paths and steps so that 1.96·stderr + bias is at most this. It cannot be
-            given together with either.
-        sampling: "antithetic", "random" or "sobol", which rounds `paths` up to a power of two and
-            splits them among 32 independent scramblings. Unless given, it is "random" for "euler",
-            "girsanov" and an obstacle, and otherwise "antithetic".
-        base: The drift of the paths that "girsanov" reweights: a number, a vector or
-            `base(t, x)`. Zero unless given.
-        seed: Equal seeds give equal results. None gives fresh noise.
 
-    Returns:
-        The estimates and their errors, shaped as `t` and the points broadcast. A point whose paths
-        mostly explode or never exit gets NaN and a warning, and leaves the others as they are.
-
-    Raises:
-        InputError: If a setting is bad, the method does not serve the equation, or no point can be
-            solved.
-
-    Example:
-        >>> from metagen import pde
-        >>> call = pde.problems.black_scholes(strike=65.0, rate=0.08, horizon=0.25)
-        >>> round(pde.solve(call, t=0.0, x=[60.0], sampling="sobol").value.item(), 2)
-        2.13
-    """
-    solver = checked_method(method, paths, steps, tolerance, sampling, base)
+def solve_by(
+    method: Method, equation: Equation, t: Any, x: Any, paths: int | None, seed: int | None
+) -> Solution:
+    """`pde.solve`, for a method that is already checked."""
     seed = shared_seed(seed)
     with own_autograd():
         points, times, shape = checked_points(equation, t, x, seed)
@@ -101,7 +63,7 @@ def solve(
             (rows, Dynamics(equation, at, points[rows]))
             for at, rows in _blocks(times, shape, equation.dim)
         ]
-        solution = each_point(blocks, lambda dynamics: _estimate(solver, dynamics, paths, seed))
+        solution = each_point(blocks, lambda dynamics: _estimate(method, dynamics, paths, seed))
         return mapped(solution, lambda column: column.reshape(shape))
 
 
@@ -172,15 +134,10 @@ def checked_method(
     """Check the settings, alone and together."""
     if paths is not None:
         check_count("paths", paths, 2, MAX_PATHS)
-    if isinstance(method, str) and method in NAMED_METHODS:
-        if any(setting is not None for setting in (tolerance, sampling, base)):
-            raise InputError(f"method={method!r} takes only paths=, steps= and seed=")
-        return NAMED_METHODS[method](steps)
     if not isinstance(method, str) and isinstance(method, Method):
         if any(setting is not None for setting in (steps, tolerance, sampling, base)):
             raise InputError(f"method={type(method).__name__} takes only paths= and seed=")
         return method
-    check_choice("method", method, (*METHODS, *NAMED_METHODS))
     if sampling is not None:
         check_choice("sampling", sampling, SAMPLINGS)
     if steps is not None:

@@ -46,7 +46,7 @@ class Arrival(NamedTuple):
         return self.earned.addcmul(self.discount, self.value)
 
 
-class Rule:
+class ExerciseRule:
     """When to stop. The dates cut a grid into periods, of which the last ends at the condition.
 
     Args:
@@ -175,7 +175,7 @@ class StoppedScheme(Scheme):
     taken off the path's reward.
     """
 
-    def __init__(self, dynamics: Dynamics, y: Tensor, rule: Rule) -> None:
+    def __init__(self, dynamics: Dynamics, y: Tensor, rule: ExerciseRule) -> None:
         super().__init__(dynamics, y)
         self.rule, self.period, self.rows = rule, 0, torch.arange(len(y), device=y.device)
         self.pair = rule.scheme(dynamics, y.repeat(2, 1))

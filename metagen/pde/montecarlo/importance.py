@@ -50,7 +50,7 @@ class GaussianMixture:
 
 
 @torch.no_grad()
-def fit_proposal(
+def fit_mixture(
     density: Callable[[Tensor], Tensor], near: Tensor, rng: torch.Generator
 ) -> GaussianMixture | None:
     """Find the mass of `density` by population Monte Carlo with clipped weights.
