@@ -9,12 +9,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from metagen.datasets.reading import cells
-from metagen.datasets.reading.frames import as_frame, check_size, is_frame
+from metagen.datasets.reading.frames import check_size, is_frame
+from metagen.datasets.reading.names import Names
 from metagen.datasets.reading.stacking import column_names, stacked, stacked_numbers
 from metagen.datasets.reading.table import Table, all_labels, complete, listing
 from metagen.datasets.schema import Schema, SchemaLike
 from metagen.datasets.schema.fitting import fit_schema
+from metagen.datasets.tasks import (
+    NO_TASK,
+    TaskColumns,
+    task_columns,
+    task_name,
+    task_owners,
+    task_types,
+    with_levels,
+)
 from metagen.errors import InputError, check_seed, warn
 
 
@@ -36,12 +45,15 @@ class TaskFamily(Mapping[str, Any]):
         schema: "auto" to detect what each column holds; a dict of overrides, such as
             `{"zip": "category", "stars": {"step": 0.5}, "rules": ["low <= high"]}`, with the rest
             detected; a `Schema`; or a schema's JSON, as text or as the path of a file.
+        time: The column of numbers or dates that says when each row was seen. It implies
+            `schema="auto"`, unless a schema is given.
 
     Attributes:
         columns: The columns' names, or None for arrays without a schema.
         dim: The number of columns.
         schema: The `Schema`, or None.
-        task: The name of the column that named the tasks, or None if there was none.
+        task: The name of the column that named the tasks, a tuple of several, or None.
+        task_types: The pandas types of those columns, for `task_cells`.
 
     Raises:
         InputError: If a task is empty, the tasks' columns differ, a cell cannot be read, or the
@@ -55,28 +67,35 @@ class TaskFamily(Mapping[str, Any]):
     columns: tuple[str, ...] | None
     dim: int
     schema: Schema | None
-    task: str | None
+    task: str | tuple[str, ...] | None = None
+    task_types: tuple[str, ...] = ()
 
     def __init__(
         self,
         tasks: Mapping[Any, Any],
         columns: Sequence[str] | None = None,
         schema: SchemaLike = None,
+        time: str | None = None,
     ) -> None:
         if not isinstance(tasks, Mapping) or not tasks:
             raise InputError("a family needs a mapping of one or more task names to their rows")
-        names = [str(name) for name in tasks]
+        names = [task_name(key) if isinstance(key, tuple) else str(key) for key in tasks]
         if len(set(names)) < len(names):
             raise InputError(f"two tasks have the same name among {listing(list(tasks))}")
-        tables = [Table.of(rows, f"task {str(name)!r}") for name, rows in tasks.items()]
+        tables = [
+            with_levels(Table.of(rows, f"task {name!r}"), [time])
+            for name, rows in zip(names, tasks.values(), strict=True)
+        ]
+        schema = _implied(schema, time)
         for table in tables:
             check_size(len(table.frame), min(len(table.labels), 1), table.source)
         owners = np.repeat(np.arange(len(tables)), [len(table.frame) for table in tables])
         if schema is not None:
             if columns is None and isinstance(schema, Schema) and not any(t.named for t in tables):
                 columns = schema.columns
-            picked, known = columns is not None, all_labels(tables)
-            fitted, codes = fit_schema(stacked(tables, columns), owners, schema, picked, known)
+            picked = columns is not None
+            stack = stacked(tables, _with_time(columns, time, tables))
+            fitted, codes = fit_schema(stack, owners, schema, picked, all_labels(tables), time)
             self._hold(_grouped(codes, owners, names), fitted.columns, fitted)
             return
         labels, rows = stacked_numbers(tables, columns)
@@ -112,6 +131,11 @@ class TaskFamily(Mapping[str, Any]):
         rows = sum(map(len, self._tasks.values()))
         return f"TaskFamily({len(self):,} tasks, {rows:,} rows, columns={self.columns or self.dim})"
 
+    @property
+    def time(self) -> str | None:
+        """The name of the column of times, or None."""
+        return None if self.schema is None else self.schema.time
+
     def codes(self, name: str) -> NDArray[np.float64]:
         """Return a task's rows as a model sees them.
 
@@ -140,9 +164,8 @@ class TaskFamily(Mapping[str, Any]):
             raise InputError(
                 f"the family has no task {listing(unknown)}" if names else "name a task"
             )
-        return _family(
-            {k: self._tasks[k].copy() for k in names}, self.columns, self.schema, self.task
-        )
+        tasks = {name: self._tasks[name].copy() for name in names}
+        return _family(tasks, self.columns, self.schema, self.task, self.task_types)
 
     def split(self, test: float = 0.25, seed: int | None = 0) -> tuple["TaskFamily", "TaskFamily"]:
         """Hold out whole tasks at random.
@@ -175,9 +198,10 @@ class TaskFamily(Mapping[str, Any]):
         tasks: dict[str, np.ndarray],
         columns: tuple[str, ...] | None,
         schema: Schema | None = None,
-        task: str | None = None,
     ) -> None:
-        self._tasks, self.columns, self.schema, self.task = tasks, columns, schema, task
+        self._tasks = tasks
+        self.columns = columns
+        self.schema = schema
         self.dim = next(iter(tasks.values())).shape[1]
 
     @cached_property
@@ -189,14 +213,18 @@ class TaskFamily(Mapping[str, Any]):
         return frame, dict(zip(self, starts, strict=False))
 
 
-def as_family(data: Any, task: str | None = None, schema: SchemaLike = None) -> TaskFamily:
+def as_family(
+    data: Any, task: TaskColumns | None = None, schema: SchemaLike = None, time: str | None = None
+) -> TaskFamily:
     """Return data as a family.
 
     Args:
         data: A `TaskFamily`, a mapping of task names to rows, or a long pandas, polars or pyarrow
             table.
-        task: The long table's column or index level that names the task. By default, "task".
+        task: The long table's column or index level that names the task, or a list of them, whose
+            cells are joined as in "north/3". By default, "task".
         schema: As in `TaskFamily`. A family that has a schema keeps it under None and "auto".
+        time: As in `TaskFamily`. It may be an index level too.
 
     Returns:
         The family. A long table's tasks come in order of name.
@@ -211,12 +239,7 @@ def as_family(data: Any, task: str | None = None, schema: SchemaLike = None) -> 
         0  True
     """
     if is_frame(data) and not isinstance(data, Mapping):
-        frame = as_frame(data)
-        if task is not None and task in frame.index.names and task not in frame.columns:
-            if list(frame.index.names).count(task) > 1:
-                raise InputError(f"the table has two index levels called {task!r}: rename one")
-            frame = frame.reset_index(task)
-        return from_long_table(Table.of(frame, "the table"), task, schema=schema)
+        return from_long_table(Table.of(data, "the table"), task, schema=schema, time=time)
     if not isinstance(data, Mapping):
         raise InputError(
             f"cannot make a family of a {type(data).__name__}: pass a mapping of task names to "
@@ -225,106 +248,93 @@ def as_family(data: Any, task: str | None = None, schema: SchemaLike = None) -> 
     if not isinstance(data, TaskFamily):
         if task is not None:
             raise InputError(f"task={task!r} names a column of a long table, but this is a mapping")
-        return TaskFamily(data, schema=schema)
-    if task is not None and task != data.task:
+        return TaskFamily(data, schema=schema, time=time)
+    if task is not None and (data.task is None or task_columns(task) != task_columns(data.task)):
         raise InputError(f"task={task!r} names a column of a long table, but this is a family")
-    keeps = isinstance(schema, str | Schema) and schema in ("auto", data.schema)
-    if schema is None or (data.schema is not None and keeps):
+    keeps = schema is None or (isinstance(schema, str | Schema) and schema in ("auto", data.schema))
+    if keeps and time in (None, data.time) and (schema is None or data.schema is not None):
         return data
+    if keeps and data.schema is not None:
+        schema = data.schema
     frames = {name: pd.DataFrame(rows, columns=data.columns) for name, rows in data.items()}
-    family = TaskFamily(frames, schema=schema)
+    family = TaskFamily(frames, schema=schema, time=data.time if time is None else time)
     family.task = data.task
+    family.task_types = data.task_types
     return family
 
 
 def from_long_table(
-    table: Table, task: str | None, columns: Sequence[str] | None = None, schema: SchemaLike = None
+    table: Table,
+    task: TaskColumns | None,
+    columns: Sequence[str] | None = None,
+    schema: SchemaLike = None,
+    time: str | None = None,
 ) -> TaskFamily:
-    """Group the rows of `table` by the column `task`. Tasks come in order of name."""
+    """Group the rows of `table` by the columns `task`. Tasks come in order of name."""
+    keys = task_columns(task)
+    table = with_levels(table, [*keys, time])
     if task is None and not table.has("task"):
         raise InputError(
             f"say which column of {table.source} names the task, with --task (task= in Python): "
             f"it has {listing(table.labels)}"
         )
-    task = "task" if task is None else task
     check_size(len(table.frame), 1, table.source)
-    names, owners = _task_names(table, task)
-    nameless = owners == (0 if names[0] == "" else -1)
-    label, table = str(table.labels[table.find(task)]), table.select(None, ignore=[task])
+    if time is not None and table.find(time) in map(table.find, keys):
+        raise InputError(f"column {time!r} cannot be both the task and the time")
+    names, owners = task_owners(table, keys)
+    nameless = owners == NO_TASK
+    labels = tuple(str(table.labels[table.find(key)]) for key in keys)
+    label = labels[0] if len(labels) == 1 else labels
+    types = task_types(table, keys)
+    table = table.select(None, ignore=keys)
+    schema = _implied(schema, time)
     if schema is not None:
         if nameless.all():
-            raise InputError(f"column {task!r} of {table.source} is empty, so it names no task")
+            raise InputError(f"column {label!r} of {table.source} is empty, so it names no task")
         if nameless.any():
-            warn(f"left out {nameless.sum():,} of {len(owners):,} rows whose {task!r} is empty")
-            table, owners = replace(table, frame=table.frame[~nameless]), owners[~nameless]
-        picked, known = columns is not None, [label, *table.labels]
-        fitted, codes = fit_schema(stacked([table], columns), owners, schema, picked, known)
-        return _family(_grouped(codes, owners, names), fitted.columns, fitted, label)
-    labels, rows = stacked_numbers([table], columns)
+            warn(f"left out {nameless.sum():,} of {len(owners):,} rows whose {label!r} is empty")
+            table = replace(table, frame=table.frame[~nameless])
+            owners = owners[~nameless]
+        stack = stacked([table], _with_time(columns, time, [table]))
+        known = [*labels, *table.labels]
+        fitted, codes = fit_schema(stack, owners, schema, columns is not None, known, time)
+        return _family(_grouped(codes, owners, names), fitted.columns, fitted, label, types)
+    used, rows = stacked_numbers([table], columns)
     unnamed = np.where(nameless, np.nan, 0.0)
-    kept = complete(np.column_stack([rows, unnamed]), [*labels, task], table.source)
+    kept = complete(np.column_stack([rows, unnamed]), [*used, label], table.source)
     tasks = _grouped(rows[kept], owners[kept], names)
-    if lost := [name for name in names if name and name not in tasks]:
+    if lost := [name for name in names if name not in tasks]:
         warn(f"left out the tasks {listing(lost)}, which have no complete row")
-    return _family(tasks, column_names(labels, [table]), task=label)
+    return _family(tasks, column_names(used, [table]), None, label, types)
 
 
-def warn_if_pooled(rows: Any, task: str | None) -> None:
-    """Warn if `rows`, meant to be of one task, name several.
+def _implied(schema: SchemaLike, time: str | None) -> SchemaLike:
+    return "auto" if schema is None and time is not None else schema
 
-    Args:
-        rows: The rows that a model is adapted to, in any form.
-        task: The family's `task`. For None, a column called "task" is looked at.
-    """
-    task = "task" if task is None else task
-    if not (is_frame(rows) or isinstance(rows, Table | Mapping)):
-        return
-    table = Table.of(rows, "the input")
-    if not table.has(task) and list(table.frame.index.names).count(task) == 1:
-        table = Table(table.frame.index.get_level_values(task).to_frame(), table.source)
-    if table.named and table.has(task):
-        names = set(map(cells.name, table.distinct(task)[1])) - {""}
-        if len(names) > 1:
-            warn(
-                f"column {task!r} of {table.source} names {len(names):,} tasks "
-                f"({listing(sorted(names), 3)}), whose rows are pooled as one; adapt to each "
-                "task's rows in turn, or drop the column to pool them"
-            )
+
+def _with_time(
+    columns: Sequence[str] | None, time: str | None, tables: list[Table]
+) -> Sequence[str] | None:
+    """The columns that were picked from named tables, and the time, which goes without saying."""
+    if columns is None or time is None or not any(table.named for table in tables):
+        return columns
+    picked = [columns] if isinstance(columns, str) else list(columns)
+    return picked if time in Names(picked, "") else [time, *picked]
 
 
 def _family(
     tasks: dict[str, np.ndarray],
     columns: tuple[str, ...] | None,
-    schema: Schema | None = None,
-    task: str | None = None,
+    schema: Schema | None,
+    task: str | tuple[str, ...] | None,
+    types: tuple[str, ...],
 ) -> TaskFamily:
     """A family of rows that are already read and checked."""
     family = TaskFamily.__new__(TaskFamily)
-    family._hold(tasks, columns, schema, task)
+    family._hold(tasks, columns, schema)
+    family.task = task
+    family.task_types = types
     return family
-
-
-def _task_names(table: Table, task: str) -> tuple[list[str], np.ndarray]:
-    """The tasks' names in order, with "" for an empty cell, and each row's index among them."""
-    column = table.series(task)
-    if column.dtype.kind == "O" and not all(map(pd.api.types.is_hashable, column.tolist())):
-        raise InputError(f"column {task!r} of {table.source} holds lists: give each row one name")
-    if column.dtype.kind == "f" and (column.abs() > 2.0**53).any():
-        warn(
-            f"column {task!r} of {table.source} holds floats above 2^53, so tasks may have merged: "
-            "keep such ids as text or as Int64"
-        )
-    index, distinct = table.distinct(task)
-    spelled = list(map(cells.name, distinct))
-    names = sorted(set(spelled))
-    folded: dict[str, str] = {}
-    alike = [(folded[n.casefold()], n) for n in names if folded.setdefault(n.casefold(), n) != n]
-    if alike := [pair for pair in alike if len(pair[0]) > 2]:  # "a" and "A" may well be two.
-        warn(
-            f"{alike[0][0]!r} and {alike[0][1]!r} are two tasks; if they are one, spell them alike"
-        )
-    positions = {name: position for position, name in enumerate(names)}
-    return names, np.array([positions[name] for name in spelled])[index]
 
 
 def _grouped(rows: np.ndarray, owners: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:

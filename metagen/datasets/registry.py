@@ -49,7 +49,8 @@ def load(name: str, **options: Any) -> TaskFamily:
             k·(1, …, 1) and unit covariance) takes those and `dim`.
 
     Returns:
-        The family. "trips" has a schema, and the other built-in ones are arrays of numbers.
+        The family. "trips" has a schema, "countries" has a schema and a time, and the other
+        built-in ones are arrays of numbers.
 
     Raises:
         InputError: If the name or an option is unknown.
@@ -93,6 +94,11 @@ def _trips() -> TaskFamily:
     return as_family(_shipped("trips").astype({"visibility": visibility, **whole}), schema="auto")
 
 
+def _countries() -> TaskFamily:
+    """Life expectancy, population and income from 1952 to 2007 (Gapminder); a task a country."""
+    return as_family(_shipped("countries"), task="country", time="year")
+
+
 def _letter() -> pd.DataFrame:
     """Features of printed capitals (UCI Letter Recognition); a task a letter."""
     return _shipped("letter")
@@ -107,6 +113,7 @@ def _digits() -> TaskFamily:
     return TaskFamily(tasks, digits.feature_names)
 
 
+register("countries", _countries)
 register("digits", _digits)
 register("flights", _flights)
 register("gaussians", synthetic.gaussians)

@@ -61,7 +61,7 @@ def test_a_registered_family_takes_options(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("leter", {}, "choose from digits, flights"),
+        ("leter", {}, "choose from countries, digits"),
         ("gaussians", {"dims": 3}, "options are: dim, tasks, rows, seed"),
         ("gaussians", {"dim": 0}, "dim must be"),
         ("gaussians", {"rows": 10**9}, "limit"),

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
@@ -121,7 +122,12 @@ def name(cell: object) -> str:
 
 def key(label: object) -> str:
     """What two spellings of one column's name have in common."""
-    return " ".join(name(label).casefold().removeprefix("# ").split())
+    return _key(label if isinstance(label, str) else name(label))
+
+
+@lru_cache(maxsize=4096)  # Every question looks up the same few names, many times each.
+def _key(text: str) -> str:
+    return " ".join(name(text).casefold().removeprefix("# ").split())
 
 
 def escape(text: str) -> str:

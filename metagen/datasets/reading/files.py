@@ -13,6 +13,7 @@ from metagen.datasets.reading import cells, formats, text
 from metagen.datasets.reading.header import framed
 from metagen.datasets.reading.table import ORIGIN, Table, listing
 from metagen.datasets.schema import SchemaLike
+from metagen.datasets.tasks import TaskColumns, task_columns
 from metagen.errors import InputError, check_choice, is_out_of_memory, warn
 from metagen.files import PathLike
 
@@ -31,20 +32,22 @@ class Reader:
     header: int | None = None
     sheet: str | None = None
     schema: SchemaLike = None
+    time: str | None = None
 
-    def family(self, path: PathLike, task: str | None) -> TaskFamily:
+    def family(self, path: PathLike, task: TaskColumns | None) -> TaskFamily:
         """The tasks in a long table, a folder, or a file of several arrays."""
         found: Table | dict[str, Table]
         if Path(path).is_dir():
             found = {
-                name: self._one(file, [task]) for name, file in _task_files(Path(path)).items()
+                name: self._one(file, [] if task is None else task_columns(task))
+                for name, file in _task_files(Path(path)).items()
             }
         else:
-            found = self._open(path, [task or "task"])
+            found = self._open(path, task_columns(task))
         if isinstance(found, Table):
             if task is not None or found.named:
                 table = found.select(None, self.ignore)
-                return from_long_table(table, task, self._chosen([found]), self.schema)
+                return from_long_table(table, task, self._chosen([found]), self.schema, self.time)
             found = {Path(path).stem: found}
         return self._joined(found, task)
 
@@ -52,20 +55,23 @@ class Reader:
         """A family of the registry, with this reader's choice of columns."""
         family = registry.load(name)
         if self.columns is None and not self.ignore:
-            return as_family(family, schema=self.schema)
+            return as_family(family, schema=self.schema, time=self.time)
         frames = {task: pd.DataFrame(rows, columns=family.columns) for task, rows in family.items()}
         reader = replace(self, schema="auto") if family.schema and self.schema is None else self
+        if self.time is None and family.time is not None and family.time not in self.ignore:
+            reader = replace(reader, time=family.time)
         return reader._joined({task: Table(frame, name) for task, frame in frames.items()}, None)
 
-    def _joined(self, found: dict[str, Table], task: str | None) -> TaskFamily:
+    def _joined(self, found: dict[str, Table], task: TaskColumns | None) -> TaskFamily:
         for name in self.ignore:
             if not any(table.has(name) for table in found.values()):
                 raise InputError(f"there is no column {name!r} to ignore")
         # A file of one task may still carry the task column, or lack a column that is ignored.
-        spare = [*self.ignore, *([task] if task else [])]
+        keys = task_columns(task) if task else []
+        spare = [*self.ignore, *keys]
         tables = {k: v.select(None, filter(v.has, spare)) for k, v in found.items()}
-        family = TaskFamily(tables, self._chosen(tables.values()), self.schema)
-        family.task = task
+        family = TaskFamily(tables, self._chosen(tables.values()), self.schema, self.time)
+        family.task = tuple(keys) if len(keys) > 1 else next(iter(keys), None)
         return family
 
     def _chosen(self, tables: Iterable[Table]) -> Sequence[Any] | None:
@@ -125,14 +131,16 @@ class Reader:
             if is_out_of_memory(error):
                 cause = "out of memory; use fewer rows, or save it as Parquet"
             raise InputError(f"cannot read {source}: {cause}") from error
-        names = [name for name in (*expected, *(self.columns or ()), *self.ignore) if name]
+        names = [
+            name for name in (*expected, *(self.columns or ()), *self.ignore, self.time) if name
+        ]
         frame = framed(grid, source, self.header, names)
         return Table(frame, source, self.decimal, delimiter, untyped=True)
 
 
 def read_family(
     path: PathLike,
-    task: str | None = None,
+    task: TaskColumns | None = None,
     *,
     columns: Sequence[str] | None = None,
     ignore: Sequence[str] = (),
@@ -142,6 +150,7 @@ def read_family(
     header: int | None = None,
     sheet: str | None = None,
     schema: SchemaLike = None,
+    time: str | None = None,
 ) -> TaskFamily:
     """Read a family from a long table, or from a folder with a file for each task.
 
@@ -164,7 +173,7 @@ def read_family(
 
     Args:
         path: A CSV, TSV, xlsx, Parquet, .npy or .npz file, a folder, or "-" for standard input.
-        task: The column that names the task. By default, the one called "task".
+        task: The column that names the task, or a list of them. By default, the one called "task".
         columns: The columns to use. By default, all that can be modelled.
         ignore: Columns to leave out.
         decimal: The decimal mark, "." or ",". Like the next four, it is detected unless given.
@@ -173,6 +182,7 @@ def read_family(
         header: The header's row, from 1, or 0 for none.
         sheet: The title of a workbook's sheet.
         schema: How to model categories, dates and empty cells, as in `TaskFamily`.
+        time: The column that says when each row was seen, as in `TaskFamily`.
 
     Returns:
         The tasks, in order of name.
@@ -183,7 +193,7 @@ def read_family(
     """
     columns = [columns] if isinstance(columns, str) else columns
     ignore = [ignore] if isinstance(ignore, str) else ignore
-    reader = Reader(columns, ignore, decimal, delimiter, encoding, header, sheet, schema)
+    reader = Reader(columns, ignore, decimal, delimiter, encoding, header, sheet, schema, time)
     return reader.family(path, task)
 
 

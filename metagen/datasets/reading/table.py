@@ -14,6 +14,7 @@ import pandas as pd
 from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import as_frame, check_size
 from metagen.datasets.reading.kinds import INDEX, MEASUREMENT, Column, kind_of
+from metagen.datasets.reading.names import Names, listing
 from metagen.errors import InputError, warn
 
 ORIGIN = "metagen"  # The key in `DataFrame.attrs` under which `read_table` notes a file's dialect.
@@ -70,18 +71,11 @@ class Table:
 
     def has(self, name: object) -> bool:
         """Whether there is a column `name`, in any letter case."""
-        return cells.key(name) in self._positions
+        return name in self._names
 
     def find(self, name: object) -> int:
         """The position of the column `name`, in any letter case unless the case tells two apart."""
-        found = self._positions.get(cells.key(name), [])
-        if len(found) > 1:
-            found = [j for j in found if cells.name(self.labels[j]) == cells.name(name)] or found
-        if len(found) > 1:
-            raise InputError(f"{self.source} has {len(found)} columns called {name!r}: rename them")
-        if not found:
-            raise InputError(f"{self.source} has no column {name!r}: it has {listing(self.labels)}")
-        return found[0]
+        return self._names.find(name)
 
     def select(self, columns: Iterable[object] | None, ignore: Iterable[object] = ()) -> "Table":
         """Keep `columns`, in that order, or all of them, less those to `ignore`."""
@@ -178,11 +172,8 @@ class Table:
         return f"{self.place(row)}, column {name!r}: {cell[:40]!r}"
 
     @cached_property
-    def _positions(self) -> dict[str, list[int]]:
-        positions: dict[str, list[int]] = {}
-        for position, label in enumerate(self.labels):
-            positions.setdefault(cells.key(label), []).append(position)
-        return positions
+    def _names(self) -> Names:
+        return Names(self.labels, self.source)
 
     @cached_property
     def _series(self) -> list[pd.Series]:
@@ -226,7 +217,7 @@ def all_labels(tables: Sequence[Table]) -> list[Hashable]:
     seen: set[str] = set()
     for table in tables:
         labels += [label for label in table.labels if cells.key(label) not in seen]
-        seen.update(table._positions)
+        seen.update(table._names.positions)
     check_size(len(tables[0].frame), len(labels), tables[0].source)
     return labels
 
@@ -268,14 +259,6 @@ def complete(rows: np.ndarray, labels: Sequence[object], source: str) -> np.ndar
             f"{remedy}"
         )
     return kept
-
-
-def listing(names: Sequence[object], most: int = 20) -> str:
-    """Names for a message, cut short if there are many."""
-    shown = ", ".join(
-        repr(name) if len(repr(name)) <= 80 else f"{repr(name)[:79]}…" for name in names[:most]
-    )
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def as_rows(

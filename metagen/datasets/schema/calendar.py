@@ -8,6 +8,7 @@ import pandas as pd
 _SECOND = 1_000_000
 _DAY = 86_400 * _SECOND
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
+_EPOCH_WEEKDAY = 3  # 1970 began on a Thursday.
 # Resolutions that follow the calendar: NumPy's unit, and the days from that unit's start.
 _CALENDAR = {
     "year": ("Y", 0),
@@ -64,6 +65,28 @@ def from_counts(counts: np.ndarray, resolution: str, zone: str | None) -> pd.Dat
     return (
         localised(dates, zone) if resolution in _LOCAL else localised(dates, "UTC").tz_convert(zone)
     )
+
+
+def per_day(resolution: str) -> float:
+    """How many counts of a day, or of a finer `resolution`, make a day."""
+    return _DAY / RESOLUTIONS[resolution]
+
+
+def to_weeks(dates: pd.DatetimeIndex, resolution: str) -> tuple[np.ndarray, ...]:
+    """The week, the weekday from Monday, and the counts since midnight, on the local clock."""
+    days, micros = np.divmod(_instants(dates.tz_localize(None)).astype(np.int64), _DAY)
+    weeks, weekdays = np.divmod(days + _EPOCH_WEEKDAY, len(_WEEKDAYS))
+    parts = (weeks, weekdays, micros / RESOLUTIONS[resolution])
+    return tuple(np.where(dates.isna(), np.nan, part) for part in parts)
+
+
+def from_weeks(
+    weeks: np.ndarray, weekdays: np.ndarray, clock: np.ndarray, resolution: str, zone: str | None
+) -> pd.DatetimeIndex:
+    """Undo `to_weeks`."""
+    days = weeks * len(_WEEKDAYS) + weekdays - _EPOCH_WEEKDAY
+    dates = from_counts(days * per_day(resolution) + clock, resolution, None)
+    return dates if zone is None else localised(dates, zone)
 
 
 def localised(dates: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:

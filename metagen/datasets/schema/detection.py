@@ -11,7 +11,7 @@ from metagen.datasets.reading import dates, kinds
 from metagen.datasets.schema import calendar, steps
 from metagen.datasets.schema.bounds import detect_bounds
 from metagen.datasets.schema.categories import categorical_field, is_boolean
-from metagen.datasets.schema.field import CATEGORICAL, Field
+from metagen.datasets.schema.field import CATEGORICAL, HABITS, Field
 from metagen.datasets.schema.profile import Profile
 from metagen.errors import InputError, warn
 
@@ -28,6 +28,8 @@ def detect_kind(column: Profile) -> str:
         return entry["kind"]
     if entry.keys() & {"day_first", "resolution"}:
         return "date"
+    if column.is_time:
+        return _time_kind(column)
     if isinstance(dtype, pd.CategoricalDtype):
         return "ordered" if dtype.ordered else "category"
     if entry.keys() & {"levels", "empty"}:
@@ -36,7 +38,7 @@ def detect_kind(column: Profile) -> str:
         return "date"
     if dtype.kind not in "iuf" and (dtype.kind == "b" or not _holds_numbers(column)):
         return "boolean" if is_boolean(column) else "category"
-    is_named = column.table.named and not entry
+    is_named = column.table.named and entry.keys() <= set(HABITS)
     if is_named and kinds.are_dates(column.name, column.numbers):
         return "date"
     if not _holds_integers(column) or (entry.get("step", 1) or 0.5) % 1:
@@ -70,6 +72,21 @@ def detect_field(column: Profile, kind: str) -> Field:
     return _date_field(column) if kind == "date" else _numeric_field(column, kind)
 
 
+def _time_kind(column: Profile) -> str:
+    """A time is a date or a number, whatever its name. Reading it names any other cell."""
+    if column.dtype.kind in "mM" or (column.dtype.kind not in "biuf" and _holds_dates(column)):
+        return "date"
+    if not len(column.numbers):
+        row = int(column.table.column(column.label).words.argmax())
+        raise InputError(
+            f"{column.table.cite(row, column.label)} is no time; write a number, or a date such "
+            "as 2024-01-31"
+        )
+    if column.table.named and kinds.are_dates(column.name, column.numbers):
+        return "date"
+    return "integer" if _holds_integers(column) else "number"
+
+
 def _holds_dates(column: Profile) -> bool:
     some = column.cells[:: max(len(column.cells) // 40, 1)]
     return sum(map(dates.is_date, some)) > 0.6 * len(some)
@@ -78,7 +95,7 @@ def _holds_dates(column: Profile) -> bool:
 def _holds_numbers(column: Profile) -> bool:
     """Whether a column of text or objects holds numbers, perhaps with a stray word."""
     table, distinct = column.table, np.unique(column.numbers)
-    if column.entry.keys() & {"low", "high", "step"}:
+    if column.entry.keys() & {"low", "high", "step", "period"}:
         return bool(len(distinct))
     texts = [cell for cell in column.cells if isinstance(cell, str)]
     whole = bool((distinct == distinct.round()).all())

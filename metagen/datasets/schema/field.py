@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from metagen.datasets.reading import cells, dates
 from metagen.datasets.reading.table import Table
-from metagen.datasets.schema import calendar, steps
+from metagen.datasets.schema import calendar, cycles, steps
 from metagen.datasets.schema.levels import (
     UNKNOWN,
     Level,
@@ -26,6 +26,7 @@ from metagen.errors import InputError
 CATEGORICAL = ("category", "ordered", "boolean")
 KINDS = ("number", "integer", *CATEGORICAL, "date", "ignore")
 LIMITS = ("low", "high", "step")
+HABITS = ("covariate", "monotone")  # What a column does within a task.
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,19 @@ class Field:
         high: The greatest code, or None.
         step: What codes are whole multiples of, or None if they are continuous or categorical.
         levels: A categorical column's values. A boolean's are its false and its true.
-        declared: Which of "low", "high" and "step" the user declared. The others are guesses.
+        declared: Which of "low", "high", "step", "covariate" and "monotone" the user declared.
+            The others are guesses.
         dtype: The pandas type to give back, or "" for whichever fits.
         empty: Markers such as "NA" that stand for an empty cell in this categorical column.
         percent: Whether cells may end in %. 12% has the code 12.
         resolution: A date's unit, such as "month", "day" or "second".
         zone: A date's time zone, or None.
         day_first: Whether 01/02/2024 is 1 February, where a table's own cells do not show it.
+        covariate: Whether the column is constant within each task.
+        monotone: 1 if it never falls within a task over time, -1 if it never rises, and else 0.
+        period: The length of a turn, in codes, if the column goes round. Its codes then lie in
+            [low, low + period), a turn that is cut open where the training rows were fewest.
+        origin: Where the user's own turn begins, such as 0 or -180. Values come back in that one.
 
     Example:
         >>> wind = Field("wind", "category", levels=("N", "S"))
@@ -71,11 +78,34 @@ class Field:
     resolution: str = "day"
     zone: str | None = None
     day_first: bool | None = None
+    covariate: bool = False
+    monotone: int = 0
+    period: float | None = None
+    origin: float = 0.0
 
     @property
     def categorical(self) -> bool:
         """Whether the column is a category, an ordered category or a boolean."""
         return self.kind in CATEGORICAL
+
+    @property
+    def form(self) -> str:
+        """What a date column holds: "datetime", "time" (of day) or "duration". Else ""."""
+        if self.kind != "date":
+            return ""
+        if self.dtype.startswith(("timedelta", "duration")):
+            return "duration"
+        return "time" if self.dtype == "time" else "datetime"
+
+    @property
+    def weekly(self) -> bool:
+        """Whether the column holds dates finer than a week, which `split` takes."""
+        return self.form == "datetime" and calendar.RESOLUTIONS[self.resolution] > 0
+
+    @property
+    def per_day(self) -> float:
+        """How many codes make a day, for a date finer than a week."""
+        return calendar.per_day(self.resolution)
 
     def encode(self, values: Iterable[Any]) -> NDArray[np.float64]:
         """Return the codes of values.
@@ -110,7 +140,7 @@ class Field:
             index, distinct = table.distinct(label)
             return np.array([self._lookup(cell) for cell in distinct], float)[index]
         if self.kind == "date":
-            return calendar.to_counts(self._dates(table, label), self.resolution)
+            return self.wrapped(self._counts(self._dates(table, label)))
         remedy = ', or make the column a "category" in the schema'
         values = table.finite(label, self.percent, remedy)
         if self.kind == "integer" and (row := table.inexact_row(label, values)) is not None:
@@ -119,7 +149,69 @@ class Field:
                 'apart; subtract an offset, or make the column a "category", a "number" or '
                 '"ignore" in the schema'
             )
-        return steps.snapped(values, self.step)
+        return self.wrapped(steps.snapped(values, self.step))
+
+    def wrapped(self, codes: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return `codes`, of any shape, moved into [low, low + period) if the column goes round."""
+        return self._turned(codes, self.origin if self.low is None else self.low)
+
+    def ranges(self, low: Any, high: Any) -> list[tuple[float, float]]:
+        """Return the codes that a range of numbers or dates covers.
+
+        Args:
+            low: Its first value, as a user writes it, or None for an open end.
+            high: Its last value. If the column goes round, so may the range: 350 to 10, say.
+
+        Returns:
+            Pairs of a least and a greatest code: one, or two if the range crosses a turn's cut.
+        """
+        first, last = replace(self, period=None).encode([low, high]).tolist()
+        if self.period is None:
+            return [(-np.inf if np.isnan(first) else first, np.inf if np.isnan(last) else last)]
+        start = self.origin if self.low is None else self.low
+        width = float(np.nextafter(self.period, 0)) - (self.step or 0) / 2
+        first = self.origin if np.isnan(first) else first
+        last = self.origin + width if np.isnan(last) else last
+        if last - first >= width:
+            return [(start, start + width)]
+        first, last = self.wrapped(np.array([first, last])).tolist()
+        return [(first, last)] if first <= last else [(start, last), (first, start + width)]
+
+    def split(self, codes: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return where the dates of a `weekly` column lie in their week, on the local clock.
+
+        Args:
+            codes: Shape (n,), with NaN for an empty cell.
+
+        Returns:
+            The count of weeks since 1970, the weekday from 0 for Monday, and the time of day in
+            the column's `resolution`, each of shape (n,). The last is None for daily dates.
+        """
+        moments = self._moments(np.asarray(codes, float))
+        weeks, weekdays, clock = calendar.to_weeks(moments, self.resolution)
+        return weeks, weekdays, None if self.resolution == "day" else clock
+
+    def join(
+        self, weeks: ArrayLike, weekdays: ArrayLike, clock: ArrayLike | None = None
+    ) -> NDArray[np.float64]:
+        """Undo `split`. An hour that the clocks skip or repeat gives the first such moment.
+
+        Args:
+            weeks: The count of weeks since 1970, of shape (n,).
+            weekdays: From 0 for Monday, of shape (n,).
+            clock: The time of day in the column's `resolution`, of shape (n,). None is midnight.
+
+        Returns:
+            Codes of shape (n,), with NaN where a part is NaN.
+        """
+        moments = calendar.from_weeks(
+            np.asarray(weeks, float),
+            np.asarray(weekdays, float),
+            np.asarray(0.0 if clock is None else clock, float),
+            self.resolution,
+            self.zone,
+        )
+        return self._counts(moments)
 
     def extended(self, table: Table, label: object) -> "Field":
         """This field, with the new levels of the column `label` of `table` appended."""
@@ -155,13 +247,13 @@ class Field:
         """Return a limit as a user writes it.
 
         Args:
-            name: "low", "high" or "step".
+            name: "low", "high" or "step", or a number's "period" or "origin".
 
         Returns:
             A number, the text of a date for a date's bound, or None if there is no such limit.
         """
         code = getattr(self, name)
-        if code is not None and self.kind == "date" and name != "step":
+        if code is not None and self.kind == "date" and name in ("low", "high"):
             return str(self.decode([code]).iloc[0]).replace(" 00:00:00", "")
         return int(code) if code is not None and code % 1 == 0 and abs(code) <= 2**53 else code
 
@@ -190,11 +282,20 @@ class Field:
             return level
         return int(value) if value % 1 == 0 and isinstance(self.levels[0], int) else value
 
+    def _turned(self, codes: np.ndarray, start: float) -> np.ndarray:
+        if self.period is None:
+            return codes
+        return steps.snapped(cycles.wrapped(codes, start, self.period), self.step)
+
+    def _counts(self, moments: pd.DatetimeIndex) -> np.ndarray:
+        return calendar.to_counts(moments, self.resolution)
+
+    def _moments(self, codes: np.ndarray) -> pd.DatetimeIndex:
+        return calendar.from_counts(codes, self.resolution, self.zone)
+
     def _dates(self, table: Table, label: object) -> pd.DatetimeIndex:
         values, form, _ = dates.read(table, label, self.day_first)
-        expected = "datetime"
-        if self.dtype.startswith(("timedelta", "duration")) or self.dtype == "time":
-            expected = "time" if self.dtype == "time" else "duration"
+        expected = self.form
         if form != expected or (values.tz is not None and self.zone is None):
             for row in np.flatnonzero(values.notna())[:1]:
                 fault = "has a time zone" if form == expected else f"is not a {expected}"
@@ -206,10 +307,9 @@ class Field:
     def _values(self, codes: NDArray[np.float64]) -> Any:
         if self.categorical:
             return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
+        codes = self._turned(codes, self.origin)
         if self.kind == "date":
-            moments = calendar.typed(
-                calendar.from_counts(codes, self.resolution, self.zone), self.dtype
-            )
+            moments = calendar.typed(self._moments(codes), self.dtype)
             return pd.array(moments).astype(self.dtype) if "pyarrow" in self.dtype else moments
         return self._decode_numbers(steps.snapped(codes, self.step))
 

@@ -1,6 +1,6 @@
 """Settle a training table's schema: detect, apply the overrides, and check the rows."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,22 +8,25 @@ import numpy as np
 
 from metagen.datasets.reading import cells, kinds
 from metagen.datasets.reading.table import Table, listing
-from metagen.datasets.schema import rules
+from metagen.datasets.schema import conditions, cycles, rules, within
+from metagen.datasets.schema.checking import checked_cells, checked_rules, checked_tasks
 from metagen.datasets.schema.detection import detect_field, detect_kind, reason_to_ignore
-from metagen.datasets.schema.field import LIMITS, Field
-from metagen.datasets.schema.levels import UNKNOWN
-from metagen.datasets.schema.overrides import Overrides, check_settings
+from metagen.datasets.schema.field import CATEGORICAL, Field
+from metagen.datasets.schema.overrides import Overrides
 from metagen.datasets.schema.profile import Profile
 from metagen.datasets.schema.rule_search import detect_rules
-from metagen.datasets.schema.rules import Rule
 from metagen.datasets.schema.schema import Schema, SchemaLike
+from metagen.datasets.schema.settings import cut_open, with_settings
 from metagen.errors import InputError, warn
-
-_FAULTS = {"low": "is below the low", "high": "is above the high", "step": "is off the step"}
 
 
 def fit_schema(
-    table: Table, tasks: np.ndarray, given: SchemaLike, picked: bool, absent: Sequence[object] = ()
+    table: Table,
+    tasks: np.ndarray,
+    given: SchemaLike,
+    picked: bool,
+    absent: Sequence[object] = (),
+    time: str | None = None,
 ) -> tuple[Schema, np.ndarray]:
     """Return the schema of a training table, and the table's codes.
 
@@ -33,38 +36,59 @@ def fit_schema(
         given: What the user passed as `schema=`.
         picked: Whether the user picked these columns, so that none is left out as an id.
         absent: Columns that were taken out of the table, which `given` may still name.
+        time: The column of times. By default, the one that `given` marks, if any.
 
     Raises:
         InputError: If the rows break what the user declared.
     """
     if isinstance(given, Schema):
-        schema = given.extended(table)
-        known = [*schema.columns, *schema.ignored]
-        used = {table.find(name) for name in known if table.has(name)}
-        others = [label for j, label in enumerate(table.labels) if j not in used]
-        if others and table.named:
-            warn(f"left out the columns {listing(others)}, which the schema does not have")
-        return _checked(schema, table)
+        if time is None or (given.time is not None and cells.key(time) == cells.key(given.time)):
+            return _reused(given, table, tasks)
+        given = given.to_json()  # What it guessed of the time column no longer holds.
     overrides = Overrides.of(given)
-    found, ignored = _fields(table, tasks, overrides, picked, absent)
-    schema, codes = _checked(Schema(tuple(found), tuple(ignored)), table)
-    fields = dict(zip(schema.columns, schema.fields, strict=True))
-    kept = _parsed(overrides.declared_rules, [], codes, fields, declared=True)
-    if overrides.detected_rules is None:
-        kept += detect_rules(codes[tasks.argsort(kind="stable")], fields, kept)
-    else:
-        kept += _parsed(overrides.detected_rules, kept, codes, fields, declared=False)
-    return replace(schema, rules=_obeyed(kept, codes, schema.columns, table)), codes
+    if time is None:
+        time = overrides.time
+    label = None if time is None else table.labels[table.find(time)]
+    found, ignored = _fields(table, tasks, overrides, picked, absent, label)
+    schema = Schema(tuple(found), tuple(ignored), time=None if label is None else str(label))
+    schema, codes = checked_cells(schema, table)
+    schema = checked_tasks(_with_habits(schema, codes, tasks), table, codes, tasks)
+    schema = checked_rules(_with_rules(schema, overrides, codes, tasks), table, codes)
+    return _with_cuts(schema, codes)
+
+
+def _reused(given: Schema, table: Table, tasks: np.ndarray) -> tuple[Schema, np.ndarray]:
+    schema = given.extended(table)
+    known = [*schema.columns, *schema.ignored]
+    used = {table.find(name) for name in known if table.has(name)}
+    others = [label for j, label in enumerate(table.labels) if j not in used]
+    if others and table.named:
+        warn(f"left out the columns {listing(others)}, which the schema does not have")
+    schema, codes = checked_cells(schema, table)
+    schema = checked_tasks(schema, table, codes, tasks)
+    return checked_rules(schema, table, codes), codes
 
 
 def _fields(
-    table: Table, tasks: np.ndarray, overrides: Overrides, picked: bool, absent: Sequence[object]
+    table: Table,
+    tasks: np.ndarray,
+    overrides: Overrides,
+    picked: bool,
+    absent: Sequence[object],
+    time: Hashable | None,
 ) -> tuple[list[Field], list[str]]:
     entries = _entries(table, overrides, absent)
-    fields, ignored, reasons = [], [], {}
+    fields = []
+    ignored = []
+    reasons = {}
     for label in table.labels:
         entry = entries.get(label, {})
-        column, is_wanted = Profile(table, label, tasks, entry), picked or bool(entry)
+        if label == time:
+            entry = _time_entry(label, entry)
+        column = Profile(table, label, tasks, entry, is_time=label == time)
+        is_wanted = picked or bool(entry) or column.is_time
+        if column.is_time and not len(column.cells):
+            raise InputError(f"{table.place(0)} has no time in column {label!r}, nor has any row")
         if entry.get("kind") == "ignore":
             ignored.append(column.name)
             continue
@@ -78,7 +102,7 @@ def _fields(
             kind = detect_kind(column)
             reason = None if is_wanted else reason_to_ignore(column, kind)
         if reason is None:
-            fields.append(_declared(detect_field(column, kind), entry))
+            fields.append(with_settings(detect_field(column, kind), column))
         else:
             ignored.append(column.name)
             reasons[label] = reason
@@ -109,108 +133,94 @@ def _entries(
     return entries
 
 
-def _declared(field: Field, entry: Mapping[str, Any]) -> Field:
-    """`field`, with the limits in `entry` in place of the detected ones."""
-    check_settings(field.name, entry, field.kind)
-    limits: dict[str, Any] = {k: _code(field, k, entry[k]) for k in LIMITS if k in entry}
+def _time_entry(label: Hashable, entry: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the time column, less what a written schema only guessed."""
     guesses = entry.get("detected", {})
-    declared = {k for k, code in limits.items() if code is not None and entry[k] != guesses.get(k)}
-    if field.kind == "integer" and (limits.get("step", 1) or 0.5) % 1:
+    kept = {k: v for k, v in entry.items() if k not in guesses or v != guesses[k]}
+    if entry.get("kind") not in CATEGORICAL and "kind" in entry:
+        kept["kind"] = entry["kind"]
+    if kept.get("kind") in (*CATEGORICAL, "ignore"):
         raise InputError(
-            f'column {field.name!r} is an integer: give it a whole "step", or make it a "number"'
+            f"column {label!r} is the time, so it cannot be of the kind {entry['kind']!r}: make it "
+            'a "number" or a "date" in the schema'
         )
-    field = replace(field, **limits, declared=frozenset(declared))
-    if declared >= {"low", "high"} and limits["low"] > limits["high"]:
-        raise InputError(f'the schema of column {field.name!r} has its "low" above its "high"')
-    return field
+    return {} if entry.get("kind") in CATEGORICAL else kept
 
 
-def _code(field: Field, limit: str, value: Any) -> float | None:
-    if value is None or (isinstance(value, float) and np.isinf(value)):
-        return None
-    try:
-        plain = field if field.kind == "date" else Field(field.name, "number", percent=True)
-        (code,) = plain.encode([value])
-    except InputError:
-        code = np.nan
-    if np.isnan(code):
-        wanted = "a date such as 2024-01-31" if field.kind == "date" else "a number"
-        raise InputError(
-            f"the schema of column {field.name!r} needs {wanted} as its {limit!r}, not {value!r}"
-        )
-    return float(code)
-
-
-def _checked(schema: Schema, table: Table) -> tuple[Schema, np.ndarray]:
-    """Refuse rows that break what is declared, and drop the guesses that rows break."""
-    fields, columns = [], []
-    for field, position in zip(schema.fields, schema.locate(table), strict=True):
-        label = table.labels[position or 0]
-        codes = field.read(table, label)
-        for row in np.flatnonzero(codes == UNKNOWN)[:1] if field.categorical else ():
-            raise InputError(
-                f"{table.cite(row, label)} is not among the levels {listing(field.levels, 8)}; "
-                'add it to "levels" in the schema, or remove "levels"'
-            )
-        for limit, broken in field.breaks(codes).items():
-            fault = f"{table.cite(int(broken.argmax()), label)} {_FAULTS[limit]}"
-            if limit == "step" and field.kind == "date":
-                raise InputError(f'{fault}, a {field.resolution}; make the "resolution" finer')
-            if limit == "step" and field.kind == "integer" and (codes[broken] % 1).any():
-                raise InputError(f'{fault} of an integer; make the column a "number" in the schema')
-            fault = f"{fault} of {field.limit(limit)} ({broken.sum():,} of {len(codes):,} rows)"
-            if limit in field.declared:
-                raise InputError(f"{fault}; correct the cells, or change {limit!r} in the schema")
-            warn(f"{fault}, which was only detected, and is given up")
-            guess: dict[str, Any] = {
-                limit: 1.0 if limit == "step" and field.kind == "integer" else None
-            }
-            field = replace(field, **guess)
+def _with_habits(schema: Schema, codes: np.ndarray, tasks: np.ndarray) -> Schema:
+    """`schema`, with the covariates and the monotone columns that the user left to detection."""
+    changes = [within.changes(column, tasks) for column in codes.T]
+    telling = (np.bincount(tasks, np.any(changes, axis=0)) > 0)[tasks]
+    fields = []
+    for field, column, changed in zip(schema.fields, codes.T, changes, strict=True):
+        if field.name == schema.time:
+            fields.append(field)
+            continue
+        if "covariate" not in field.declared and not changed.any() and not field.covariate:
+            field = replace(field, covariate=within.is_covariate(column, tasks, telling))
+        has_order = field.kind != "category" and field.period is None
+        if schema.time is None:
+            if field.monotone and "monotone" in field.declared:
+                raise InputError(
+                    f"column {field.name!r} is declared monotone, which needs a time: name its "
+                    "column with --time (time= in Python)"
+                )
+        elif has_order and changed.any() and not (field.monotone or "monotone" in field.declared):
+            times = codes[:, schema.find(schema.time)]
+            field = replace(field, monotone=within.direction(column, tasks, times))
         fields.append(field)
-        columns.append(codes)
-    table_codes = np.stack(columns, axis=1)
-    obeyed = _obeyed(schema.rules, table_codes, schema.columns, table)
-    return Schema(tuple(fields), schema.ignored, obeyed), table_codes
+    return replace(schema, fields=tuple(fields))
 
 
-def _parsed(
-    texts: Sequence[str],
-    earlier: list[Rule],
-    codes: np.ndarray,
-    fields: Mapping[str, Field],
-    declared: bool,
-) -> list[Rule]:
-    found: list[Rule] = []
-    for text in texts:
-        computed = [rule.terms[0][0] for rule in earlier + found if rule.equality]
+def _with_rules(
+    schema: Schema, overrides: Overrides, codes: np.ndarray, tasks: np.ndarray
+) -> Schema:
+    """`schema`, with the declared rules, and the detected ones as written or as found."""
+    for text in overrides.declared_rules:
+        schema = _with_rule(schema, text, codes, declared=True)
+    for text in overrides.detected_rules or ():
         try:
-            parsed = rules.parse(text, fields, computed)
-        except InputError as error:
-            if declared:
-                raise
-            warn(f"gave up a detected rule: {error}")  # Its column was since ignored, say.
-            continue
-        found += [
-            replace(rules.with_tolerance(r, codes, fields), declared=declared) for r in parsed
-        ]
-    return found
+            schema = _with_rule(schema, text, codes, declared=False)
+        except InputError as error:  # Its column was since ignored, say.
+            warn(f"gave up a detected rule: {error}")
+    if overrides.detected_rules is not None:
+        return schema
+    fields = dict(zip(schema.columns, schema.fields, strict=True))
+    linear = detect_rules(codes[tasks.argsort(kind="stable")], fields, schema.rules, schema.time)
+    controllers = [
+        j
+        for j, field in enumerate(schema.fields)
+        if field.name != schema.time and field.kind != "date" and field.period is None
+    ]
+    found = conditions.detect_conditions(
+        codes, tasks, schema.fields, controllers, schema.conditions
+    )
+    return replace(schema, rules=(*schema.rules, *linear), conditions=(*schema.conditions, *found))
 
 
-def _obeyed(
-    candidates: Sequence[Rule], codes: np.ndarray, columns: Sequence[str], table: Table
-) -> tuple[Rule, ...]:
-    kept: list[Rule] = []
-    for rule in candidates:
-        broken = rule.excess(codes, columns) > rule.tolerance
-        if not broken.any():
-            if rules.is_independent(rule, kept):
-                kept.append(rule)
-            continue
-        fault = (
-            f"{table.place(int(broken.argmax()))} breaks the rule {rule} "
-            f"({broken.sum():,} of {len(codes):,} rows)"
-        )
-        if rule.declared:
-            raise InputError(f"{fault}; correct the cells, or remove the rule from the schema")
-        warn(f"{fault}, which was only detected, and is given up")
-    return tuple(kept)
+def _with_rule(schema: Schema, text: str, codes: np.ndarray, declared: bool) -> Schema:
+    if conditions.is_condition(text):
+        condition = conditions.parse(text, schema.fields, declared)
+        return replace(schema, conditions=(*schema.conditions, condition))
+    fields = dict(zip(schema.columns, schema.fields, strict=True))
+    computed = [rule.terms[0][0] for rule in schema.rules if rule.equality]
+    parsed = [
+        replace(rules.with_tolerance(rule, codes, fields), declared=declared)
+        for rule in rules.parse(text, fields, computed)
+        if declared or schema.time not in dict(rule.terms)
+    ]
+    return replace(schema, rules=(*schema.rules, *parsed))
+
+
+def _with_cuts(schema: Schema, codes: np.ndarray) -> tuple[Schema, np.ndarray]:
+    """Cut each cycle where it is emptiest. One that a rule is about keeps the user's own turn."""
+    ruled = {name for rule in schema.rules for name, _ in rule.terms}
+    ruled |= {condition.controller for condition in schema.conditions}
+    fields = list(schema.fields)
+    for j, field in enumerate(schema.fields):
+        if field.period is not None and field.name not in ruled:
+            known = codes[~np.isnan(codes[:, j]), j]
+            start = cycles.emptiest(known, field.origin, field.period, field.step)
+            fields[j] = cut_open(field, start)
+            codes[:, j] = fields[j].wrapped(codes[:, j])
+    return replace(schema, fields=tuple(fields)), codes

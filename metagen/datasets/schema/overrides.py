@@ -13,15 +13,17 @@ import pandas as pd
 from metagen.datasets.reading import text
 from metagen.datasets.reading.table import listing
 from metagen.datasets.schema.calendar import RESOLUTIONS
-from metagen.datasets.schema.field import CATEGORICAL, KINDS, LIMITS
+from metagen.datasets.schema.conditions import is_condition
+from metagen.datasets.schema.field import HABITS, KINDS, LIMITS
 from metagen.datasets.schema.levels import as_level
 from metagen.datasets.schema.schema import DECLARED_RULES, DETECTED_RULES
 from metagen.errors import InputError
 
 _SETTINGS = {
-    **dict.fromkeys(("number", "integer"), LIMITS),
-    **dict.fromkeys(CATEGORICAL, ("levels", "empty")),
-    "date": ("low", "high", "resolution", "day_first"),
+    **dict.fromkeys(("number", "integer"), (*LIMITS, "period", *HABITS)),
+    **dict.fromkeys(("ordered", "boolean"), ("levels", "empty", *HABITS)),
+    "category": ("levels", "empty", "covariate"),
+    "date": ("low", "high", "resolution", "day_first", "period", *HABITS),
 }
 
 
@@ -33,11 +35,13 @@ class Overrides:
         entries: Each named column's settings.
         declared_rules: The text of each rule that must hold.
         detected_rules: The text of each guessed rule, or None to look for them.
+        time: The column that a written schema marks as the time, or None.
     """
 
     entries: dict[Any, dict[str, Any]]
     declared_rules: Sequence[str] = ()
     detected_rules: Sequence[str] | None = None
+    time: Any = None
 
     @classmethod
     def of(cls, schema: object) -> "Overrides":
@@ -52,13 +56,18 @@ class Overrides:
         rules: dict[str, list[str]] = {}
         entries = {}
         for name, entry in schema.items():
-            is_rule = isinstance(entry, str) and not set(entry).isdisjoint("=<>≤≥")
+            is_rule = isinstance(entry, str) and bool(
+                set(entry) & set("=<>≤≥") or is_condition(entry)
+            )
             if name in ("rules", DECLARED_RULES, DETECTED_RULES) and (is_rule or _is_list(entry)):
                 texts = [entry] if is_rule else map(str, entry)
                 rules.setdefault(name.replace(DECLARED_RULES, "rules"), []).extend(texts)
             else:
                 entries[name] = _checked(name, entry)
-        return cls(entries, rules.get("rules", ()), rules.get(DETECTED_RULES))
+        times = [name for name, entry in entries.items() if entry.pop("time", False)]
+        if len(times) > 1:
+            raise InputError(f"the schema marks {listing(times)} as the time: keep one")
+        return cls(entries, rules.get("rules", ()), rules.get(DETECTED_RULES), *times)
 
 
 def check_settings(name: object, entry: Mapping[str, Any], kind: str) -> None:
@@ -111,7 +120,7 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
     entry = {k: float(str(v)) if isinstance(v, np.floating) else v for k, v in entry.items()}
     if entry.get("kind", "number") not in KINDS:
         raise refuse(f"has the unknown kind {entry['kind']!r}: choose from {', '.join(KINDS)}")
-    known = sorted({"kind", "detected"}.union(*_SETTINGS.values()))
+    known = sorted({"kind", "detected", "time"}.union(*_SETTINGS.values()))
     if unknown := [setting for setting in entry if setting not in known]:
         raise refuse(f"has the unknown setting {unknown[0]!r}: choose from {', '.join(known)}")
     if not isinstance(entry.get("detected", {}), Mapping):
@@ -127,10 +136,19 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
         raise refuse('needs "levels" that are all different, and at least one')
     if entry.get("kind") == "boolean" and len(levels) != 2:
         raise refuse('needs two "levels", the false and then the true, or the kind "category"')
-    step = entry.get("step")
-    is_number = isinstance(step, int | float | np.number) and not isinstance(step, bool)
-    if step is not None and not (is_number and 1e-300 < step < 1e300):
-        raise refuse(f'needs a positive number as its "step", not {step!r}')
+    for setting in ("step", "period"):
+        size = entry.get(setting)
+        is_number = isinstance(size, int | float | np.number) and not isinstance(size, bool)
+        is_valid = (is_number and 1e-300 < size < 1e300) or (setting, size) == ("period", "day")
+        if size is not None and not is_valid:
+            raise refuse(f"needs a positive number as its {setting!r}, not {size!r}")
+    if not isinstance(entry.get("covariate", False), bool | np.bool_):
+        raise refuse('needs true or false as its "covariate"')
+    if entry.get("monotone", 0) not in (1, 0, -1):
+        raise refuse('needs 1 (never falls), -1 (never rises) or 0 as its "monotone"')
+    for habit, kind in (("covariate", bool), ("monotone", int)):
+        if habit in entry:
+            entry[habit] = kind(entry[habit])
     if entry.get("resolution", "day") not in list(RESOLUTIONS):
         raise refuse(f'needs a "resolution" among {", ".join(RESOLUTIONS)}')
     if entry.get("day_first") not in (True, False, None):
@@ -150,7 +168,7 @@ def _as_edited(entry: dict[str, Any]) -> dict[str, Any]:
         for setting, value in entry.items()
         if (
             value != guesses.get(setting)
-            if setting in LIMITS
-            else setting in ("kind", *_SETTINGS[kind])
+            if setting in (*LIMITS, *HABITS)
+            else setting in ("kind", "time", *_SETTINGS[kind])
         )
     }

@@ -20,12 +20,14 @@ class Profile:
         label: The column's label in `table`.
         tasks: Each row's task, as a whole number.
         entry: The user's settings for the column, which may be none.
+        is_time: Whether the user named it as the time.
     """
 
     table: Table
     label: Hashable
     tasks: np.ndarray
     entry: Mapping[str, Any]
+    is_time: bool = False
 
     @property
     def name(self) -> str:

@@ -16,11 +16,15 @@ _WIDEST = 24  # The most columns searched together when few rows are complete.
 
 
 def detect_rules(
-    codes: np.ndarray, fields: Mapping[str, Field], declared: Sequence[Rule]
+    codes: np.ndarray, fields: Mapping[str, Field], declared: Sequence[Rule], time: str | None
 ) -> list[Rule]:
     """The rules that `codes`, grouped by task, obey, less those that `declared` ones imply."""
     varying = np.fmax.reduce(codes) > np.fmin.reduce(codes)
-    usable = [j for j, field in enumerate(fields.values()) if varying[j] and not field.categorical]
+    usable = [
+        j
+        for j, field in enumerate(fields.values())
+        if varying[j] and not field.categorical and field.name != time
+    ]
     if len(usable) < 2:
         return []
     names = [list(fields)[j] for j in usable]

@@ -69,14 +69,14 @@ class Rule:
         """Return by how much each row misses the rule.
 
         Args:
-            codes: Shape (n, len(columns)).
+            codes: Shape (..., len(columns)).
             columns: The names of the columns of `codes`.
 
         Returns:
-            Shape (n,). A row breaks the rule where this is above `tolerance`. It is NaN where a
+            Shape (...,). A row breaks the rule where this is above `tolerance`. It is NaN where a
             cell of the rule is empty.
         """
-        total = np.sum([c * codes[:, columns.index(name)] for name, c in self.terms], axis=0)
+        total = np.sum([c * codes[..., columns.index(name)] for name, c in self.terms], axis=0)
         return np.abs(total - self.constant) if self.equality else total - self.constant
 
 
@@ -192,6 +192,10 @@ def _side(text: str, names: Sequence[str]) -> dict[str, float] | None:
     return terms
 
 
+def quoted(name: str) -> str:
+    """A column's name as a rule spells it: in backticks, unless it is one plain word."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def _written(name: str, coefficient: float) -> str:
-    name = name if name.isidentifier() else f"`{name}`"
-    return name if coefficient == 1 else f"{coefficient:.15g} * {name}"
+    return quoted(name) if coefficient == 1 else f"{coefficient:.15g} * {quoted(name)}"

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Union
 
 import numpy as np
@@ -11,14 +12,20 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from metagen.datasets.reading.frames import check_size
-from metagen.datasets.reading.table import Table, listing
-from metagen.datasets.schema.field import LIMITS, Field
+from metagen.datasets.reading.names import Names, listing
+from metagen.datasets.reading.table import Table
+from metagen.datasets.schema import within
+from metagen.datasets.schema.conditions import Condition
+from metagen.datasets.schema.field import HABITS, LIMITS, Field
 from metagen.datasets.schema.rules import Rule
 from metagen.errors import InputError
 from metagen.files import PathLike, write_whole
 
 SchemaLike = Union["Schema", Mapping[Any, Any], str, os.PathLike[str], None]
 DECLARED_RULES, DETECTED_RULES = "declared rules", "detected rules"
+# A saved schema holds these only where they are set, so one without them is as format 2 has it.
+_OPTIONAL = (*HABITS, "period", "origin", "conditions", "time")
+_SHOWN_LEVELS = 6  # So many fit on a printed line.
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,10 @@ class Schema:
       least 10 rows and 2% of them.
     - A sum, such as `a + b = c` or `a + b + c = 1`, must hold in all rows that have its cells, at
       least 20, exactly or up to their rounding.
+    - A column is a covariate if no task changes it, and luck would give that under once in 100.
+      With a time, it is monotone if it moves one way only, 20 times and in 3 tasks.
+    - `a is empty when b = 0` must hold in at least 20 rows, where `a` is mostly known elsewhere. A
+      task that never records `a` counts as one row.
     - A date's resolution is from a year, through month ends and weeks, to a microsecond.
     - Text of 10 or more levels is ignored if over 70% of its rows hold a unique value. Fewer are
       enough for long texts, and under a name like `id`.
@@ -45,6 +56,8 @@ class Schema:
         fields: The modelled columns, in the table's order.
         ignored: The names of the columns that are left out.
         rules: The sums and orders that every sample obeys. The equalities are independent.
+        conditions: The rules that say which cells do not apply, and so stay empty.
+        time: The name of the field that orders each task's rows, or None.
 
     Example:
         >>> from metagen import TaskFamily
@@ -61,11 +74,26 @@ class Schema:
     fields: tuple[Field, ...]
     ignored: tuple[str, ...] = ()
     rules: tuple[Rule, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    time: str | None = None
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The names of the fields."""
         return tuple(field.name for field in self.fields)
+
+    @property
+    def covariates(self) -> list[int]:
+        """The positions of the fields that are constant within each task."""
+        return [j for j, field in enumerate(self.fields) if field.covariate]
+
+    def find(self, name: object) -> int:
+        """Return the position of a field, in any letter case unless the case tells two apart.
+
+        Raises:
+            InputError: If there is no field `name`.
+        """
+        return self._names.find(name)
 
     def __getitem__(self, name: str) -> Field:
         """The field called `name`."""
@@ -73,11 +101,11 @@ class Schema:
 
     def __repr__(self) -> str:
         rows = [("column", "kind", "values")]
-        rows += [(field.name, field.kind, _summary(field)) for field in self.fields]
+        rows += [(field.name, field.kind, _summary(field, self.time)) for field in self.fields]
         rows += [(name, "ignore", "") for name in self.ignored]
         first, second = (max(len(row[j]) for row in rows) for j in (0, 1))
         lines = [f"{a:{first}}  {b:{second}}  {c}".rstrip() for a, b, c in rows]
-        lines += [f"{'declared' if r.declared else 'detected'} rule: {r}" for r in self.rules]
+        lines += [f"{'declared' if r.declared else 'detected'} rule: {r}" for r in self._all_rules]
         return "\n".join(lines)
 
     def locate(self, rows: Any, optional: Collection[str] = ()) -> list[int | None]:
@@ -108,6 +136,12 @@ class Schema:
             f"({listing(self.columns)})"
         )
 
+    def absent(self, rows: Any) -> list[str]:
+        """Return the names of the fields that `rows`, in any form that `as_frame` takes, lack."""
+        table = self._table(rows)
+        by_name = table.named and any(map(table.has, self.columns))
+        return [name for name in self.columns if by_name and not table.has(name)]
+
     def extended(self, rows: Any) -> "Schema":
         """Add the levels that `rows` bring.
 
@@ -118,8 +152,7 @@ class Schema:
             A schema with the new levels appended, so that old codes keep their meaning.
         """
         table = self._table(rows)
-        by_name = any(map(table.has, self.columns)) and table.named
-        positions = self.locate(table, self.columns if by_name else ())
+        positions = self.locate(table, self.absent(table))
         fields = tuple(
             field if j is None else field.extended(table, table.labels[j])
             for field, j in zip(self.fields, positions, strict=True)
@@ -137,14 +170,58 @@ class Schema:
             Shape (n, len(fields)), with NaN for an empty cell and -1 for an unknown level.
 
         Raises:
-            InputError: If a column is absent, or a cell is not of its column's kind.
+            InputError: If a column is absent, a cell is not of its column's kind, or a time is
+                empty.
         """
         table = self._table(rows)
         codes = np.full((len(table.frame), len(self.fields)), np.nan)
         for k, (field, j) in enumerate(zip(self.fields, self.locate(table, optional), strict=True)):
             if j is not None and field.name not in optional:
                 codes[:, k] = field.read(table, table.labels[j])
+                if field.name == self.time and (empty := np.isnan(codes[:, k])).any():
+                    raise InputError(
+                        f"{table.place(int(empty.argmax()))} has no time in column "
+                        f"{table.labels[j]!r} ({empty.sum():,} of {len(codes):,} rows); fill it "
+                        "in, or leave the row out"
+                    )
         return codes
+
+    def inapplicable(self, codes: ArrayLike) -> NDArray[np.bool_]:
+        """Find the cells that must be empty, by the `conditions`.
+
+        Args:
+            codes: Shape (..., len(fields)). An empty cell decides nothing.
+
+        Returns:
+            A mask of the same shape.
+        """
+        codes = np.asarray(codes, float)
+        mask = np.zeros(codes.shape, bool)
+        for condition in self.conditions:
+            mask[..., self.columns.index(condition.column)] |= condition.holds(codes, self.columns)
+        return mask
+
+    def task_breaks(
+        self, codes: NDArray[np.float64], owners: NDArray[np.int64]
+    ) -> dict[tuple[int, str], NDArray[np.bool_]]:
+        """Find the rows in which a covariate changes, or a monotone column turns back.
+
+        Args:
+            codes: Shape (n, len(fields)), in any order.
+            owners: Each row's task, as a whole number from 0, of shape (n,).
+
+        Returns:
+            A mask of shape (n,) for each field's position and "covariate" or "monotone", where
+            some row breaks that.
+        """
+        masks = {}
+        for j, field in enumerate(self.fields):
+            if field.covariate:
+                masks[j, "covariate"] = within.changes(codes[:, j], owners)
+            if field.monotone and self.time is not None:
+                times = codes[:, self.find(self.time)]
+                masks[j, "monotone"] = within.falls(field.monotone * codes[:, j], owners, times)
+        return {key: mask for key, mask in masks.items() if mask.any()}
 
     def decode(self, codes: ArrayLike) -> pd.DataFrame:
         """Return the rows that codes stand for.
@@ -161,9 +238,8 @@ class Schema:
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything as JSON values, for a saved file. `from_dict` restores it exactly."""
-        fields = [asdict(field) | {"declared": sorted(field.declared)} for field in self.fields]
-        rules = [asdict(rule) for rule in self.rules]
-        return json.loads(json.dumps({"fields": fields, "ignored": self.ignored, "rules": rules}))
+        fields = [_saved(field) | {"declared": sorted(field.declared)} for field in self.fields]
+        return json.loads(json.dumps(_saved(replace(self, fields=())) | {"fields": fields}))
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Schema":
@@ -173,7 +249,16 @@ class Schema:
             Field(**f | {k: kind(f[k]) for k, kind in kinds.items()}) for f in saved["fields"]
         )
         rules = (Rule(**r | {"terms": tuple(map(tuple, r["terms"]))}) for r in saved["rules"])
-        return cls(tuple(fields), tuple(saved["ignored"]), tuple(rules))
+        conditions = (
+            Condition(**c | {"codes": tuple(c["codes"])}) for c in saved.get("conditions", ())
+        )
+        return cls(
+            tuple(fields),
+            tuple(saved["ignored"]),
+            tuple(rules),
+            tuple(conditions),
+            saved.get("time"),
+        )
 
     def to_json(self) -> str:
         """Return the text to edit and pass back as `schema=`, with a line for each column.
@@ -181,9 +266,11 @@ class Schema:
         A setting that still equals its copy under "detected" stays a guess. Any other is declared.
         """
         entries: dict[str, Any] = {field.name: _entry(field) for field in self.fields}
+        if self.time is not None:
+            entries[self.time] = {"time": True} | entries[self.time]
         entries |= dict.fromkeys(self.ignored, "ignore")
-        entries[DECLARED_RULES] = [str(rule) for rule in self.rules if rule.declared]
-        entries[DETECTED_RULES] = [str(rule) for rule in self.rules if not rule.declared]
+        entries[DECLARED_RULES] = [str(rule) for rule in self._all_rules if rule.declared]
+        entries[DETECTED_RULES] = [str(rule) for rule in self._all_rules if not rule.declared]
         lines = (json.dumps({k: v}, ensure_ascii=False)[1:-1] for k, v in entries.items())
         return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 
@@ -192,34 +279,77 @@ class Schema:
         with write_whole(path) as file:
             file.write(self.to_json().encode(errors="backslashreplace"))
 
+    @property
+    def _all_rules(self) -> tuple[Rule | Condition, ...]:
+        return (*self.rules, *self.conditions)
+
+    @cached_property
+    def _names(self) -> Names:
+        return Names(self.columns, "the model")
+
     def _table(self, rows: Any) -> Table:
         table = Table.of(rows, "the input", len(self.fields))
         check_size(len(table.frame), len(self.fields), table.source)
         return table
 
 
+def _saved(part: Field | Schema) -> dict[str, Any]:
+    """The attributes of `part`, less those of `_OPTIONAL` that are not set."""
+    return {k: value for k, value in asdict(part).items() if value or k not in _OPTIONAL}
+
+
 def _entry(field: Field) -> dict[str, Any]:
+    """A field's settings, as the JSON of a schema has them."""
     entry: dict[str, Any] = {"kind": field.kind}
     if field.categorical:
         entry |= {"levels": list(field.levels), "empty": list(field.empty)}
-        return entry | {"detected": {"kind": field.kind}}
-    limits = LIMITS[:2] if field.kind == "date" else LIMITS
-    entry |= {limit: field.limit(limit) for limit in limits}
-    if field.kind == "date":
+    elif field.kind == "date":
+        if field.period is None:
+            entry |= {"low": field.limit("low"), "high": field.limit("high")}
+        if field.form == "time":
+            entry["period"] = None if field.period is None else "day"
         entry |= {"resolution": field.resolution, "day_first": field.day_first}
-    guesses = [
-        limit for limit in limits if limit not in field.declared and entry[limit] is not None
-    ]
-    return entry | {"detected": {key: entry[key] for key in ("kind", *guesses)}}
+    elif field.period is None:
+        entry |= {limit: field.limit(limit) for limit in LIMITS}
+    else:
+        entry |= {name: field.limit(name) for name in ("period", "step")}
+        entry["low"] = field.limit("origin")
+    for habit in HABITS:
+        if getattr(field, habit) or habit in field.declared:
+            entry[habit] = getattr(field, habit)
+    guessed = [key for key in (*LIMITS, *HABITS) if key not in field.declared]
+    if field.period is not None:
+        guessed.remove("low")
+    guesses = {key: entry[key] for key in guessed if entry.get(key) is not None}
+    return entry | {"detected": {"kind": field.kind} | guesses}
 
 
-def _summary(field: Field) -> str:
-    if field.categorical:
-        shown = (" < " if field.kind == "ordered" else ", ").join(map(str, field.levels[:6]))
-        return shown if len(field.levels) <= 6 else f"{shown}, … ({len(field.levels):,} levels)"
+def _summary(field: Field, time: str | None) -> str:
+    """What a printed schema says of a field's values."""
+    roles = {
+        "the time": field.name == time,
+        "covariate": field.covariate,
+        "never falls": field.monotone > 0,
+        "never rises": field.monotone < 0,
+    }
+    values = _levels(field) if field.categorical else _numbers(field)
+    return "; ".join(filter(None, [*(role for role, has in roles.items() if has), values]))
+
+
+def _levels(field: Field) -> str:
+    joint = " < " if field.kind == "ordered" else ", "
+    shown = joint.join(map(str, field.levels[:_SHOWN_LEVELS]))
+    is_whole = len(field.levels) <= _SHOWN_LEVELS
+    return shown if is_whole else f"{shown}, … ({len(field.levels):,} levels)"
+
+
+def _numbers(field: Field) -> str:
     low, high, step = map(field.limit, LIMITS)
     ends = [f"from {low}"] * (low is not None) + [f"to {high}"] * (high is not None)
     parts = [" ".join(ends) if low is not None or high is None else f"up to {high}"]
+    if field.period is not None:
+        turn = f"from {field.limit('origin')}, with a period of {field.limit('period')}"
+        parts = ["round the clock" if field.kind == "date" else turn]
     if field.kind == "date":
         parts += [f"by the {field.resolution}", field.zone or ""]
     elif step is not None and (step != 1 or field.kind == "number"):
