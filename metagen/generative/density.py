@@ -10,8 +10,18 @@ from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.transforms.warp import Warp
+from metagen.stochastic.modes import outside_inference
 
 CHUNK = 2**20  # numbers in the widest tensor of one chunk
+GROUP = 16  # paths of the bound that are stratified in time together
+
+
+class Networks(nn.Module):
+    """A task's drift and diffusion networks. Called on a start density, they give a `Diffusion`."""
+
+    def stand_in(self, start: Mixture | RealNVP) -> Mixture | RealNVP:
+        """A law near the one at which the diffusion ends, that needs no ODE."""
+        return start
 
 
 class Density(nn.Module):
@@ -24,11 +34,14 @@ class Density(nn.Module):
         self,
         transform: ComposedTransform,
         start: Mixture | RealNVP,
-        networks: nn.Module | None = None,
+        networks: Networks | None = None,
     ) -> None:
         super().__init__()
-        self.transform, self.start, self.networks = transform, start, networks
+        self.transform = transform
+        self.start = start
+        self.networks = networks
 
+    @outside_inference()
     @torch.no_grad()
     def log_prob(self, x: Tensor) -> Tensor:
         law = self.start if self.networks is None else self.networks(self.start)
@@ -38,32 +51,44 @@ class Density(nn.Module):
             out.copy_(law.log_prob(u) + log_det)
         return result
 
+    @outside_inference()
     @torch.no_grad()
     def elbo(self, x: Tensor, paths: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
         """The bound and its standard error. A diffusion that is known exactly has no gap."""
         if self.networks is None:
             return self.log_prob(x), x.new_zeros(len(x))
-        diffusion, result = self.networks(self.start), x.new_empty(2, len(x))
-        size = max(self._chunk // 16, 1)
+        diffusion = self.networks(self.start)
+        result = x.new_empty(2, len(x))
+        size = max(self._chunk // GROUP, 1)
         for part, out in zip(x.split(size), result.split(size, 1), strict=True):
             u, log_det = self.transform(part)
             # Each group of paths is stratified in time, so the groups are the independent draws.
-            draws = torch.stack([diffusion.elbo(u, 16, rng).mean(0) for _ in range(0, paths, 16)])
+            groups = range(0, paths, GROUP)
+            draws = torch.stack([diffusion.elbo(u, GROUP, rng).mean(0) for _ in groups])
             out.copy_(torch.stack([draws.mean(0) + log_det, draws.std(0) / len(draws) ** 0.5]))
         return result[0], result[1]
 
+    @outside_inference()
     @torch.no_grad()
     def sample(self, n: int, rng: torch.Generator, method: str) -> Tensor:
         if self.networks is None:
             size = max(CHUNK // self._dim**2, 256)
             parts = [self.start.sample(min(size, n - i), rng) for i in range(0, n, size)]
         else:
-            diffusion, size = self.networks(self.start), self._chunk
+            diffusion = self.networks(self.start)
+            size = self._chunk
             parts = [diffusion.sample(min(size, n - i), rng, method) for i in range(0, n, size)]
         x = self.transform.inverse(torch.cat(parts))
         if not x.isfinite().all():
             raise InputError("the model's paths overflowed: adapt it with fewer steps")
         return x
+
+    @torch.no_grad()
+    def plain(self) -> "Density":
+        """A density near this one that has no networks, and so no ODE to solve."""
+        if self.networks is None:
+            return self
+        return Density(self.transform, self.networks.stand_in(self.start))
 
     def split_warp(self) -> tuple[Warp | None, "Density"]:
         """The first stage if it maps each coordinate alone, and the density of what that gives."""

@@ -9,11 +9,11 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from metagen.generative.mixture import Mixture
 from metagen.stochastic import girsanov
 from metagen.stochastic.divergence import Divergence, exact, hutchinson
+from metagen.stochastic.modes import ordinary, outside_inference
 from metagen.stochastic.processes import Field, GaussianProcess, HeunProcess, Process, Schedule
 from metagen.stochastic.seeding import normal, uniform
 
@@ -59,6 +59,7 @@ class Diffusion:
     ode_steps: int = 12
     sde_steps: int = 50
 
+    @outside_inference()
     def log_weight(
         self,
         x: Tensor,
@@ -79,12 +80,14 @@ class Diffusion:
         Returns:
             One draw for each point, (...).
         """
+        x = ordinary(x)
         total = x.new_zeros(x.shape[:-1])
         for step in self.base.walk(x, self._times(self._grid(self.path_steps, x)), rng):
             a, rate = self._integrand(step.s, step.y, rng, divergence)
             total = total + step.h * rate + girsanov.log_weight(-a, martingale * step.dw, step.h)
         return total + self._ends(x, step.y_next)
 
+    @outside_inference()
     def elbo(
         self, x: Tensor, paths: int, rng: torch.Generator, divergence: Divergence = hutchinson
     ) -> Tensor:
@@ -99,21 +102,26 @@ class Diffusion:
         Returns:
             The draws, (paths, rows).
         """
+        x = ordinary(x)
         w = _stratified(paths, x, rng)
         starts = x.expand(paths, *x.shape)
         if isinstance(self.base, GaussianProcess):
-            s, length = self._times(w), self._pace(w)
+            s = self._times(w)
+            length = self._pace(w)
             y = self.base.marginal(s, x, normal(starts.shape, x, rng))
             end = self.base.marginal(self._times(w * 0 + 1), x, normal(starts.shape, x, rng))
         else:
             times = self._times(self._grid(self.path_steps, x))
             path = torch.stack([starts, *(t.y_next for t in self.base.walk(starts, times, rng))])
             index = (w * self.path_steps).long().clamp_max(self.path_steps - 1)
-            s, length = times[index], times.diff()[index] * self.path_steps
-            y, end = path[index[:, 0], torch.arange(paths)], path[-1]
+            s = times[index]
+            length = times.diff()[index] * self.path_steps
+            y = path[index[:, 0], torch.arange(paths)]
+            end = path[-1]
         a, rate = self._integrand(s, y, rng, divergence)
         return self._ends(x, end) + length * (rate - a.square().sum(-1) / 2)
 
+    @outside_inference()
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density (rows) of `x` (rows, d) under the ODE dy/ds = (b − μ)/2."""
 
@@ -138,10 +146,10 @@ class Diffusion:
         x = self._draw(n, rng)
         if method == "ode":
             return self._integrate(self.velocity, x, backwards=True)
-        rates, horizon = self.base.schedule.rates, self.base.schedule.horizon
+        horizon = self.base.schedule.horizon
         model = HeunProcess(
             lambda t, y: self.full_drift((horizon - t).clamp_min(0), y),
-            Schedule(rates.flip(0), horizon),
+            Schedule(self.base.schedule.rates.flip(0), horizon),
         )
         for step in model.walk(
             x, horizon - self._times(self._grid(self.sde_steps, x)).flip(0), rng
@@ -176,6 +184,8 @@ class Diffusion:
 
     def _integrate(self, field: Field, state: Tensor, backwards: bool) -> Tensor:
         """Fixed steps, so that a row's result does not depend on the rest of its batch."""
+        from torchdiffeq import odeint  # It imports scipy.integrate, and most models have no ODE.
+
         grid = self._grid(self.ode_steps, state)
         return odeint(
             lambda w, y: self._pace(w) * field(self._times(w), y),
@@ -256,7 +266,8 @@ class MixtureDiffusion(Diffusion):
         return delta / self.base.schedule.rate(s).sqrt(), -spread - against
 
     def _flow(self, s: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        (delta, spread), score = self.traced(s, y), self.marginal(s).score(y)
+        delta, spread = self.traced(s, y)
+        score = self.marginal(s).score(y)
         velocity = self.base.drift(s, y) - (self.base.schedule.rate(s) * score + delta) / 2
         return velocity, -(spread + (delta * score).sum(-1)) / 2
 

@@ -5,6 +5,8 @@ from torch import nn
 
 from metagen.stochastic.processes import Schedule
 
+MAX_LOG_RATE = 4  # σ² stays within e⁻⁴ and e⁴, so that a wild step cannot overflow a path
+
 
 class Volatility(nn.Module):
     """σ(s) for each coordinate, from a network of time. It starts at 1 and stays positive.
@@ -17,10 +19,13 @@ class Volatility(nn.Module):
 
     def __init__(self, network: nn.Sequential, horizon: float, knots: int) -> None:
         super().__init__()
-        self.network, self.horizon, self.knots = network, horizon, knots
+        self.network = network
+        self.horizon = horizon
+        self.knots = knots
 
     def forward(self) -> Schedule:
         """Return the schedule that the network gives."""
         weight = next(self.parameters())
         times = torch.linspace(0, 1, self.knots, dtype=weight.dtype, device=weight.device)
-        return Schedule((4 * (self.network(times[:, None]) / 4).tanh()).exp(), self.horizon)
+        log_rates = MAX_LOG_RATE * (self.network(times[:, None]) / MAX_LOG_RATE).tanh()
+        return Schedule(log_rates.exp(), self.horizon)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from metagen.stochastic.modes import ordinary, outside_inference
 from metagen.stochastic.seeding import uniform
 
 VectorField = Callable[[Tensor], Tensor]
@@ -48,14 +49,15 @@ def exact(
     return _probe(field, y, torch.eye(y.shape[-1], dtype=y.dtype, device=y.device))
 
 
+@outside_inference()  # There autograd records nothing, and every divergence would be 0.
 def _probe(field: VectorField, y: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
     """Return the field and Σ vᵀJv over the probes v. Both are differentiable in grad mode."""
     training = torch.is_grad_enabled()
     total = y.new_zeros(y.shape[:-1])
     with torch.enable_grad():
-        y = y if y.requires_grad else y.detach().requires_grad_()
+        y = y if y.requires_grad else ordinary(y).detach().requires_grad_()
         value = field(y)
-        for probe in probes if value.requires_grad else ():
+        for probe in ordinary(probes) if value.requires_grad else ():
             (row,) = torch.autograd.grad(
                 (value * probe).sum(),
                 y,

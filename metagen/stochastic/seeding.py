@@ -47,6 +47,11 @@ def positions(size: int, count: int, rng: torch.Generator) -> Tensor:
     return torch.randint(size, (count,), generator=rng, device="cpu")
 
 
+def batch(rows: Tensor, size: int, rng: torch.Generator) -> Tensor:
+    """`size` independent draws from `rows` (n, ...), or all of them if there are no more."""
+    return rows if len(rows) <= size else rows[positions(len(rows), size, rng)]
+
+
 def check_device(device: str | torch.device) -> torch.device:
     """Return `device` as torch names it, if it can hold float64 values.
 

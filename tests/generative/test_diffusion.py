@@ -9,7 +9,7 @@ from scipy import stats
 
 from metagen.generative import Diffusion
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.default.task_networks import TaskNetworks
+from metagen.generative.presets.task_networks import TaskNetworks
 from metagen.stochastic.divergence import exact, hutchinson
 from metagen.stochastic.processes import Process, Schedule, brownian, ornstein_uhlenbeck
 from metagen.stochastic.seeding import generator

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from metagen.errors import InputError, check_count, check_seed
 from metagen.generative.presets.default import fitting
-from metagen.generative.presets.default.episodes import Episodes
 from metagen.generative.transforms.encoder import Bounds
+from metagen.nn.episodes import Episodes
 from metagen.nn.trainer import Stage, Trainer
 
 SHOTS = (5, 20, 50)

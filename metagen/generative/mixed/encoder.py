@@ -18,7 +18,7 @@ from metagen.generative.repeats import repeating
 from metagen.generative.transforms.encoder import (
     Array,
     Bounds,
-    Column,
+    NumericColumn,
     TableEncoder,
     checked_bounds,
 )
@@ -29,7 +29,7 @@ class SchemaEncoder:
     """Splits a row of codes into the coordinates of its numbers and the levels of the rest."""
 
     schema: Schema
-    varying: tuple[Marginal | Column, ...]
+    varying: tuple[Marginal | NumericColumn, ...]
     discrete: tuple[Discrete, ...]
 
     @classmethod

@@ -67,7 +67,7 @@ class Joint:
         """This law without the task's drift network: near it, and with no ODE to solve."""
         if self.density.networks is None:
             return self
-        density = Density(self.density.transform, self.density.start)
+        density = self.density.plain()
         plain = Joint(self.encoder, density, self.categories, self.device)
         plain.warp = self.warp
         return plain

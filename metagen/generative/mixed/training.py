@@ -8,7 +8,7 @@ from torch import Tensor
 
 from metagen.generative.mixed.categories import Categories, Classifier, Rows
 from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.generative.presets.default.episodes import Episodes
+from metagen.nn.episodes import Episodes
 from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
 from metagen.stochastic.seeding import generator, uniform
 

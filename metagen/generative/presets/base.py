@@ -11,6 +11,7 @@ from metagen.generative.density import Density
 from metagen.nn.trainer import Trainer
 
 Layout = dict[str, Any]
+QUIET_SECONDS = 1.0  # a stage of adapting that ends sooner shows no progress
 
 
 class Preset(Protocol):
@@ -32,7 +33,13 @@ class Preset(Protocol):
         """Return the density of a row from an unseen task, under the fitted `network`."""
 
     def adapt(
-        self, network: Any, x: Tensor, steps: int | None, seed: int, progress: bool = False
+        self,
+        network: Any,
+        x: Tensor,
+        steps: int | None,
+        seed: int,
+        progress: bool = False,
+        codes: Tensor | None = None,
     ) -> Density:
         """Return the density of the task whose rows are `x`.
 
@@ -43,6 +50,8 @@ class Preset(Protocol):
                 trains, and None leaves it to the preset.
             seed: Seeds the training.
             progress: Whether a stage that takes over a second shows its progress.
+            codes: The cells within which `x` was drawn, (n, columns). They show which rows are
+                copies of each other, and cannot test each other.
         """
 
     def layout(self, module: Any) -> Layout:
@@ -58,5 +67,11 @@ class Preset(Protocol):
 def check_switches(preset: Preset) -> None:
     """Refuse anything but True or False for a preset's on/off settings."""
     for field in fields(preset):
-        if field.type is bool and not isinstance(value := getattr(preset, field.name), bool):
-            raise InputError(f"{field.name} must be True or False, not {value!r}")
+        if field.type is bool:
+            check_switch(field.name, getattr(preset, field.name))
+
+
+def check_switch(name: str, value: object) -> None:
+    """Refuse a `value` that is not True or False."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}")

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from metagen.errors import InputError, check_choice, check_count
-from metagen.generative.density import Density
+from metagen.generative.density import Density, Networks
 from metagen.generative.diffusion import Diffusion
-from metagen.generative.presets.base import Layout, Preset, check_switches
+from metagen.generative.presets.base import QUIET_SECONDS, Layout, Preset, check_switches
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.volatility import Volatility
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Stage, Trainer
+from metagen.stochastic.modes import outside_inference
 from metagen.stochastic.processes import Process, brownian
-from metagen.stochastic.seeding import generator, permutation, positions
+from metagen.stochastic.seeding import batch, generator, permutation, positions
 
 HORIZON = 0.1
 FIT_STEPS = 600
@@ -27,7 +28,7 @@ BATCH = 64
 MAX_JOINT_TASKS = 100
 
 
-class PaperNetworks(nn.Module):
+class PaperNetworks(Networks):
     """A task's drift μ₀ + δ and volatility. The base has drift −μ₀, or −μ for ELBO_direct."""
 
     def __init__(self, dim: int, preset: "Paper", rng: torch.Generator) -> None:
@@ -39,7 +40,9 @@ class PaperNetworks(nn.Module):
 
     def forward(self, start: RealNVP, own: nn.Module | None = None) -> Diffusion:
         """`own` stands in for the task's drift δ."""
-        delta, shared, schedule = own or self.drift, self.meta_drift, self.volatility()
+        delta = own or self.drift
+        shared = self.meta_drift
+        schedule = self.volatility()
 
         def drift(s: Tensor, y: Tensor) -> Tensor:
             return delta(y) if shared is None else delta(y) + shared(y)
@@ -87,11 +90,14 @@ class Paper(Preset):
         check_count("paths", self.paths, high=10_000)
         check_switches(self)
 
+    @outside_inference()
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> Density:
         if self.joint and len(tasks) > MAX_JOINT_TASKS:
             raise InputError(f"a joint fit takes up to {MAX_JOINT_TASKS} tasks, not {len(tasks)}")
-        steps, rng = FIT_STEPS if steps is None else steps, generator(trainer.seed)
-        dim, device = tasks[0].shape[1], tasks[0].device
+        steps = FIT_STEPS if steps is None else steps
+        rng = generator(trainer.seed)
+        dim = tasks[0].shape[1]
+        device = tasks[0].device
         prior = self.blank_network(dim, {}, rng).to(device)
         shared = self.meta_drift or self.meta_volatility or (self.joint and self.meta_prior)
         later = steps // (1 + self.meta_prior) if shared else 0
@@ -107,8 +113,15 @@ class Paper(Preset):
         moves = self.meta_drift or self.meta_volatility or self.joint
         return network if moves else Density(network.transform, network.start)
 
+    @outside_inference()
     def adapt(
-        self, network: Density, x: Tensor, steps: int | None, seed: int, progress: bool = False
+        self,
+        network: Density,
+        x: Tensor,
+        steps: int | None,
+        seed: int,
+        progress: bool = False,
+        codes: Tensor | None = None,
     ) -> Density:
         model: Any = copy.deepcopy(network).float()
         rows = x.float()
@@ -118,7 +131,7 @@ class Paper(Preset):
             lambda own: _adamw([*own.drift.parameters(), *own.volatility.parameters()]),
             lambda own, step, rng: self.losses(lambda: own(model.start), rows, rng),
         )
-        Trainer(seed, progress, delay=1.0).run(model.networks, stage)
+        Trainer(seed, progress, delay=QUIET_SECONDS).run(model.networks, stage)
         return Density(network.transform, network.start, model.double().networks)
 
     def losses(
@@ -131,10 +144,11 @@ class Paper(Preset):
             rows: The task's rows, (n, d).
             rng: Draws the batch and the paths.
         """
-        rows = _batch(rows, rng)
+        rows = batch(rows, BATCH, rng)
         group = 5 if self.grid or self.bound == "direct" or self.meta_drift else self.paths
         for done in range(0, self.paths, group):
-            diffusion, paths = build(), min(group, self.paths - done)
+            diffusion = build()
+            paths = min(group, self.paths - done)
             if self.grid:
                 draws = diffusion.log_weight(rows.expand(paths, -1, -1), rng, martingale=False)
             else:
@@ -166,7 +180,8 @@ class Paper(Preset):
             return adamw
 
         def losses(both: Any, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-            (prior, drifts), task = both, int(positions(len(tasks), 1, rng))
+            prior, drifts = both
+            task = int(positions(len(tasks), 1, rng))
             own = drifts[task] if self.joint else None
             return self.losses(lambda: prior.networks(prior.start, own), tasks[task], rng)
 
@@ -180,7 +195,7 @@ def _pooled_stage(pooled: Tensor, steps: int) -> Stage[RealNVP]:
         "meta prior",
         steps,
         lambda flow: torch.optim.Adam(flow.parameters(), 5e-4, weight_decay=1e-5, fused=True),
-        lambda flow, step, rng: [-flow.log_prob(_batch(rows, rng, 2 * BATCH)).mean()],
+        lambda flow, step, rng: [-flow.log_prob(batch(rows, 2 * BATCH, rng)).mean()],
         (lambda flow: -float(flow.log_prob(held_out).mean())) if len(held_out) else None,
     )
 
@@ -191,7 +206,3 @@ def _drift(dim: int, rng: torch.Generator) -> nn.Module:
 
 def _adamw(weights: list[Tensor]) -> torch.optim.Optimizer:
     return torch.optim.AdamW(weights, 8e-4, fused=True)
-
-
-def _batch(rows: Tensor, rng: torch.Generator, size: int = BATCH) -> Tensor:
-    return rows if len(rows) <= size else rows[positions(len(rows), size, rng)]

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from metagen.datasets import TaskFamily
 from metagen.errors import InputError, warn
-from metagen.generative.law import Array as Array
+from metagen.generative.law import Array
 from metagen.generative.marginal import Cells, robust_spread
 
 Bounds = Mapping[Any, Sequence[float | None]]
@@ -21,7 +21,7 @@ BOUND_MARGIN = 1e-6  # of the column's spread: keeps a value on a bound finite
 
 
 @dataclass(frozen=True)
-class Column:
+class NumericColumn:
     """One varying column's map to the line: widen its spike, open its bounds, standardise.
 
     A spike is one value that recurs in a continuous column, such as zero rainfall. A density
@@ -40,7 +40,7 @@ class Column:
     nonnegative: bool = False
 
     @classmethod
-    def fit(cls, index: int, x: Array, low: float | None, high: float | None) -> "Column":
+    def fit(cls, index: int, x: Array, low: float | None, high: float | None) -> "NumericColumn":
         integer = bool((x == x.round()).all() and np.abs(x).max() < 2**52)
         values, counts = np.unique(x, return_counts=True)
         second, first = np.sort(counts)[-2:]
@@ -154,7 +154,7 @@ class TableEncoder:
     """
 
     names: tuple[str, ...] | None
-    varying: tuple[Column, ...]
+    varying: tuple[NumericColumn, ...]
     constant: tuple[int, ...]
     levels: tuple[tuple[float, ...], ...]
 
@@ -171,7 +171,7 @@ class TableEncoder:
         return cls(
             family.columns,
             tuple(
-                Column.fit(j, pooled[:, j], *limits.get(j, (None, None)))
+                NumericColumn.fit(j, pooled[:, j], *limits.get(j, (None, None)))
                 for j in np.flatnonzero(varies).tolist()
             ),
             tuple(np.flatnonzero(~varies).tolist()),
@@ -182,7 +182,7 @@ class TableEncoder:
     def from_dict(cls, saved: Mapping[str, Any]) -> "TableEncoder":
         return cls(
             None if saved["names"] is None else tuple(saved["names"]),
-            tuple(Column(**column) for column in saved["varying"]),
+            tuple(NumericColumn(**column) for column in saved["varying"]),
             tuple(saved["constant"]),
             tuple(map(tuple, saved["levels"])),
         )

@@ -21,7 +21,7 @@ class Spline(nn.Module):
     def __init__(self, knots: Tensor) -> None:
         super().__init__()
         self.register_buffer("knots", knots)
-        self.log_slopes = nn.Parameter(torch.zeros_like(knots[:, 2:]))
+        self.log_slopes = nn.Parameter(knots.new_zeros(knots[:, 2:].shape))
 
     @classmethod
     def over(cls, x: Tensor, count: int) -> "Spline":

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 TERMS = 6
-REACH, CELLS = 4.0, 8192  # of the inverse's table
+REACH = 4.0  # of the inverse's table
+CELLS = 8192
 MIN_LOOKED_UP = 2048
 MIN_SLOPE = 0.01  # keeps the inverse from growing exponentially far from the data
 
@@ -18,8 +19,10 @@ class Warp(nn.Module):
 
     def __init__(self, dim: int) -> None:
         super().__init__()
-        centres = torch.linspace(-1.5, 1.5, TERMS, dtype=torch.float32)
-        self.centres = nn.Parameter(centres.repeat(dim, 1))
+        # Files are loaded on the meta device, where `linspace` and `repeat` import sympy.
+        spread = torch.linspace(-1.5, 1.5, TERMS, dtype=torch.float32, device="cpu")
+        centres = torch.empty(dim, TERMS, dtype=torch.float32).copy_(spread)
+        self.centres = nn.Parameter(centres)
         self.log_widths = nn.Parameter(centres.new_zeros(dim, TERMS))
         self.logits = nn.Parameter(centres.new_zeros(dim, TERMS + 1))
         self._kept: list[Tensor] = []

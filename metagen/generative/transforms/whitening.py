@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+WHITENING = "frame"  # the name of this stage in a transform, which saved files hold
+
 
 class StudentTWhitening(nn.Module):
     """Whiten by a Student-t, then pull in its tails: r² → (ν + (d − 1)/2) log(1 + r²/ν).

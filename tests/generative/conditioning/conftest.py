@@ -10,7 +10,7 @@ from metagen.generative import Default
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.encoder import Column, TableEncoder
+from metagen.generative.transforms.encoder import NumericColumn, TableEncoder
 
 
 class Bend(nn.Module):
@@ -39,7 +39,7 @@ class Shifted(Mixture):
 
 def model_of(covariance, networks=None, **stages):
     dim, covariance = len(covariance), torch.tensor(np.array([covariance]), dtype=torch.float64)
-    columns = tuple(Column(j, False, None, None, 1.0, None) for j in range(dim))
+    columns = tuple(NumericColumn(j, False, None, None, 1.0, None) for j in range(dim))
     encoder = TableEncoder(tuple("xyz"[:dim]), columns, (), ((),))
     start = Mixture(0 * covariance[:, 0, 0], 0 * covariance[:, 0], covariance)
     density = Density(ComposedTransform(stages), start, networks)

@@ -11,7 +11,7 @@ from sklearn.neighbors import KernelDensity
 
 import metagen
 from metagen.generative import Default
-from metagen.generative.presets.default.stacking import expectation_maximisation
+from metagen.generative.mixture_fitting import expectation_maximisation
 from metagen.progress import silenced
 from metagen.stochastic.seeding import generator
 
@@ -26,7 +26,7 @@ def gaussians(fit):
 
 def with_only(prior, *parts):
     prior = copy.copy(prior)
-    names = ("attractors", "task_diffusion", "fine_tuning", "spline", "task_drift")
+    names = ("stacking", "task_diffusion", "fine_tuning", "spline", "task_drift")
     prior.preset = Default(**{name: name in parts for name in names})
     return prior
 
@@ -54,7 +54,7 @@ def test_fine_tuning_does_not_spoil_clusters_that_a_mixture_fits(gaussians):
 
 
 @pytest.mark.parametrize(
-    "parts", [("fine_tuning",), ("fine_tuning", "spline"), ("attractors",), ("task_drift",)]
+    "parts", [("fine_tuning",), ("fine_tuning", "spline"), ("stacking",), ("task_drift",)]
 )
 def test_each_part_gains_alone_and_is_saved(gaussians, parts, tmp_path):
     rows, rest = clusters(250, 0), clusters(300, 1)

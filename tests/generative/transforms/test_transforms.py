@@ -7,7 +7,7 @@ import torch
 from metagen.generative.mixture import invert
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.encoder import Column
+from metagen.generative.transforms.encoder import NumericColumn
 from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.transforms.spline import Spline
 from metagen.generative.transforms.warp import Warp
@@ -63,7 +63,7 @@ def test_the_warp_inverts_far_from_the_data(shaken):
 @pytest.mark.parametrize("spike", [False, True])
 def test_a_column_inverts_and_knows_its_slope(bounds, spike):
     x = np.random.default_rng(0).uniform(0.1, 8.9, 50)
-    column = Column.fit(0, np.append(x, [0.0] * 50 * spike), *bounds)
+    column = NumericColumn.fit(0, np.append(x, [0.0] * 50 * spike), *bounds)
     z, log_slope = column.encode(x)
     np.testing.assert_allclose(column.decode(z), x)
     slope = (column.encode(x + 1e-6)[0] - column.encode(x - 1e-6)[0]) / 2e-6

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.default.task_networks import TaskNetworks
-from metagen.generative.presets.default.validation import is_gain
+from metagen.generative.presets.task_networks import TaskNetworks
+from metagen.generative.presets.validation import is_gain
 from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
 from metagen.stochastic.seeding import generator, positions
 
 MAX_STEPS = 1500
 MIN_GAIN = 0.02  # nats a row; less is not worth a slower `log_prob`
-TIMES, BATCH = 8, 64  # of one step
-SHARED, SHARED_ROWS = 20, 256  # steps that share one draw of the base, and the rows in it
+TIMES = 8  # of the base process, for each row in a step
+BATCH = 64
+SHARED = 20  # steps that share one draw of the base
+SHARED_ROWS = 256  # in that draw
 
 
 def trained_networks(
@@ -50,7 +52,8 @@ def trained_networks(
         (u[fold & ~held_out], copy.deepcopy(q).float())
         for fold, q in zip(folds, mixtures, strict=True)
     ]
-    checks, unseen = u[held_out], lots[0][1]
+    checks = u[held_out]
+    unseen = lots[0][1]
     lots = [(rows, mixture) for rows, mixture in lots if len(rows)]
     networks = TaskNetworks(u.shape[1], generator(trainer.seed)).to(u.device)
     batches: list[Any] = []
@@ -62,7 +65,8 @@ def trained_networks(
         return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
 
     def losses(live: TaskNetworks, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-        (rows, mixture), turn = lots[step // shared % len(lots)], step % shared
+        rows, mixture = lots[step // shared % len(lots)]
+        turn = step % shared
         diffusion = live(mixture)
         if turn:
             yield -diffusion.gain(batches[turn % len(batches)]).mean()

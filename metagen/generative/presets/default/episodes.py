@@ -1,62 +1,39 @@
-"""Episodes: a few tasks, each with a support set of random size and disjoint query rows."""
+"""Episodes that come with the moments of the family's tasks."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.stochastic.seeding import normal, permutation, positions
+from metagen.nn.episodes import Batch, Episodes
+from metagen.stochastic.seeding import normal
 
-MAX_SUPPORT = 128
-SHIFT, STRETCH, SHEAR = 1.5, 0.3, 0.5  # of a distorted task, in its standard deviations
+# The prior keeps the moments of this many tasks. A wide table gets fewer, to bound their size.
+MIN_STORED = 8
+MAX_STORED = 256
+MAX_ENTRIES = 2**21
+CHUNK = 2048  # rows that pass through the transform at once
+# A distorted task's typical changes, in its standard deviations.
+SHIFT = 1.5
+STRETCH = 0.3
+SHEAR = 0.5
 
 
-class Batch(NamedTuple):
-    """`rows` is (tasks, n + queries, d), support first. `owners` are the tasks' positions."""
+class FamilyEpisodes(Episodes):
+    """Episodes of `tasks`, each (n, d), of which the first `stored` have their moments kept."""
 
-    rows: Tensor
-    n: int
-    owners: Tensor
-
-
-class Episodes:
-    """Draws batches from `tasks`, at a cost that does not grow with their number or size.
-
-    Args:
-        tasks: Each task's rows, (n, d).
-        max_support: The most support rows of an episode.
-    """
-
-    def __init__(self, tasks: Sequence[Tensor], max_support: int = MAX_SUPPORT) -> None:
-        self.tasks = tasks
-        spare = [min(len(rows) * 7 // 8, max_support) for rows in tasks]
-        self.spare = torch.tensor(spare, device="cpu")
-        self.largest = int(self.spare.max())
+    def __init__(self, tasks: Sequence[Tensor]) -> None:
+        super().__init__(tasks)
         dim = tasks[0].shape[1]
-        self.stored = min(len(tasks), 256, max(2**21 // dim**2, 8))
-
-    def draw(self, count: int, queries: int, rng: torch.Generator, n: int | None = None) -> Batch:
-        """Draw `count` tasks. Unless given, the support's size is log-uniform."""
-        if n is None:
-            anchor = torch.multinomial(self.spare.clamp_max(1).double(), 1, generator=rng)
-            fraction = torch.rand(1, generator=rng, dtype=torch.float64, device="cpu") ** 0.8
-            n = int((self.spare[anchor] + 1) ** fraction)
-        able = (self.spare >= n).nonzero()[:, 0]
-        owners = able[_distinct(len(able), count, rng)].repeat(count)[:count]
-        parts = []
-        for rows in (self.tasks[owner] for owner in owners.tolist()):
-            picks = _distinct(len(rows), n + queries, rng)
-            parts.append(rows[torch.cat([picks[:n], picks[n:].repeat(queries)[:queries]])])
-        return Batch(torch.stack(parts), n, owners)
+        self.stored = min(len(tasks), MAX_STORED, max(MAX_ENTRIES // dim**2, MIN_STORED))
 
     @torch.no_grad()
     def moments(self, transform: ComposedTransform, budget: int) -> TaskMoments:
         """The moments of the first tasks, from about `budget` rows in all."""
         tasks = [rows[: budget // self.stored] for rows in self.tasks[: self.stored]]
-        z = torch.cat([transform(part)[0] for part in torch.cat(tasks).split(2048)])
+        z = torch.cat([transform(part)[0] for part in torch.cat(tasks).split(CHUNK)])
         return TaskMoments.of(z.split([len(rows) for rows in tasks]))
 
     def visible(self, owners: Tensor) -> Tensor:
@@ -65,7 +42,7 @@ class Episodes:
         return (others | (self.stored == 1)).to(self.tasks[0].device, torch.float64)
 
 
-class DistortedEpisodes(Episodes):
+class DistortedEpisodes(FamilyEpisodes):
     """Stands in for a family of many tasks, by shifting, stretching and shearing a few."""
 
     def __init__(self, tasks: Sequence[Tensor]) -> None:
@@ -77,11 +54,12 @@ class DistortedEpisodes(Episodes):
     def draw(self, count: int, queries: int, rng: torch.Generator, n: int | None = None) -> Batch:
         """Draw `count` tasks, each under an affine map of its own, mild or strong."""
         rows, n, owners = super().draw(count, queries, rng, n)
-        factor, dim = self.factor, len(self.factor)
+        factor = self.factor
+        dim = len(factor)
         strength = (0.5 * normal((count, 1, 1), factor, rng)).exp()
-        shear, shift, stretch = (
-            strength * normal((count, k, dim), factor, rng) for k in (dim, 1, 1)
-        )
+        shear = strength * normal((count, dim, dim), factor, rng)
+        shift = strength * normal((count, 1, dim), factor, rng)
+        stretch = strength * normal((count, 1, dim), factor, rng)
         offsets = rows - self.centre
         white = torch.linalg.solve_triangular(factor.T, offsets, upper=True, left=False)
         offsets = offsets + (white @ shear * SHEAR / dim**0.5 + SHIFT * shift) @ factor.T
@@ -90,11 +68,3 @@ class DistortedEpisodes(Episodes):
     def visible(self, owners: Tensor) -> Tensor:
         """A distorted task is new, so it sees them all."""
         return self.factor.new_ones(len(owners), self.stored)
-
-
-def _distinct(size: int, count: int, rng: torch.Generator) -> Tensor:
-    """Up to `count` different positions below `size`, in random order."""
-    if size <= 64 * count:
-        return permutation(size, rng)[:count]
-    stride = size // count  # One from each stretch, so that a huge task costs no more.
-    return permutation(count, rng) * stride + positions(stride, count, rng)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from metagen.generative.presets.default.network import FewShotNetwork
-from metagen.generative.presets.default.validation import is_gain
+from metagen.generative.presets.validation import is_gain
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.spline import Spline
 from metagen.nn.trainer import Stage, Trainer, warmup_and_decay
@@ -18,7 +18,8 @@ MIN_ROWS = 60
 MAX_ROWS = 100_000  # about as many as the steps can draw
 MAX_STEPS = 1500
 MIN_GAIN = 0.01  # nats a row; while the gain is smaller, training counts as stalled
-SUPPORT, QUERIES = 256, 512  # the most rows of each kind in one step
+SUPPORT = 256  # the most rows of each kind in one step
+QUERIES = 512
 
 
 def fine_tuned(
@@ -49,11 +50,13 @@ def fine_tuned(
     warp: dict[str, Any] = {k: stage for k, stage in network.transform.items() if k == "warp"}
     x = ComposedTransform(warp)(x[:MAX_ROWS])[0].float()
     held_out = held_out[:MAX_ROWS]
-    rows, checks = x[~held_out], x[held_out]
+    rows = x[~held_out]
+    checks = x[held_out]
     stages: dict[str, Any] = {k: stage for k, stage in own.transform.items() if k != "warp"}
     if spline:
         stages = {"spline": Spline.over(rows, min(round(1.8 * n**0.5), 128)), **stages}
-    own.transform, own.block = ComposedTransform(stages), network.task_block
+    own.transform = ComposedTransform(stages)
+    own.block = network.task_block
     support = min(len(rows) * 2 // 3, max(SUPPORT, 4 * dim))
     rates = {
         "kde": min(1e-5 * (n + 100), 2.5e-2),
@@ -89,5 +92,6 @@ def fine_tuned(
         return network
     own.double()
     own.transform = ComposedTransform({**warp, **own.transform})
-    own.moments, own.block = moments, network.block
+    own.moments = moments
+    own.block = network.block
     return own

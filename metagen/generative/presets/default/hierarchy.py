@@ -13,7 +13,7 @@ from metagen.nn.layers import mlp
 
 
 class Hyperparameters(NamedTuple):
-    """The frame's learned settings. Shares lie between 0 and 1, and the rest are positive."""
+    """The whitening's learned settings. Shares lie between 0 and 1, and the rest are positive."""
 
     to_similar_mean: Tensor  # share of the prior mean that comes from similar tasks
     to_similar_shape: Tensor  # the same for the prior covariance
@@ -40,7 +40,7 @@ START = (0.3, 0.3, 0.05, 0.3, 0.02, 1.0, 1.0, 1.0, 0.1, 8.0, 8.0, 3.0, 1.5, 1.0,
 class Posterior(NamedTuple):
     """For each task: its whitening, the family's Cholesky factor, and its rows' weights."""
 
-    frame: StudentTWhitening
+    whitening: StudentTWhitening
     family_tril: Tensor
     weights: Tensor
 
@@ -119,7 +119,7 @@ def size_features(n: int, like: Tensor) -> Tensor:
 
 
 def _robust_weights(z: Tensor, moments: TaskMoments, dof: Tensor) -> Tensor:
-    """One step of a Student-t fit, from the median: a wild row moves the frame little."""
+    """One step of a Student-t fit, from the median: a wild row moves the whitening little."""
     distance = moments.distance(z - z.detach().nanquantile(0.5, -2, keepdim=True))
     typical = (1 + distance.detach().median(-1, keepdim=True).values) / 2
     weights = 1 / (dof + distance / typical)

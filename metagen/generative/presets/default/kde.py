@@ -9,13 +9,13 @@ from metagen.generative.mixture import NEGLIGIBLE, Mixture, soft_weights
 from metagen.nn.layers import mlp
 
 BANDWIDTHS = (0.1, 0.3, 1.0)
-MIN_VARIANCE = 1e-3  # in the frame's units, so that no kernel can copy its row
+MIN_VARIANCE = 1e-3  # in the whitening's units, so that no kernel can copy its row
 
 
 class AdaptiveKDE(nn.Module):
     """One Gaussian for each row, placed and shaped by its neighbours, and one for the whole task.
 
-    A kernel's covariance sums the frame's, the family's, its neighbours' scatter and a ray from
+    A kernel's covariance sums the whitening's, the family's, its neighbours' scatter and a ray from
     the centre, with weights that the network reads from how crowded the row's surroundings are.
 
     Args:

@@ -1,4 +1,4 @@
-"""The default prior as one module: a shared transform, a frame prior and a kernel network."""
+"""The default prior as one module: a transform, a hierarchical prior and a kernel network."""
 
 from collections.abc import Iterable
 
@@ -33,7 +33,8 @@ class FewShotNetwork(nn.Module):
         self, dim: int, largest: int, stages: Iterable[str], kernels: bool, rng: torch.Generator
     ) -> None:
         super().__init__()
-        self.dim, self.largest = dim, largest
+        self.dim = dim
+        self.largest = largest
         self.widest = max(MAX_ENTRIES // dim**2, 4)
         self.block = min(largest, self.widest // 4)
         self.task_block = 4 * self.block
@@ -63,18 +64,18 @@ class FewShotNetwork(nn.Module):
         """
         z, shared_log_det = self.transform(x, jitter)
         posterior = self.hierarchy(z[:, :n], self._size(n, z), moments, visible)
-        u, frame_log_det = posterior.frame(z)
+        u, own_log_det = posterior.whitening(z)
         rows = min(n, self.block)
         mixture = self._mixture(u[:, :rows], posterior.weights[:, :rows], posterior, n)
-        return mixture.log_prob(u[:, n:]) + (shared_log_det + frame_log_det)[:, n:]
+        return mixture.log_prob(u[:, n:]) + (shared_log_det + own_log_det)[:, n:]
 
     def condition(self, z: Tensor) -> Posterior:
-        """The frame of one task, from its rows (n, d) in the transform."""
-        frame, scale_tril, weights = self.hierarchy(
+        """The whitening of one task, from its rows (n, d) in the transform."""
+        whitening, scale_tril, weights = self.hierarchy(
             z[None], self._size(len(z), z), self.moments, None
         )
         return Posterior(
-            StudentTWhitening(frame.mean[0], frame.scale_tril[0], frame.dof),
+            StudentTWhitening(whitening.mean[0], whitening.scale_tril[0], whitening.dof),
             scale_tril[0],
             weights[0],
         )
@@ -100,7 +101,7 @@ class FewShotNetwork(nn.Module):
         if self.kde is None or n == 0:
             origin = u.new_zeros(len(u), 1, self.dim)
             return Mixture(origin[..., 0], origin, (origin + 1).diag_embed())
-        scale_tril = posterior.frame.whiten(posterior.family_tril).to(u).expand(len(u), -1, -1)
+        scale_tril = posterior.whitening.whiten(posterior.family_tril).to(u).expand(len(u), -1, -1)
         return self.kde(u, weights.to(u), scale_tril, self._size(n, u))
 
     def _size(self, n: int, like: Tensor) -> Tensor:

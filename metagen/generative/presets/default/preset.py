@@ -1,7 +1,6 @@
 """The default preset: its options, and how its saved files are rebuilt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -10,23 +9,23 @@ from torch import Tensor
 from metagen.errors import check_count
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.base import Layout, Preset, check_switches
+from metagen.generative.presets.base import Layout, Preset
 from metagen.generative.presets.default.adapting import adapt_network
 from metagen.generative.presets.default.fitting import fit_network
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.presets.default.network import FewShotNetwork
 from metagen.generative.presets.default.options import Options
-from metagen.generative.presets.default.task_networks import TaskNetworks
+from metagen.generative.presets.task_networks import TaskNetworks
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.spline import Spline
-from metagen.generative.transforms.whitening import StudentTWhitening
+from metagen.generative.transforms.whitening import WHITENING, StudentTWhitening
 from metagen.nn.trainer import Trainer
+from metagen.stochastic.modes import outside_inference
 from metagen.stochastic.seeding import generator
 
 FORMAT_1_STEPS = 24  # of the ODE, in files that do not name them
 
 
-@dataclass(frozen=True)
 class Default(Options, Preset):
     """The default model. Switch a part off to measure what it adds.
 
@@ -34,12 +33,13 @@ class Default(Options, Preset):
         warp: Learn a monotone map of each column from the family.
         flow: Learn a real-NVP from the family.
         meta_drift: Learn the network that lays a Gaussian over each of a task's rows.
-        attractors: Join to those the mixtures fitted to the task alone, as far as they help.
-        task_diffusion: Train a task's diffusion network beside its free drift.
+        attractors: Another name for `stacking`. Either one switches it off.
+        task_diffusion: Whenever a free drift trains, train a diffusion network beside it.
         fine_tuning: Go on training the meta drift's network and the flow on a task's rows.
         spline: While fine-tuning, give each of the task's columns a spline of its own.
-        task_drift: Train a free correction to a task's drift, when `adapt` is given `steps` or
-            `attractors` is off.
+        task_drift: Train a free drift when `adapt` is given `steps`, or when `stacking` is off. A
+            plain `adapt` trains none: for that, choose `preset="diffusion"`.
+        stacking: Join mixtures fitted to the task alone to the family's, as far as they help.
 
     Raises:
         InputError: If an option is not True or False.
@@ -51,9 +51,7 @@ class Default(Options, Preset):
 
     name: ClassVar[str] = "default"
 
-    def __post_init__(self) -> None:
-        check_switches(self)
-
+    @outside_inference()
     def fit(self, tasks: Sequence[Tensor], steps: int | None, trainer: Trainer) -> FewShotNetwork:
         stages = ["warp"] * self.warp + ["flow"] * self.flow
         return fit_network(tasks, stages, self.meta_drift, steps, trainer)
@@ -61,6 +59,7 @@ class Default(Options, Preset):
     def unadapted(self, network: FewShotNetwork) -> Density:
         return Density(network.transform, network.moments.mixture())
 
+    @outside_inference()
     def adapt(
         self,
         network: FewShotNetwork,
@@ -68,8 +67,9 @@ class Default(Options, Preset):
         steps: int | None,
         seed: int,
         progress: bool = False,
+        codes: Tensor | None = None,
     ) -> Density:
-        return adapt_network(network, x, steps, seed, self, progress)
+        return adapt_network(network, x, codes, steps, seed, self, progress)
 
     def layout(self, module: Any) -> Layout:
         if isinstance(module, FewShotNetwork):
@@ -91,9 +91,10 @@ class Default(Options, Preset):
     def blank_density(self, dim: int, layout: Layout) -> Density:
         stages: dict[str, Any] = dict(ComposedTransform.shared(layout["stages"], dim, generator(0)))
         stages["spline"] = Spline(torch.empty(dim, layout.get("knots", 2)))
-        stages["frame"] = StudentTWhitening(*map(torch.empty, [(dim,), (dim, dim), ()]))
+        stages[WHITENING] = StudentTWhitening(*map(torch.empty, [(dim,), (dim, dim), ()]))
         transform = ComposedTransform({name: stages[name] for name in layout["stages"]})
-        kernels, networks = layout["kernels"], None
+        kernels = layout["kernels"]
+        networks = None
         if layout["networks"]:
             ode_steps = check_count("ode_steps", layout.get("ode_steps", FORMAT_1_STEPS), high=1000)
             networks = TaskNetworks(dim, generator(0), ode_steps)
@@ -101,7 +102,6 @@ class Default(Options, Preset):
         return Density(transform, Mixture(*map(torch.empty, shapes)), networks)
 
 
-@dataclass(frozen=True)
 class Flow(Default):
     """The flow and the kernel mixture, with or without a schema. Its options are `Default`'s."""
 

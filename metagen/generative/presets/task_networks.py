@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from metagen.generative.density import Networks
 from metagen.generative.diffusion import MixtureDiffusion
 from metagen.generative.mixture import Mixture
 from metagen.generative.volatility import Volatility
@@ -34,7 +35,8 @@ class DriftNetwork(nn.Module):
         gate, shift, second_gate = self.clock(torch.stack([4 * w - 2, 4 * w**2], -1)).chunk(3, -1)
         noise = (0.05 + s[..., None]).rsqrt()
         sharp = 1.5 * noise.sqrt()
-        gate, second_gate = 1 + gate, (1 + second_gate) * noise * (-s[..., None] / 2).exp()
+        gate = 1 + gate
+        second_gate = (1 + second_gate) * noise * (-s[..., None] / 2).exp()
         angle = sharp * (y @ self.first.weight.T) + 4 * self.first.bias
         hidden = self.second(gate * angle.sin()) + shift
         squashed = hidden.sigmoid()
@@ -46,7 +48,7 @@ class DriftNetwork(nn.Module):
         return value, (slope @ loop * (gate * sharp * angle.cos())).sum(-1)
 
 
-class TaskNetworks(nn.Module):
+class TaskNetworks(Networks):
     """A task's free drift δ = σ²ρ and its diffusion network σ.
 
     Args:
