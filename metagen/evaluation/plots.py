@@ -20,7 +20,7 @@ from metagen.evaluation.rows import (
     model_codes,
     schema_of,
 )
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 
 SAMPLED, REAL = COLOURS[0], COLOURS[4]
 MAX_COLUMNS, MAX_CATEGORIES, MAX_LEVELS = 4, 9, 8

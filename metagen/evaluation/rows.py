@@ -7,7 +7,7 @@ import numpy as np
 from metagen.datasets import Schema, as_rows
 from metagen.errors import InputError
 from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 
 
 def has_schema(model: Any) -> bool:

@@ -17,7 +17,7 @@ from metagen.evaluation.rows import (
     model_codes,
 )
 from metagen.evaluation.summaries import mean_and_stderr, strict_json, with_error
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 
 MAX_COMPARED = 20_000  # rows set against samples; the density scores every row
 NEIGHBOURS = 2_000  # the fewest samples drawn, and the most whose nearest row is sought

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 
 
 def mean_and_stderr(values: Array) -> tuple[float, float]:

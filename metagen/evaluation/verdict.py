@@ -11,7 +11,7 @@ from scipy import stats
 
 from metagen.evaluation.figures import plot_scores
 from metagen.evaluation.summaries import mean_and_stderr, strict_json, with_error
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 
 MODEL, PRIOR = "metagen", "unadapted prior"
 MEASURES = {"bits_per_dim": "bits per dimension", "error": "imputation error"}

@@ -1,7 +1,7 @@
 """Simpler few-shot models, tuned on the training tasks, for `compare` to set metagen against.
 
 `BASELINES` take complete rows of numbers, and `MIXED_BASELINES` take tables with a schema. Both map
-names to classes that are used as below.
+names to classes that are used as below. `TABLE_BASELINES` adapt to a whole table, and only impute.
 
 Example:
     >>> from metagen import datasets
@@ -18,6 +18,7 @@ from metagen.evaluation.baselines.mixed import (
     MixedBaseline,
     MixedEffectsCopula,
 )
+from metagen.evaluation.baselines.mixed_model import MixedModel
 from metagen.evaluation.baselines.numeric import (
     KDE,
     FineTunedFlow,
@@ -25,17 +26,21 @@ from metagen.evaluation.baselines.numeric import (
     StudentT,
     WarpedStudentT,
 )
+from metagen.evaluation.baselines.tables import LastValue, TableBaseline
 
 __all__ = [
     "BASELINES",
     "KDE",
     "MIXED_BASELINES",
     "SHOTS",
+    "TABLE_BASELINES",
     "Baseline",
     "FineTunedFlow",
     "IndependentColumns",
+    "LastValue",
     "MaskedNetwork",
     "MixedEffectsCopula",
+    "MixedModel",
     "StudentT",
     "WarpedStudentT",
 ]
@@ -50,4 +55,8 @@ MIXED_BASELINES: dict[str, type[MixedBaseline]] = {
     "independent columns": IndependentColumns,
     "mixed-effects copula": MixedEffectsCopula,
     "masked network": MaskedNetwork,
+}
+TABLE_BASELINES: dict[str, type[TableBaseline]] = {
+    "last value": LastValue,
+    "mixed model": MixedModel,
 }

@@ -17,7 +17,7 @@ from metagen.errors import check_count, check_seed
 from metagen.evaluation.baselines import copula
 from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode
 from metagen.evaluation.baselines.marginals import NormalScores, pseudo_observations
-from metagen.generative.transforms.encoder import Array
+from metagen.datasets.codes import Array
 from metagen.stochastic.seeding import generator, uniform
 
 
