@@ -10,9 +10,9 @@ import pandas as pd
 NAMES = ("Gaussian copula", "CTGAN", "TVAE")
 
 
-def require() -> None:
-    """Stop before any work if the peers are missing."""
-    if not all(map(find_spec, ["copulas", "ctgan", "miceforest", "sdv", "statsmodels"])):
+def require(*packages: str) -> None:
+    """Stop before any work if these peers are missing, or by default the table synthesisers."""
+    if not all(map(find_spec, packages or ["copulas", "ctgan", "miceforest", "sdv", "statsmodels"])):
         raise SystemExit("the full size needs the peers: run `make peers`, and use .venv/peers")
 
 

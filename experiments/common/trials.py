@@ -142,6 +142,11 @@ class Trial:
         return {"detection": roc_auc_score(labels, odds), "coverage": np.mean(covered)}
 
 
-def _losses(y: np.ndarray, low: np.ndarray, median: np.ndarray, high: np.ndarray) -> np.ndarray:
+def interval_score(y: np.ndarray, low: np.ndarray, high: np.ndarray, level: float) -> float:
+    """The mean width of the intervals, plus a penalty for each miss (Winkler, 1972)."""
     missed = np.maximum(low - y, 0) + np.maximum(y - high, 0)
-    return np.array([np.abs(y - median).mean(), np.mean(high - low + 2 / (1 - LEVEL) * missed)])
+    return np.mean(high - low + 2 / (1 - level) * missed)
+
+
+def _losses(y: np.ndarray, low: np.ndarray, median: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.array([np.abs(y - median).mean(), interval_score(y, low, high, LEVEL)])
