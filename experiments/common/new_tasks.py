@@ -1,7 +1,7 @@
 """One trial of predicting a table's last column in new tasks, from covariates and a few rows.
 
-A method takes the training table and the target's name, and returns a predictor. That takes the rows
-seen and the rows asked, and returns each asked row's mean and the ends of its 90% interval, (n, 3).
+A method takes the training table and the target's name, and returns a predictor. That takes the
+rows seen and those asked, and returns each asked row's mean and its 90% interval, (n, 3).
 """
 
 from collections.abc import Callable, Iterator

@@ -12,7 +12,9 @@ NAMES = ("Gaussian copula", "CTGAN", "TVAE")
 
 def require(*packages: str) -> None:
     """Stop before any work if these peers are missing, or by default the table synthesisers."""
-    if not all(map(find_spec, packages or ["copulas", "ctgan", "miceforest", "sdv", "statsmodels"])):
+    if not all(
+        map(find_spec, packages or ["copulas", "ctgan", "miceforest", "sdv", "statsmodels"])
+    ):
         raise SystemExit("the full size needs the peers: run `make peers`, and use .venv/peers")
 
 

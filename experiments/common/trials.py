@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
@@ -20,8 +21,14 @@ from metagen.evaluation.distances import coverage
 from metagen.evaluation.rows import categorical
 
 FAMILIES = ("trips", "letter")
-SHOTS, TASKS, QUERIES = 20, 12, 960  # the queries are shared among the held-out tasks
-TARGETS, HIDDEN, LEVEL = 3, 0.25, 0.9
+SHOTS = 20
+TASKS = 12
+QUERIES = 960  # shared among the held-out tasks
+MIN_QUERIES = 10  # of a held-out task
+TARGETS = 3
+HIDDEN = 0.25
+LEVEL = 0.9
+SAMPLES = 1000  # of each held-out task
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Trial:
     schema: Schema
     train: list[np.ndarray]
     held_out: list[np.ndarray]
-    size: int  # queries of each held-out task
+    size: int  # the most queries of each held-out task
 
     @classmethod
     def of(cls, name: str, quick: bool) -> "Trial":
@@ -44,13 +51,34 @@ class Trial:
         train, held_out = ([rng.permutation(typed.codes(k)) for k in ks] for ks in (family, names))
         return cls(family, typed.schema, train, held_out, 10 if quick else QUERIES // len(names))
 
+    @classmethod
+    def of_table(cls, table: pd.DataFrame, size: int) -> "Trial":
+        """Hold out every fourth task of those that have enough rows to score."""
+        typed = as_family(table, "task", "auto")
+        large = [name for name in typed if len(typed.codes(name)) >= SHOTS + MIN_QUERIES]
+        family = typed.subset([name for name in typed if name not in large[3::4]])
+        train, held_out = (list(map(typed.codes, names)) for names in (family, large[3::4]))
+        return cls(family, typed.schema, train, held_out, size)
+
+    def table(self, codes: np.ndarray, owners: np.ndarray | None = None) -> pd.DataFrame:
+        """A long table of the held-out tasks. By default, `codes` stand for the queries."""
+        owners = self.owners if owners is None else owners
+        return self.schema.decode(codes).assign(task=[f"new {k}" for k in owners])
+
+    @cached_property
+    def seen(self) -> pd.DataFrame:
+        """The few rows of each held-out task that every method may see."""
+        codes = np.concatenate([rows[:SHOTS] for rows in self.held_out])
+        return self.table(codes, np.arange(len(self.held_out)).repeat(SHOTS))
+
     @cached_property
     def queries(self) -> np.ndarray:
         return np.concatenate([rows[SHOTS:][: self.size] for rows in self.held_out])
 
     @cached_property
     def owners(self) -> np.ndarray:
-        return np.arange(len(self.held_out)).repeat(self.size)
+        sizes = [len(rows[SHOTS:][: self.size]) for rows in self.held_out]
+        return np.arange(len(sizes)).repeat(sizes)
 
     @cached_property
     def pooled(self) -> np.ndarray:
@@ -98,6 +126,45 @@ class Trial:
             results.append([*losses, np.mean((low <= y) & (y <= high))])
         return dict(zip(["error", "interval_score", "coverage"], np.mean(results, 0), strict=True))
 
+    def predict_all(self, method: Callable) -> dict[str, float]:
+        """Each column's error when it is predicted from the rest of its row, but no covariate's.
+
+        A number scores the absolute error of its median, in `ranks`. A category scores the Brier
+        score of its chances, (rows, levels).
+        """
+        errors = {}
+        for j, field in enumerate(self.schema.fields):
+            if field.covariate:
+                continue
+            shown = self.queries.copy()
+            shown[:, j] = np.nan
+            known = ~np.isnan(self.queries[:, j])
+            y, answer = self.queries[known, j], method(self, shown, j)[known]
+            if field.categorical:
+                truth = y[:, None] == np.arange(len(field.levels))
+                errors[field.name] = np.square(answer - truth).sum(1).mean()
+            else:
+                errors[field.name] = np.abs(self.ranks(j, answer) - self.ranks(j, y)).mean()
+        return errors
+
+    def ranks(self, j: int, values: np.ndarray) -> np.ndarray:
+        """The share of training column `j` that lies below each value, with ties counting half."""
+        column = self.pooled[~np.isnan(self.pooled[:, j]), j]
+        distinct, counts = np.unique(column, return_counts=True)
+        return np.interp(values, distinct, (counts.cumsum() - counts / 2) / len(column))
+
+    def spreads(self, samples: list[np.ndarray]) -> dict[str, float]:
+        """Each number's standard deviation among the tasks' `samples`, over that of their rows."""
+        real = np.concatenate(self.held_out)
+        drawn = np.concatenate(samples)
+        weights = np.concatenate([np.full(len(rows), 1 / len(rows)) for rows in self.held_out])
+        ratios = {}
+        for j in np.flatnonzero(~self.levels):
+            known = ~np.isnan(real[:, j])
+            truth = np.sqrt(np.cov(real[known, j], aweights=weights[known]))
+            ratios[self.schema.columns[j]] = np.nanstd(drawn[:, j]) / truth
+        return ratios
+
     def outliers(self, method: Callable) -> dict[str, float]:
         """The AUC with which a higher score finds rows that have one wrong number.
 
@@ -123,8 +190,10 @@ class Trial:
 
         Also the share of real numbers within the samples' central 90% range.
         """
-        real, parts = self.queries, [self.tidy(rows) for rows in method(self, 1000)]
-        drawn = np.where(np.isnan(real), np.nan, np.concatenate([x[: self.size] for x in parts]))
+        real = self.queries
+        parts = [self.tidy(rows) for rows in method(self, SAMPLES)]
+        firsts = [rows[:size] for rows, size in zip(parts, np.bincount(self.owners), strict=True)]
+        drawn = np.where(np.isnan(real), np.nan, np.concatenate(firsts))
         both = np.column_stack([np.vstack([real, drawn]), np.tile(self.owners, 2)])
         labels = np.arange(len(both)) < len(real)
         trees = HistGradientBoostingClassifier(

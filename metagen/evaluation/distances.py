@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from metagen.datasets.codes import Array
 from metagen.datasets.reading.table import Table, as_rows
 from metagen.errors import InputError, check_choice, check_seed
-from metagen.datasets.codes import Array
 
 EXACT_PAIRS = 2_000**2  # about a second
 MAX_EXACT_PAIRS = 10_000**2  # about 4 GB

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets import Schema
-from metagen.evaluation.rows import categorical, level_shares
 from metagen.datasets.codes import Array
+from metagen.evaluation.rows import categorical, level_shares
 
 HIDDEN = 0.25  # the share of the known cells that are hidden
 DRAWS = 16

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from metagen.datasets import Field, as_frame
+from metagen.datasets.codes import Array
 from metagen.errors import InputError, check_seed
 from metagen.evaluation.figures import COLOURS
 from metagen.evaluation.rows import (
@@ -20,7 +21,6 @@ from metagen.evaluation.rows import (
     model_codes,
     schema_of,
 )
-from metagen.datasets.codes import Array
 
 SAMPLED, REAL = COLOURS[0], COLOURS[4]
 MAX_COLUMNS, MAX_CATEGORIES, MAX_LEVELS = 4, 9, 8

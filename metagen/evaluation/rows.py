@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import Schema, as_rows
+from metagen.datasets.codes import Array
 from metagen.errors import InputError
 from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.datasets.codes import Array
 
 
 def has_schema(model: Any) -> bool:

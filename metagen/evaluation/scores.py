@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import Schema, as_rows
+from metagen.datasets.codes import Array
 from metagen.errors import InputError, check_seed, warn
 from metagen.evaluation.distances import EXACT_PAIRS, coverage, nearest, wasserstein2
 from metagen.evaluation.rows import (
@@ -17,7 +18,6 @@ from metagen.evaluation.rows import (
     model_codes,
 )
 from metagen.evaluation.summaries import mean_and_stderr, strict_json, with_error
-from metagen.datasets.codes import Array
 
 MAX_COMPARED = 20_000  # rows set against samples; the density scores every row
 NEIGHBOURS = 2_000  # the fewest samples drawn, and the most whose nearest row is sought

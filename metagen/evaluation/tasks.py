@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metagen.datasets import Schema, as_frame
+from metagen.datasets import Schema, as_frame, task_cells, task_owners
 from metagen.datasets.codes import Array, Index, Mask, Rows
-from metagen.datasets.reading import cells
-from metagen.errors import InputError
+from metagen.datasets.tasks import TaskColumns
 
 
 def stacked(tasks: Sequence[Array]) -> Rows:
@@ -43,13 +42,12 @@ def task_sums(values: Array, owners: Index, count: int) -> Array:
 
 def time_position(schema: Schema) -> int | None:
     """The position of the column that holds the time, or None if the rows have no order."""
-    time = getattr(schema, "time", None)
-    return None if time is None else schema.columns.index(time)
+    return None if schema.time is None else schema.find(schema.time)
 
 
 def covariates(schema: Schema) -> Mask:
     """A mask (columns,) of the columns that are constant within each task."""
-    return np.array([getattr(field, "covariate", False) for field in schema.fields])
+    return np.array([field.covariate for field in schema.fields])
 
 
 def measured(schema: Schema) -> Mask:
@@ -57,21 +55,15 @@ def measured(schema: Schema) -> Mask:
     return ~covariates(schema) & (np.arange(len(schema.fields)) != time_position(schema))
 
 
-def task_names(rows: Any, task: str | None) -> np.ndarray:
-    """The name of each row's task, (n,). Without a column `task`, the rows are of one task."""
-    frame = as_frame(rows)
+def task_names(rows: Any, task: TaskColumns | None) -> np.ndarray:
+    """The name of each row's task, (n,). With no `task`, the rows are of one task."""
     if task is None:
-        return np.full(len(frame), "", object)
-    if task not in frame.columns and task in frame.index.names:
-        frame = frame.reset_index(task)
-    if task not in frame.columns:
-        raise InputError(f"the rows have no column {task!r} to name their tasks")
-    which, distinct = pd.factorize(frame[task], use_na_sentinel=False)
-    return np.array([cells.name(cell) for cell in distinct], object)[which]
+        return np.full(len(as_frame(rows)), "", object)
+    names, owners = task_owners(rows, task)
+    return np.array([*names, ""], object)[owners]
 
 
-def long_table(schema: Schema, rows: Rows, task: str, names: Sequence[str]) -> pd.DataFrame:
-    """The typed table of `rows`, led by a column `task` that holds their owners' `names`."""
-    table = schema.decode(rows.codes)
-    table.insert(0, task, np.array(names, object)[rows.owners])
-    return table
+def long_table(schema: Schema, rows: Rows, task: TaskColumns, names: Sequence[str]) -> pd.DataFrame:
+    """The typed table of `rows`, led by the `task` columns that hold their owners' `names`."""
+    keys = task_cells(list(names), task).iloc[rows.owners].reset_index(drop=True)
+    return pd.concat([keys, schema.decode(rows.codes)], axis=1)

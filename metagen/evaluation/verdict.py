@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from metagen.datasets.codes import Array
 from metagen.evaluation.figures import plot_scores
 from metagen.evaluation.summaries import mean_and_stderr, strict_json, with_error
-from metagen.datasets.codes import Array
 
 MODEL, PRIOR = "metagen", "unadapted prior"
 MEASURES = {"bits_per_dim": "bits per dimension", "error": "imputation error"}

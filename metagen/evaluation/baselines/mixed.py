@@ -13,11 +13,11 @@ import torch
 from torch import Tensor, nn
 
 from metagen.datasets import Schema, as_family, as_frame
+from metagen.datasets.codes import Array
 from metagen.errors import check_count, check_seed
 from metagen.evaluation.baselines import copula
 from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode
 from metagen.evaluation.baselines.marginals import NormalScores, pseudo_observations
-from metagen.datasets.codes import Array
 from metagen.stochastic.seeding import generator, uniform
 
 

@@ -1,4 +1,4 @@
-"""Columns as a regression sees them: numbers after a Box-Cox transform, and levels as indicators."""
+"""Columns as a regression sees them: numbers after a Box-Cox transform, levels as indicators."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -100,7 +100,9 @@ class Levels:
         chances = np.outer((1 - marked.sum(1)).clip(LEAST_CHANCE), others / others.sum())
         chances[:, self.marked] = marked.clip(LEAST_CHANCE)
         below = chances.cumsum(1) / chances.sum(1, keepdims=True)
-        return np.array([(below[:, :-1] < u[:, None]).sum(1) for u in rng.random((draws, len(mean)))])
+        return np.array(
+            [(below[:, :-1] < u[:, None]).sum(1) for u in rng.random((draws, len(mean)))]
+        )
 
 
 @dataclass(frozen=True)

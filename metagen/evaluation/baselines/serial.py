@@ -9,7 +9,7 @@ the marginal likelihood, in which the fixed effects are integrated out.
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from metagen.stochastic.modes import one_thread, outside_inference
 KNOTS = 5  # of the natural cubic spline
 STEPS = 40  # of Rprop, which needs no learning rate
 WINDOW = 24  # rows; a longer record is cut, since the likelihood costs the cube of its length
+LENGTH_STEP = 4  # rows by which the windows of a batch may differ
 SEARCH_CELLS = 24_000  # that choose the variances; the fixed effects use ten times as many
 MIN_WINDOWS = 60  # however wide the table
 NEIGHBOURS = 256  # rows of a record that inform a prediction
@@ -43,6 +44,14 @@ START = {
     "effect_slopes": -2.5,
 }
 Settings = dict[str, Tensor]  # each (d,)
+
+
+class Batch(NamedTuple):
+    """Windows of records: values (d, windows, n), times (windows, n) and x (windows, n, p)."""
+
+    y: Tensor
+    t: Tensor
+    x: Tensor
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,8 @@ class SerialModel:
             windows += np.array_split(rows, max(math.ceil(len(rows) / WINDOW), 1))
         windows = [windows[i] for i in rng.permutation(len(windows))]
         count = max(int(SEARCH_CELLS / dim / np.mean([len(w) for w in windows])), MIN_WINDOWS)
-        searched, all_used = (_padded(windows[:n], y.codes, t, x) for n in (count, 10 * count))
+        searched = _batches(windows[:count], y.codes, t, x)
+        used = _batches(windows[: 10 * count], y.codes, t, x)
 
         settings = {
             name: torch.full((dim,), start, dtype=torch.float64, requires_grad=True)
@@ -113,10 +123,10 @@ class SerialModel:
         for _ in range(STEPS):
             optimiser.zero_grad()
             with torch.enable_grad():
-                _evidence(settings, *searched, covariates.shape[1])[0].neg().backward()
+                _evidence(settings, searched, covariates.shape[1])[0].neg().backward()
             optimiser.step()
         settings = {name: value.detach() for name, value in settings.items()}
-        return cls(trend, settings, _evidence(settings, *all_used, covariates.shape[1])[1].numpy())
+        return cls(trend, settings, _evidence(settings, used, covariates.shape[1])[1].numpy())
 
     @one_thread()
     def predict(self, y: Rows, times: Array, covariates: Array, asked: int) -> tuple[Array, Array]:
@@ -146,19 +156,27 @@ class SerialModel:
         known = ~y.isnan()
         cov = _covariance(self.settings, torch.from_numpy(np.append(seen, wanted))[None])
         root = _root(cov[..., :n, :n], known)
-        cross = torch.linalg.solve_triangular(root, cov[..., :n, n:] * known[..., None], upper=False)
+        cross = torch.linalg.solve_triangular(
+            root, cov[..., :n, n:] * known[..., None], upper=False
+        )
         white = torch.linalg.solve_triangular(root, y.nan_to_num()[..., None], upper=False)
         variance = cov.diagonal(0, -2, -1)[..., n:] - cross.square().sum(-2)
         return (cross * white).sum(-2)[:, 0].T.numpy(), variance.clamp_min(0)[:, 0].T.numpy()
 
 
-def _padded(windows: list[Index], y: Array, t: Array, x: Array) -> tuple[Tensor, Tensor, Tensor]:
-    """Values (d, windows, n) with NaN for padding, times (windows, n), and x (windows, n, p)."""
-    rows = np.full((len(windows), max(map(len, windows))), -1)
-    for place, window in zip(rows, windows, strict=True):
-        place[: len(window)] = window
-    values = np.where(rows >= 0, y.T[:, rows], np.nan)
-    return torch.from_numpy(values), torch.from_numpy(t[rows]), torch.from_numpy(x[rows])
+def _batches(windows: list[Index], y: Array, t: Array, x: Array) -> list[Batch]:
+    """The windows in groups of like length, so that little work goes on padding."""
+    groups: dict[int, list[Index]] = {}
+    for window in windows:
+        groups.setdefault(len(window) // LENGTH_STEP, []).append(window)
+    batches = []
+    for group in groups.values():
+        rows = np.full((len(group), max(map(len, group))), -1)
+        for place, window in zip(rows, group, strict=True):
+            place[: len(window)] = window
+        values = np.where(rows >= 0, y.T[:, rows], np.nan)
+        batches.append(Batch(*map(torch.from_numpy, (values, t[rows], x[rows]))))
+    return batches
 
 
 def _covariance(settings: Settings, t: Tensor) -> Tensor:
@@ -183,21 +201,22 @@ def _root(cov: Tensor, known: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(cov.where(pairs, torch.eye(cov.shape[-1], dtype=cov.dtype))).L
 
 
-def _evidence(
-    settings: Settings, y: Tensor, t: Tensor, x: Tensor, covariates: int
-) -> tuple[Tensor, Tensor]:
-    """The log marginal likelihood up to a constant, and the fixed effects' posterior mean (d, p)."""
-    known = ~y.isnan()
-    root = _root(_covariance(settings, t), known)
-    both = torch.cat([x * known[..., None], y.nan_to_num()[..., None]], -1)
-    white = torch.linalg.solve_triangular(root, both, upper=False).flatten(1, 2)
-    moments = white.mT @ white
+def _evidence(settings: Settings, batches: list[Batch], covariates: int) -> tuple[Tensor, Tensor]:
+    """The log marginal likelihood less a constant, and the fixed effects' estimates (d, p)."""
+    moments = log_det = torch.zeros((), dtype=torch.float64)
+    for y, t, x in batches:
+        known = ~y.isnan()
+        root = _root(_covariance(settings, t), known)
+        both = torch.cat([x * known[..., None], y.nan_to_num()[..., None]], -1)
+        white = torch.linalg.solve_triangular(root, both, upper=False).flatten(1, 2)
+        moments = moments + white.mT @ white
+        log_det = log_det + root.diagonal(0, -2, -1).log().sum()
 
     flat = y.new_full((len(y), x.shape[-1] - 2 * covariates), math.log(TREND_SCALE))
-    shrunk = [settings[name][:, None].expand(-1, covariates) for name in ("effects", "effect_slopes")]
-    log_scales = torch.cat([flat, *shrunk], 1)
+    effects = settings["effects"][:, None].expand(-1, covariates)
+    slopes = settings["effect_slopes"][:, None].expand(-1, covariates)
+    log_scales = torch.cat([flat, effects, slopes], 1)
     precision = moments[:, :-1, :-1] + (-2 * log_scales).exp().diag_embed()
     weights = torch.linalg.solve(precision, moments[:, :-1, -1])
     misfit = moments[:, -1, -1].sum() - (weights * moments[:, :-1, -1]).sum()
-    log_det = root.diagonal(0, -2, -1).log().sum() + log_scales.sum()
-    return -(misfit + precision.slogdet()[1].sum()) / 2 - log_det, weights
+    return -(misfit + precision.slogdet()[1].sum()) / 2 - log_det - log_scales.sum(), weights

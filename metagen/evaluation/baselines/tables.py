@@ -9,6 +9,7 @@ import pandas as pd
 
 from metagen.datasets import Schema, as_family, as_frame, filled
 from metagen.datasets.codes import Array, Rows
+from metagen.datasets.tasks import TaskColumns
 from metagen.errors import InputError, check_count, check_seed
 from metagen.evaluation import tasks
 
@@ -26,7 +27,11 @@ class TableBaseline(ABC):
         self.seed = check_seed(seed)
 
     def fit(
-        self, data: Any, task: str | None = None, schema: Any = "auto", time: str | None = None
+        self,
+        data: Any,
+        task: TaskColumns | None = None,
+        schema: Any = "auto",
+        time: str | None = None,
     ) -> Self:
         """Learn from a family of tasks.
 
@@ -42,7 +47,7 @@ class TableBaseline(ABC):
         Raises:
             InputError: If the schema does not fit the data.
         """
-        family = as_family(data, task, schema or "auto", **({"time": time} if time else {}))
+        family = as_family(data, task, schema or "auto", time)
         assert family.schema is not None
         return self.fit_codes(family.schema, tasks.stacked([family.codes(k) for k in family]))
 
@@ -52,7 +57,7 @@ class TableBaseline(ABC):
         self._learn(rows)
         return self
 
-    def adapt(self, rows: Any, task: str | None = None) -> "AdaptedTasks":
+    def adapt(self, rows: Any, task: TaskColumns | None = None) -> "AdaptedTasks":
         """Return the answers for the tasks that `rows` come from.
 
         Args:
@@ -86,7 +91,7 @@ class AdaptedTasks:
 
     baseline: TableBaseline
     seen: Rows
-    task: str | None
+    task: TaskColumns | None
     names: list[str]
 
     def impute(self, rows: Any, draws: int, seed: int | None = 0) -> list[pd.DataFrame]:
