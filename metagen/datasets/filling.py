@@ -1,14 +1,13 @@
 """Put values into a table's empty cells, in the types and spellings of its other cells."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
-from metagen.datasets.reading import cells
+from metagen.datasets.reading.frames import column_arrays, frame_of
 from metagen.datasets.reading.table import Table
+from metagen.datasets.spelling import spelled, typed_like
 
 
 def filled(rows: Any, completed: pd.DataFrame, empty: np.ndarray) -> pd.DataFrame:
@@ -32,71 +31,64 @@ def filled(rows: Any, completed: pd.DataFrame, empty: np.ndarray) -> pd.DataFram
         1     7%
     """
     table = Table.of(rows, "the input", completed.shape[1])
-    by_name = table.matches_by_name(list(map(str, completed.columns)))
-    frame = table.frame.copy()
-    for k, (name, values) in enumerate(completed.items()):
+    names = completed.columns.tolist()
+    by_name = table.matches_by_name(list(map(str, names)))
+    arrays = [array.copy() for array in column_arrays(table.frame)]
+    for k, values in enumerate(column_arrays(completed)):
         if empty[:, k].any():
-            j = table.find(name) if by_name else k
-            merged = _merged(table, table.labels[j], values.set_axis(frame.index), empty[:, k])
-            frame.isetitem(j, merged)
+            j = table.find(names[k]) if by_name else k
+            arrays[j] = _merged(table, table.labels[j], arrays[j], values, empty[:, k])
+    frame = frame_of(arrays, table.frame.columns.copy())
+    frame.index = table.frame.index.copy()
+    frame.attrs = dict(table.frame.attrs)
     return frame
 
 
-def _merged(table: Table, label: object, values: pd.Series, empty: np.ndarray) -> Any:
-    column = table.series(label)
+def _merged(table: Table, label: object, column: Any, values: Any, empty: np.ndarray) -> Any:
+    """The array `column`, which may be written to, with `values` where it is `empty`."""
     if column.dtype == values.dtype and column.dtype != object:
-        merged = column.array.copy()
-        merged[empty] = values.array[empty]
-        return merged
-    old, new = column.to_numpy(object, copy=True), values.to_numpy(object)
+        column[empty] = values[empty]
+        return column
+    old = _objects(column)
+    new = _objects(values)
     known = old[~empty]
-    # Empty cells turn integers into floats and booleans into objects. Now they can turn back.
-    is_widened = column.dtype in (float, object) or not len(known)
-    if is_widened and not table.untyped and (known == new[~empty]).all():
-        return values
-    is_text = table.untyped or all(isinstance(cell, str) for cell in known)
-    old[empty] = _spelled(table, label, new, empty) if is_text else new[empty]
-    merged = pd.Series(old, column.index, dtype=object)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        added = [
-            level for level in dict.fromkeys(old[empty]) if level not in column.dtype.categories
-        ]
-        return merged.astype(column.cat.add_categories(added).dtype)
-    try:
-        typed = merged.astype(column.dtype)
-        return typed if typed.dtype.kind == "f" or (typed == merged).all() else merged
-    except (OverflowError, TypeError, ValueError):
-        return merged.infer_objects()
+    if table.untyped:
+        is_text = not len(known) or any(isinstance(cell, str) for cell in known)
+    else:
+        is_text = all(isinstance(cell, str) for cell in known)
+        # Empty cells turn integers into floats and booleans into objects. Now they can turn back.
+        is_widened = column.dtype == float or (column.dtype == object and _are_plain(known))
+        if (is_widened or not len(known)) and known.tolist() == new[~empty].tolist():
+            return values.copy()
+    if is_text:
+        old[empty] = spelled(new[empty], known, new[~empty], lambda: table.mark(label))
+    else:
+        old[empty] = typed_like(new[empty], known, new[~empty])
+    return _in_type(old, column.dtype, old[empty])
 
 
-def _spelled(table: Table, label: object, new: np.ndarray, empty: np.ndarray) -> list[str]:
-    """The `new` values of the empty cells, as the column's known cells would spell them."""
-    known = table.series(label).to_numpy(object)[~empty]
-    seen = dict(zip(new[~empty], known, strict=True))
-    texts = {value: cell for value, cell in seen.items() if isinstance(cell, str)}
-    percent = "%" * any(cell.rstrip().endswith("%") for cell in texts.values())
-    layout = _date_layout(texts)
-
-    def spell(value: Any) -> str:
-        if value in seen:
-            return seen[value]
-        if isinstance(value, pd.Timestamp):
-            if layout and pd.to_datetime(value.strftime(layout), format=layout) == value:
-                return value.strftime(layout)
-            return str(value).removesuffix(" 00:00:00")
-        if isinstance(value, str) or not cells.is_number(value):
-            return str(value)
-        return cells.name(value).replace(".", table.mark(label)) + percent
-
-    return list(map(spell, new[empty]))
+def _objects(array: Any) -> np.ndarray:
+    return np.fromiter(array.tolist(), object, len(array))
 
 
-def _date_layout(texts: dict[Any, str]) -> str | None:
-    """The strftime format that gives the first few known dates as they are written, if any."""
-    dated = [(v, text.strip()) for v, text in texts.items() if isinstance(v, pd.Timestamp)][:20]
-    with warnings.catch_warnings(action="ignore"):
-        layouts = [guess_datetime_format(t, first) for _, t in dated[:1] for first in (False, True)]
-        for layout in filter(None, layouts):
-            if all(pd.to_datetime(t, format=layout, errors="coerce") == v for v, t in dated):
-                return layout
-    return None
+def _are_plain(known: np.ndarray) -> bool:
+    """Whether objects are of types that pandas has columns for, unlike a Decimal."""
+    return all(isinstance(cell, int | float | str | np.generic | pd.Timestamp) for cell in known)
+
+
+def _in_type(cells: np.ndarray, dtype: Any, added: np.ndarray) -> Any:
+    """`cells` as an array of `dtype`, or of a wider type if the `added` ones do not fit it."""
+    if dtype == np.dtype(object):
+        return cells
+    merged = pd.Series(cells, dtype=object)
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = [v for v in dict.fromkeys(added) if not pd.isna(v) and v not in dtype.categories]
+        typed = merged.astype(pd.Categorical([], dtype=dtype).add_categories(levels).dtype)
+    else:
+        try:
+            typed = merged.astype(dtype)
+            if typed.dtype.kind != "f" and not (typed.dropna() == merged.dropna()).all():
+                typed = merged
+        except (OverflowError, TypeError, ValueError):
+            typed = merged.infer_objects()
+    return column_arrays(typed.to_frame())[0]

@@ -93,7 +93,7 @@ def task_types(rows: Any, task: TaskColumns | None) -> tuple[str, ...]:
     """Return the names of the pandas types of the columns `task` of `rows`, for `task_cells`."""
     columns = task_columns(task)
     table = with_levels(_table(rows), columns)
-    dtypes = (table.series(column).dtype for column in columns)
+    dtypes = (table.array(column).dtype for column in columns)
     return tuple(
         str(dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype)
         for dtype in dtypes
@@ -169,11 +169,11 @@ def _table(rows: Any) -> Table:
 
 def _spellings(table: Table, column: object) -> tuple[np.ndarray, list[str]]:
     """Each row's index among a column's distinct cells, and their names. An empty one is ""."""
-    series = table.series(column)
+    array = table.array(column)
     where = f"column {column!r} of {table.source}"
-    if series.dtype == object and not all(map(pd.api.types.is_hashable, series.tolist())):
+    if array.dtype == object and not all(map(pd.api.types.is_hashable, array.tolist())):
         raise InputError(f"{where} holds lists: give each row one name")
-    if series.dtype.kind == "f" and (series.abs() > 2.0**53).any():
+    if array.dtype.kind == "f" and (np.abs(table.column(column).values) > 2.0**53).any():
         warn(
             f"{where} holds floats above 2^53, so tasks may have merged: keep such ids as text or "
             "as Int64"

@@ -35,7 +35,7 @@ _WORDED = [
     re.compile(rf"(?P<year>\d{{4}})[- /]{_WORD}[- /]{_DAY}"),
     re.compile(rf"{_WORD}[- /](?P<day>)(?P<year>\d{{4}})"),
 ]
-_EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 EPOCH = dt.datetime(1970, 1, 1)
 
 Moment = dt.datetime | dt.time | dt.timedelta
@@ -140,7 +140,7 @@ def _tidy(text: str) -> str:
 
 def _parse(text: str, day_first: bool) -> Moment | None:
     if re.fullmatch(r"[2-5]\d{4}(\.\d+)?", text):  # A spreadsheet's count of days.
-        return _EXCEL_EPOCH + dt.timedelta(seconds=round(float(text) * 86_400))
+        return EXCEL_EPOCH + dt.timedelta(seconds=round(float(text) * 86_400))
     if span := re.fullmatch(r"-?\d+ days?( \+?\d\d:\d\d:[\d.]+)?", text):  # As pandas writes it.
         return pd.Timedelta(span[0])
     if not (clock := _CLOCK.search(text)):

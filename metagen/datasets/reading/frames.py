@@ -1,6 +1,6 @@
 """Rows in any container, as a pandas frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -35,11 +35,11 @@ def as_frame(rows: Any, dim: int = 1, source: str = "the input") -> pd.DataFrame
     if isinstance(rows, pd.Series):
         rows = rows.to_frame().T.infer_objects() if dim > 1 else rows.to_frame()
     if isinstance(rows, pd.DataFrame):
-        return _in_native_byte_order(rows)
+        return _workable(rows)
     try:
         if isinstance(rows, Mapping):
             is_row = all(map(pd.api.types.is_scalar, rows.values()))
-            return _in_native_byte_order(pd.DataFrame([dict(rows)] if is_row else dict(rows)))
+            return _workable(pd.DataFrame([dict(rows)] if is_row else dict(rows)))
         if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
             return pd.DataFrame(list(map(dict, rows)))
         if (frame := _from_other_library(rows)) is not None:
@@ -56,7 +56,7 @@ def as_frame(rows: Any, dim: int = 1, source: str = "the input") -> pd.DataFrame
         array = array.reshape(-1, 1) if dim == 1 or not array.size else array.reshape(1, -1)
     check_size(array.shape[0], array.shape[1], source)
     frame = pd.DataFrame(array.astype(float) if array.dtype.kind in "bf" else array)
-    return _in_native_byte_order(frame)
+    return _workable(frame)
 
 
 def check_size(rows: int, columns: int, source: str) -> None:
@@ -71,6 +71,23 @@ def check_size(rows: int, columns: int, source: str) -> None:
 def is_frame(data: object) -> bool:
     """Whether `data` is a table with named columns, of any library."""
     return any(hasattr(type(data), name) for name in ("columns", "column_names"))
+
+
+def column_arrays(frame: pd.DataFrame) -> list[Any]:
+    """Each column as a NumPy or a pandas array, not to be written to."""
+    # A Series for each column costs more than reading a short table, and pandas can skip it.
+    if hasattr(pd.DataFrame, "_iter_column_arrays"):
+        return list(frame._iter_column_arrays())  # type: ignore[operator]
+    return [c.to_numpy() if c.dtype == object else c.array for _, c in frame.items()]
+
+
+def frame_of(arrays: Sequence[Any], labels: Any) -> pd.DataFrame:
+    """Undo `column_arrays`, without a copy. Objects stay objects, even if all are text."""
+    index = pd.RangeIndex(len(arrays[0]))
+    columns = (pd.Series(a, index, object, copy=False) if a.dtype == object else a for a in arrays)
+    frame = pd.DataFrame(dict(enumerate(columns)), index, copy=False)
+    frame.columns = labels
+    return frame
 
 
 def _from_other_library(rows: Any) -> pd.DataFrame | None:
@@ -104,16 +121,16 @@ def _as_array(rows: Any) -> np.ndarray:
     return np.array(rows, object) if array.dtype.kind == "U" else array
 
 
-def _in_native_byte_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """FITS and other binary files give big-endian columns, which pandas cannot work on."""
-    foreign = [
-        j
-        for j, dtype in enumerate(frame.dtypes)
-        if isinstance(dtype, np.dtype) and not dtype.isnative
-    ]
-    if foreign:
+def _workable(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame`, with other types for the columns that pandas cannot work on."""
+    mended = {}
+    for j, array in enumerate(column_arrays(frame)):
+        if isinstance(array.dtype, np.dtype) and not array.dtype.isnative:  # As in FITS files.
+            mended[j] = array.astype(array.dtype.newbyteorder("="))
+        elif isinstance(array.dtype, pd.ArrowDtype) and array.dtype.name == "null[pyarrow]":
+            mended[j] = np.full(len(array), None)
+    if mended:
         frame = frame.copy()
-    for j in foreign:
-        values = frame.iloc[:, j].to_numpy()
-        frame.isetitem(j, values.astype(values.dtype.newbyteorder("=")))
+    for j, array in mended.items():
+        frame.isetitem(j, array)
     return frame

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.frames import as_frame, check_size
+from metagen.datasets.reading.frames import as_frame, check_size, column_arrays
 from metagen.datasets.reading.kinds import INDEX, MEASUREMENT, Column, kind_of
 from metagen.datasets.reading.names import Names, listing
 from metagen.errors import InputError, warn
@@ -55,7 +55,7 @@ class Table:
     @cached_property
     def labels(self) -> list[Hashable]:
         """The columns' names or numbers."""
-        return list(self.frame.columns)
+        return self.frame.columns.tolist()
 
     @cached_property
     def named(self) -> bool:
@@ -92,7 +92,11 @@ class Table:
 
     def series(self, name: object) -> pd.Series:
         """The column `name` as it is."""
-        return self._series[self.find(name)]
+        return self.frame.iloc[:, self.find(name)]
+
+    def array(self, name: object) -> Any:
+        """The column `name` as a NumPy or a pandas array, not to be written to."""
+        return self._arrays[self.find(name)]
 
     def distinct(self, name: object) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's index among a column's distinct cells, and those. The last is None."""
@@ -114,7 +118,8 @@ class Table:
     def finite(self, name: object, percent: bool = False, remedy: str = "") -> np.ndarray:
         """The column `name` as float64, with NaN for empty cells. Other cells are refused."""
         values, words = self.column(name, percent)
-        for row in np.flatnonzero(words | np.isinf(values))[:1]:
+        if (faulty := words | np.isinf(values)).any():
+            row = int(faulty.argmax())
             fault = "not a number" if words[row] else "infinite"
             raise InputError(
                 f"{self.cite(row, name)} is {fault}; correct or empty the cell{remedy}"
@@ -134,7 +139,7 @@ class Table:
 
     def inexact_row(self, name: object, values: np.ndarray) -> int | None:
         """A row whose cell is an integer too large for float64, given the column's `values`."""
-        rows = np.flatnonzero(np.abs(values) >= 2.0**53)
+        (rows,) = (np.abs(values) >= 2.0**53).nonzero()
         if len(rows) and self.series(name).dtype.kind != "f":
             for row, cell in zip(rows, self.series(name).iloc[rows].tolist(), strict=True):
                 digits = str(cell).strip().lstrip("+-")
@@ -176,26 +181,21 @@ class Table:
         return Names(self.labels, self.source)
 
     @cached_property
-    def _series(self) -> list[pd.Series]:
-        return [column for _, column in self.frame.items()]
+    def _arrays(self) -> list[Any]:
+        return column_arrays(self.frame)
 
     @cached_property
     def _typed(self) -> list[Any]:
         """Each column as floats if its type is numeric, and else None."""
-        if all(dtype.kind in "fiu" for dtype in self.frame.dtypes):
-            return list(self.frame.to_numpy(float, na_value=np.nan).T)
-        return [
-            column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiu" else None
-            for column in self._series
-        ]
+        return [_floats(array) if array.dtype.kind in "fiu" else None for array in self._arrays]
 
     def _distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         if ("distinct", position) not in self._cache:
-            column: Any = self._series[position]
+            column = self._arrays[position]
             try:
                 index, distinct = pd.factorize(column)
             except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
-                index, distinct = pd.factorize(column.astype(object).map(str, "ignore"))
+                index, distinct = pd.factorize(pd.Series(column, dtype=object).map(str, "ignore"))
             held = np.fromiter([*distinct.tolist(), None], object)
             self._cache["distinct", position] = (index % len(held), held)
         return self._cache["distinct", position]
@@ -209,6 +209,12 @@ class Table:
         return [
             cells.mark_evidence(cells.without_currency(cells.without_percent(t))) for t in texts
         ]
+
+
+def _floats(array: Any) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array.astype(float)
+    return pd.Series(array, copy=False).to_numpy(float, na_value=np.nan)
 
 
 def all_labels(tables: Sequence[Table]) -> list[Hashable]:

@@ -132,7 +132,18 @@ class Field:
         Returns:
             A Series of the input's dtype, or of a wider one if that cannot hold the values.
         """
-        return pd.Series(self._values(np.asarray(codes, float)), name=self.name, dtype=self._object)
+        values = self.values(np.array(codes, float))
+        return pd.Series(values, name=self.name, dtype=object if values.dtype == object else None)
+
+    def values(self, codes: NDArray[np.float64]) -> Any:
+        """As `decode`, but as a bare NumPy or pandas array."""
+        if self.categorical:
+            return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
+        codes = self._turned(codes, self.origin)
+        if self.kind == "date":
+            moments = calendar.typed(self._moments(codes), self.dtype)
+            return pd.array(moments).astype(self.dtype) if "pyarrow" in self.dtype else moments
+        return self._decode_numbers(steps.snapped(codes, self.step))
 
     def read(self, table: Table, label: object) -> NDArray[np.float64]:
         """As `encode`, for the column `label` of a `table` that the reader has wrapped."""
@@ -218,10 +229,11 @@ class Field:
         if not self.categorical:
             return self
         index, distinct = table.distinct(label)
-        counts = zip(distinct, np.bincount(index).tolist(), strict=False)
-        new = [(self._like_levels(c), n) for c, n in counts if self._lookup(c) == UNKNOWN]
-        if not new:
+        unknown = [k for k, cell in enumerate(distinct) if self._lookup(cell) == UNKNOWN]
+        if not unknown:
             return self
+        counts = np.bincount(index).tolist()
+        new = [(self._like_levels(distinct[k]), counts[k]) for k in unknown]
         kind = "category" if self.kind == "boolean" else self.kind
         return replace(self, kind=kind, levels=self.levels + in_order(merged(new).values()))
 
@@ -240,7 +252,7 @@ class Field:
             "high": codes - slack > (np.inf if self.high is None else self.high),
         }
         if self.step is not None:
-            masks["step"] = np.abs(codes - steps.nearest(codes, self.step)) > 1e-3 * self.step
+            masks["step"] = np.abs(codes - steps.nearest(codes, self.step)) > steps.noise(self.step)
         return {limit: mask for limit, mask in masks.items() if mask.any()}
 
     def limit(self, name: str) -> str | float | None:
@@ -264,11 +276,6 @@ class Field:
     @cached_property
     def _index(self) -> pd.Index:
         return as_index(self.levels, self.dtype.removeprefix("category:"))
-
-    @property
-    def _object(self) -> Any:
-        """Without this, pandas 3 would turn a column of objects into one of strings."""
-        return object if self.categorical and self.dtype == "object" else None
 
     def _like_levels(self, cell: Any) -> Level:
         """A new level, as a number if the others are numbers and as text if they are text."""
@@ -304,22 +311,14 @@ class Field:
             return values
         return values.tz_convert(self.zone) if values.tz else calendar.localised(values, self.zone)
 
-    def _values(self, codes: NDArray[np.float64]) -> Any:
-        if self.categorical:
-            return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
-        codes = self._turned(codes, self.origin)
-        if self.kind == "date":
-            moments = calendar.typed(self._moments(codes), self.dtype)
-            return pd.array(moments).astype(self.dtype) if "pyarrow" in self.dtype else moments
-        return self._decode_numbers(steps.snapped(codes, self.step))
-
     def _decode_levels(self, codes: np.ndarray) -> Any:
         if self.dtype.startswith("category:"):
             return pd.Categorical.from_codes(codes, self._index, ordered=self.kind == "ordered")
         levels: Any = self._index
         if (codes < 0).any() and levels.dtype.kind in "biu":
             levels = pd.Index(pd.array(levels))
-        return levels.array.take(codes, allow_fill=True)
+        values = levels.array.take(codes, allow_fill=True)
+        return np.asarray(values) if isinstance(levels.dtype, np.dtype) else values
 
     def _decode_numbers(self, values: np.ndarray) -> Any:
         whole = "int64" if self.kind == "integer" else "float64"

@@ -85,7 +85,7 @@ class Lookup:
         """The code of `cell`: NaN if it is empty, and `UNKNOWN` if it is a new level."""
         if cell is None:
             return math.nan
-        level = as_level(cell)
+        level = cell if type(cell) is str else as_level(cell)
         if level in self.exact:
             return self.exact[level]
         if isinstance(level, str) and level.strip() in self.exact:

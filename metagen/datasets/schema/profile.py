@@ -37,7 +37,7 @@ class Profile:
     @property
     def dtype(self) -> Any:
         """The column's pandas type."""
-        return self.table.series(self.label).dtype
+        return self.table.array(self.label).dtype
 
     @cached_property
     def cells(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from metagen.datasets.reading.frames import check_size
+from metagen.datasets.reading.frames import check_size, frame_of
 from metagen.datasets.reading.names import Names, listing
 from metagen.datasets.reading.table import Table
 from metagen.datasets.schema import within
@@ -233,8 +233,7 @@ class Schema:
             A frame with the input's types.
         """
         columns = np.asarray(codes, float).reshape(-1, len(self.fields)).T.copy()
-        decoded = map(Field.decode, self.fields, columns)
-        return pd.DataFrame(dict(zip(self.columns, decoded, strict=True)), copy=False)
+        return frame_of(list(map(Field.values, self.fields, columns)), self._labels.copy())
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything as JSON values, for a saved file. `from_dict` restores it exactly."""
@@ -282,6 +281,10 @@ class Schema:
     @property
     def _all_rules(self) -> tuple[Rule | Condition, ...]:
         return (*self.rules, *self.conditions)
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self.columns)
 
     @cached_property
     def _names(self) -> Names:

@@ -1,10 +1,12 @@
 """The step that a column's numbers were recorded in, such as 0.1, 0.5 or 25."""
 
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 
 _CHANCE = np.log(1e-4)  # A pattern counts once luck would give it less often than this.
+_NOISE = 1e-3  # Arithmetic moves a value by less than this share of its last digit.
 
 
 def detect_step(values: np.ndarray, tasks: np.ndarray) -> float | None:
@@ -44,7 +46,7 @@ def float32_error(values: np.ndarray, each: bool = True) -> np.ndarray:
 
 def nearest(values: np.ndarray, step: float) -> np.ndarray:
     """The nearest multiples of `step`, as clean decimals: 0.3 rather than 0.30000000000000004."""
-    digits = -int(Decimal(repr(float(step))).normalize().as_tuple().exponent)
+    digits = _decimals(step)
     counts = (values / step).round() + 0.0  # Adding zero turns -0.0 into 0.0.
     return counts * round(step * 10**digits) / 10**digits if 0 < digits <= 12 else counts * step
 
@@ -54,5 +56,18 @@ def snapped(values: np.ndarray, step: float | None) -> np.ndarray:
     if step is None:
         return values
     multiples = nearest(values, step)
-    slack = 1e-3 * step + (float32_error(values) if step % 1 else 0)
-    return np.where(np.abs(values - multiples) <= slack, multiples, values)
+    misses = np.abs(values - multiples)
+    if not (misses > 0).any():
+        return multiples
+    slack = noise(step) + (float32_error(values) if step % 1 else 0)
+    return np.where(misses <= slack, multiples, values)
+
+
+def noise(step: float) -> float:
+    """How far a value may lie from a multiple of `step`, and still be that multiple."""
+    return _NOISE * min(step, 1.0)  # 1001 is no 1000, however large the step.
+
+
+@lru_cache(maxsize=256)
+def _decimals(step: float) -> int:
+    return -int(Decimal(repr(float(step))).normalize().as_tuple().exponent)
