@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import BinaryIO
 from metagen.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_PAUSES = (0.05, 0.2, 0.75, 0.0)  # In seconds. A virus scanner lets go of a file within one.
 
 
 def check_writable(path: PathLike) -> None:
@@ -44,7 +46,23 @@ def write_whole(path: PathLike) -> Iterator[BinaryIO]:
         target = Path(path).resolve()
         if target.exists():
             shutil.copymode(target, draft)
-        draft.replace(target)
+        _replace(draft, target)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while a program holds the target, so wait, and then keep the work."""
+    for pause in _PAUSES:
+        try:
+            draft.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    spare = target.with_stem(f"{target.stem}-{uuid.uuid4().hex[:6]}")
+    draft.rename(spare)
+    raise InputError(
+        f"cannot replace {target}, which another program may have open: the output is in {spare}"
+    )
 
 
 def _is_stream(path: PathLike) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import column_arrays, frame_of
 from metagen.datasets.reading.table import Table
 from metagen.datasets.spelling import spelled, typed_like
@@ -35,8 +36,12 @@ def filled(rows: Any, completed: pd.DataFrame, empty: np.ndarray) -> pd.DataFram
     by_name = table.matches_by_name(list(map(str, names)))
     arrays = [array.copy() for array in column_arrays(table.frame)]
     for k, values in enumerate(column_arrays(completed)):
+        if not empty[:, k].any() and not (table.untyped and (not by_name or table.has(names[k]))):
+            continue
+        j = table.find(names[k]) if by_name else k
+        if table.untyped:
+            arrays[j] = _as_read(arrays[j], values)
         if empty[:, k].any():
-            j = table.find(names[k]) if by_name else k
             arrays[j] = _merged(table, table.labels[j], arrays[j], values, empty[:, k])
     frame = frame_of(arrays, table.frame.columns.copy())
     frame.index = table.frame.index.copy()
@@ -67,6 +72,18 @@ def _merged(table: Table, label: object, column: Any, values: Any, empty: np.nda
     return _in_type(old, column.dtype, old[empty])
 
 
+def _as_read(column: Any, values: Any) -> Any:
+    """A sheet's percentages as plain shares, for a model whose `values` are shares."""
+    shown = [k for k, cell in enumerate(column) if isinstance(cell, cells.Percentage)]
+    if (
+        shown
+        and values.dtype.kind == "f"
+        and np.allclose(column[shown].astype(float), values[shown])
+    ):
+        column[shown] = list(map(float, column[shown]))
+    return column
+
+
 def _objects(array: Any) -> np.ndarray:
     return np.fromiter(array.tolist(), object, len(array))
 
@@ -76,11 +93,11 @@ def _are_plain(known: np.ndarray) -> bool:
     return all(isinstance(cell, int | float | str | np.generic | pd.Timestamp) for cell in known)
 
 
-def _in_type(cells: np.ndarray, dtype: Any, added: np.ndarray) -> Any:
-    """`cells` as an array of `dtype`, or of a wider type if the `added` ones do not fit it."""
+def _in_type(objects: np.ndarray, dtype: Any, added: np.ndarray) -> Any:
+    """`objects` as an array of `dtype`, or of a wider type if the `added` ones do not fit it."""
     if dtype == np.dtype(object):
-        return cells
-    merged = pd.Series(cells, dtype=object)
+        return objects
+    merged = pd.Series(objects, dtype=object)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = [v for v in dict.fromkeys(added) if not pd.isna(v) and v not in dtype.categories]
         typed = merged.astype(pd.Categorical([], dtype=dtype).add_categories(levels).dtype)

@@ -77,6 +77,8 @@ def typed_like(values: np.ndarray, known: np.ndarray, meanings: np.ndarray) -> n
             value = _day_number(value, compact=example > _LEAST_COMPACT)
         if isinstance(example, Decimal) and cells.is_number(value):
             return Decimal(cells.name(value))
+        if isinstance(example, cells.Percentage):
+            return cells.Percentage(Decimal(cells.name(value)) / 100)
         if isinstance(example, bytes):
             return cells.name(value).encode()
         if type(example) is dt.date and isinstance(value, pd.Timestamp):

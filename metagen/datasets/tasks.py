@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import is_frame
 from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.schema.levels import are_codes
 from metagen.errors import InputError, warn
 
 TaskColumns = str | Sequence[str]
@@ -179,13 +180,23 @@ def _spellings(table: Table, column: object) -> tuple[np.ndarray, list[str]]:
             "as Int64"
         )
     index, distinct = table.distinct(column)
-    return index, list(map(cells.name, distinct))
+    names = list(map(cells.name, distinct))
+    if table.untyped and "NA" in names and _is_na_empty(table, set(names) - {"NA", ""}):
+        names = ["" if name == "NA" else name for name in names]
+    return index, names
+
+
+def _is_na_empty(table: Table, others: set[str]) -> bool:
+    """Whether NA is R's empty cell among the `others` names, rather than Namibia or a person."""
+    if table.quotes_text or (others and all(map(cells.is_number, others))):
+        return True
+    return not are_codes(others) and "NA" in table.empty_markers()
 
 
 def _warn_if_alike(names: list[str]) -> None:
     folded: dict[str, str] = {}
     for name in names:
-        first = folded.setdefault(name.casefold(), name)
+        first = folded.setdefault(cells.narrowed(name).casefold(), name)
         if first != name and len(name) > _SHORT_CODE:
             warn(f"{first!r} and {name!r} are two tasks; if they are one, spell them alike")
             return

@@ -18,6 +18,32 @@ _CURRENCY = re.compile("[$€£¥₹]")
 _NEGATIVE = re.compile(r"\( ?([\d.,][^()]*?) ?\)|([\d.,][^()]*?) ?-")  # As in accounts: (5) and 5-.
 _HARMLESS = re.compile(r"[-+]?[\d .,'%$€£¥₹]*([eE][-+]?\d+)?")
 _FORMULA = r"'*[-=+@\t\r]"
+_WIDE = re.compile("[\uff00-\uffef]+")  # Full-width Latin letters, and half-width kana.
+_GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,])")
+UNCOMPUTED = "#UNCOMPUTED!"  # Stands for a sheet's formula whose value was never stored.
+
+
+class Percentage(float):
+    """A sheet's share that is shown as a percentage. It is 0.8, and 80 in a column of those."""
+
+    @property
+    def shown(self) -> float:
+        """The number before the percent sign."""
+        return float(Decimal(repr(self)) * 100)
+
+
+class Ambiguous(str):
+    """A file's cell such as 1.234, which keeps what the file said of its decimal mark.
+
+    Unlike a frame's `attrs`, a cell survives a merge, a join or a concatenation.
+
+    Attributes:
+        mark: Its decimal mark, or None if the file left that open.
+        delimiter: The file's delimiter.
+    """
+
+    mark: str | None = None
+    delimiter: str | None = None
 
 
 def _spelling(mark: str, thousands: str) -> re.Pattern[str]:
@@ -76,8 +102,38 @@ def without_currency(cells: np.ndarray) -> np.ndarray:
 
 def without_percent(cells: np.ndarray) -> np.ndarray:
     """A column less the percent signs that end its cells."""
-    bare = (c.rstrip().removesuffix("%") if isinstance(c, str) and "%" in c else c for c in cells)
-    return np.fromiter(bare, object, len(cells))
+
+    def bare(cell: object) -> object:
+        if isinstance(cell, Percentage):
+            return cell.shown
+        return cell.rstrip().removesuffix("%") if isinstance(cell, str) and "%" in cell else cell
+
+    return np.fromiter(map(bare, cells), object, len(cells))
+
+
+def is_percentage(cell: object) -> bool:
+    """Whether `cell` ends in %, or is shown so in its sheet."""
+    return isinstance(cell, Percentage) or (isinstance(cell, str) and cell.rstrip().endswith("%"))
+
+
+def is_ambiguous(cell: object) -> bool:
+    """Whether `cell` holds digits such as 1.234, whose value depends on the decimal mark."""
+    return isinstance(cell, str) and _GROUPED.search(cell) is not None
+
+
+def as_text(cell: object) -> object:
+    """A cell of UTF-8 bytes, as old Parquet files hold their strings, as text. Others stay."""
+    try:
+        return cell.decode() if isinstance(cell, bytes) else cell
+    except UnicodeDecodeError:
+        return cell
+
+
+def narrowed(text: str) -> str:
+    """`text` with full-width letters as plain ones. Unlike with all of NFKC, m² stays m²."""
+    if text.isascii():
+        return text
+    return _WIDE.sub(lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
 
 
 def is_number(cell: object) -> bool:
@@ -127,7 +183,7 @@ def key(label: object) -> str:
 
 @lru_cache(maxsize=4096)  # Every question looks up the same few names, many times each.
 def _key(text: str) -> str:
-    return " ".join(name(text).casefold().removeprefix("# ").split())
+    return " ".join(narrowed(name(text)).casefold().removeprefix("# ").split())
 
 
 def escape(text: str) -> str:
@@ -137,6 +193,8 @@ def escape(text: str) -> str:
 
 def escape_cell(cell: object) -> object:
     """As `escape`, but a number such as -5, in any spelling, stays a number."""
+    if isinstance(cell, Percentage):
+        return f"{name(cell.shown)}%"
     return escape(cell) if isinstance(cell, str) and not _HARMLESS.fullmatch(cell) else cell
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
 
@@ -35,6 +36,10 @@ _WORDED = [
     re.compile(rf"(?P<year>\d{{4}})[- /]{_WORD}[- /]{_DAY}"),
     re.compile(rf"{_WORD}[- /](?P<day>)(?P<year>\d{{4}})"),
 ]
+_QUARTER = re.compile(r"(?P<year>\d{4})[- ]?q(?P<last>[1-4])|q(?P<first>[1-4])[- /]?(?P<of>\d{4})")
+_HOURS = re.compile(r"(-?)(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_ONE_DAY = dt.timedelta(days=1)
+POSIX_FIRST_YEAR = 1969  # POSIX reads two-digit years as 1969 to 2068.
 EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 EPOCH = dt.datetime(1970, 1, 1)
 
@@ -56,21 +61,53 @@ class Dates(NamedTuple):
     day_first: bool | None = None
 
 
+class Convention(NamedTuple):
+    """What is known of a column's dates, where their own cells do not show it.
+
+    Attributes:
+        day_first: Whether 01/02/2024 is 1 February, or None if that is unknown.
+        first_year: The first of the hundred years that two digits stand for.
+        form: As in `Dates`, or "" if it is unknown. It says what 24:00 is.
+        frequency: That of the pandas periods which the cells spell, or "".
+        empty: The markers that stand for an empty cell.
+    """
+
+    day_first: bool | None = None
+    first_year: int = POSIX_FIRST_YEAR
+    form: str = ""
+    frequency: str = ""
+    empty: Sequence[object] = ()
+
+
+def is_quarter(cell: object) -> bool:
+    """Whether `cell` is text such as 2005Q1."""
+    return isinstance(cell, str) and bool(_QUARTER.fullmatch(_tidy(cell)))
+
+
+def has_short_year(cell: object) -> bool:
+    """Whether `cell`, which is a date, is text that gives its year in two digits."""
+    return isinstance(cell, str) and not re.search(r"\d{4}", _CLOCK.sub("", _tidy(cell)))
+
+
 def is_date(cell: object) -> bool:
     """Whether `cell` is a date, a time or a duration. A bare number is none of them."""
     return not cells.is_number(cell) and any(
-        _moment(cell, first) is not None for first in (True, False)
+        _moment(cell, Convention(first)) is not None for first in (True, False)
     )
 
 
-def read(table: Table, name: object, day_first: bool | None = None) -> Dates:
-    """Parse a column. Its cells show whether the day comes first, and else `day_first` says."""
-    column = table.series(name)
+def read(table: Table, name: object, convention: Convention) -> Dates:
+    """Parse a column. Its cells show whether the day comes first, and else `convention` says."""
+    column = table.array(name)
     if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == "M":
-        return Dates(pd.DatetimeIndex(column).as_unit("us"), "datetime")
+        values = pd.DatetimeIndex(column).as_unit("us")
+        return Dates(_unmarked(values, convention), "datetime")
     index, distinct = table.distinct(name)
-    day_first = _day_first(table, name, day_first)
-    moments = [_moment(cell, day_first is not False) for cell in distinct]
+    if markers := set(map(cells.key, convention.empty)):
+        distinct = np.where([cells.key(cell) in markers for cell in distinct], None, distinct)  # type: ignore[call-overload]
+    day_first = _day_first(table, name, index, distinct, convention.day_first)
+    convention = convention._replace(day_first=day_first is not False)
+    moments = _alike([_moment(cell, convention) for cell in distinct], convention.form)
     known = [moment for moment in moments if moment is not None]
     for position, (cell, moment) in enumerate(zip(distinct, moments, strict=True)):
         if moment is None and not cells.is_empty(cell):
@@ -85,11 +122,39 @@ def read(table: Table, name: object, day_first: bool | None = None) -> Dates:
     form = _form(known[0]).split()[0] if known else "datetime"
     if zones and form == "datetime":
         values = values.tz_localize("UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
-    return Dates(values[index], form, day_first)
+    return Dates(_unmarked(values, convention)[index], form, day_first)
 
 
-def _day_first(table: Table, name: object, default: bool | None) -> bool | None:
-    index, distinct = table.distinct(name)
+def _unmarked(values: pd.DatetimeIndex, convention: Convention) -> pd.DatetimeIndex:
+    """`values`, with NaT for the dates that are markers, however the cells spell them."""
+    for marker in convention.empty:
+        moment = _moment(marker, convention._replace(day_first=convention.day_first is not False))
+        if isinstance(moment, dt.datetime):
+            clock = values.tz_localize(None)
+            days = clock.normalize() if moment.time() == dt.time() else clock
+            values = values.where(days.to_numpy() != _utc(moment.replace(tzinfo=None)))
+    return values
+
+
+def _alike(moments: list[Moment | None], form: str) -> list[Moment | None]:
+    """Beside 26:25, 09:30 is a duration. Among times of day alone, 24:00 is midnight."""
+    spans = {moment for moment in moments if isinstance(moment, dt.timedelta)}
+    has_times = any(isinstance(moment, dt.time) for moment in moments)
+    if spans == {_ONE_DAY} and (form == "time" or (has_times and not form)):
+        return [dt.time() if moment in spans else moment for moment in moments]
+    if form == "duration" or (spans and not form):
+        return [
+            dt.datetime.combine(EPOCH, moment, None) - EPOCH
+            if isinstance(moment, dt.time)
+            else moment
+            for moment in moments
+        ]
+    return moments
+
+
+def _day_first(
+    table: Table, name: object, index: np.ndarray, distinct: np.ndarray, default: bool | None
+) -> bool | None:
     needs: dict[bool | None, int] = {}  # A cell that needs the day first, last, or takes either.
     dotted = True
     for position, cell in enumerate(distinct):
@@ -115,7 +180,7 @@ def _day_first(table: Table, name: object, default: bool | None) -> bool | None:
     return True if needs and default is None else default
 
 
-def _moment(cell: object, day_first: bool) -> Moment | None:
+def _moment(cell: object, convention: Convention) -> Moment | None:
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = pd.Series([cell]).iloc[0]
     if cell is pd.NaT:
@@ -129,7 +194,7 @@ def _moment(cell: object, day_first: bool) -> Moment | None:
     if not isinstance(cell, str | Real) or len(text := _tidy(cells.name(cell))) > 60:
         return None
     try:
-        return _parse(text, day_first)
+        return _period_start(text, convention.frequency) or _parse(text, convention)
     except (OverflowError, ValueError):  # The 30th of February, say.
         return None
 
@@ -138,26 +203,42 @@ def _tidy(text: str) -> str:
     return _WEEKDAY.sub("", " ".join(text.lower().split()))
 
 
-def _parse(text: str, day_first: bool) -> Moment | None:
+def _period_start(text: str, frequency: str) -> dt.datetime | None:
+    """The start of a quarter, or of a period of this `frequency` that is spelled as pandas does."""
+    if found := _QUARTER.fullmatch(text):
+        quarter = f"{found['year'] or found['of']}Q{found['last'] or found['first']}"
+        return pd.Period(quarter, frequency if frequency[:1] == "Q" else "Q").start_time
+    if frequency[:1] == "Y" and re.fullmatch(r"\d{4}", text):
+        return pd.Period(text, frequency).start_time
+    if frequency[:1] == "W" and (week := re.fullmatch(r"(\d{4}-\d\d-\d\d)/[-\d]{10}", text)):
+        return dt.datetime.fromisoformat(week[1])
+    return None
+
+
+def _parse(text: str, convention: Convention) -> Moment | None:
     if re.fullmatch(r"[2-5]\d{4}(\.\d+)?", text):  # A spreadsheet's count of days.
         return EXCEL_EPOCH + dt.timedelta(seconds=round(float(text) * 86_400))
     if span := re.fullmatch(r"-?\d+ days?( \+?\d\d:\d\d:[\d.]+)?", text):  # As pandas writes it.
         return pd.Timedelta(span[0])
+    if (long := _HOURS.fullmatch(text)) and (long[1] or int(long[2]) >= 24):
+        length = dt.timedelta(hours=int(long[2]), minutes=int(long[3]), seconds=float(long[4] or 0))
+        return -length if long[1] else length
     if not (clock := _CLOCK.search(text)):
-        day = _day(text, day_first)
+        day = _day(text, convention)
         return dt.datetime.combine(day, dt.time()) if day else None
     hour, minute, second, fraction, half, zone = clock.groups("")
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     offset = zone and dt.time.fromisoformat("00:00" + ("Z" if zone.isalpha() else zone)).tzinfo
     micros = int(fraction[:6].ljust(6, "0"))
-    time = dt.time(hours, int(minute), int(second or 0), micros, offset or None)
+    ends_day = clock.start() > 0 and (hours, int(minute), int(second or 0)) == (24, 0, 0)
+    time = dt.time(0 if ends_day else hours, int(minute), int(second or 0), micros, offset or None)
     if not clock.start():
         return time
-    day = _day(text[: clock.start()], day_first)
-    return dt.datetime.combine(day, time) if day else None
+    day = _day(text[: clock.start()], convention)
+    return dt.datetime.combine(day, time) + ends_day * _ONE_DAY if day else None
 
 
-def _day(text: str, day_first: bool) -> dt.date | None:
+def _day(text: str, convention: Convention) -> dt.date | None:
     month: str | int
     if found := _YEAR_FIRST.fullmatch(text):
         year, _, month, day = found.groups()
@@ -166,13 +247,14 @@ def _day(text: str, day_first: bool) -> dt.date | None:
     elif found := _YEAR_LAST.fullmatch(text):
         if found[2] == "." and len(text) < 8:  # 1.2.10 is a version.
             return None
-        day, month, year = found.group(1, 3, 4) if day_first else found.group(3, 1, 4)
+        day, month, year = found.group(1, 3, 4) if convention.day_first else found.group(3, 1, 4)
     elif found := next(filter(None, (pattern.fullmatch(text) for pattern in _WORDED)), None):
         year, month, day = found["year"], _MONTHS.get(found["month"], 0), found["day"]
     else:
         return None
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # As POSIX has it.
-    return dt.date(century + int(year), int(month), int(day or 1))
+    first = convention.first_year
+    full_year = int(year) if len(year) == 4 else first + (int(year) - first) % 100
+    return dt.date(full_year, int(month), int(day or 1))
 
 
 def _form(moment: Moment) -> str:

@@ -9,15 +9,13 @@ import pandas as pd
 
 from metagen.datasets import registry
 from metagen.datasets.family import TaskFamily, as_family, from_long_table
-from metagen.datasets.reading import cells, formats, text
+from metagen.datasets.reading import folders, formats, sheets, text
 from metagen.datasets.reading.header import framed
-from metagen.datasets.reading.table import ORIGIN, Table, listing
+from metagen.datasets.reading.table import Table
 from metagen.datasets.schema import SchemaLike
-from metagen.datasets.tasks import TaskColumns, task_columns
-from metagen.errors import InputError, check_choice, is_out_of_memory, warn
+from metagen.datasets.tasks import TaskColumns, has_task, task_columns, task_owners
+from metagen.errors import InputError, check_choice, is_out_of_memory
 from metagen.files import PathLike
-
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".csv.gz", ".tsv.gz")
 
 
 @dataclass(frozen=True)
@@ -36,12 +34,8 @@ class Reader:
 
     def family(self, path: PathLike, task: TaskColumns | None) -> TaskFamily:
         """The tasks in a long table, a folder, or a file of several arrays."""
-        found: Table | dict[str, Table]
         if Path(path).is_dir():
-            found = {
-                name: self._one(file, [] if task is None else task_columns(task))
-                for name, file in _task_files(Path(path)).items()
-            }
+            found = self._folder(Path(path), task)
         else:
             found = self._open(path, task_columns(task))
         if isinstance(found, Table):
@@ -84,18 +78,25 @@ class Reader:
         self, path: PathLike, expected: Sequence[str] | None = None, dim: int = 1
     ) -> pd.DataFrame:
         """One table's cells, as `read_table` gives them. The `expected` names show the header."""
-        table = self._one(path, expected or [], dim).select(self.columns, self.ignore)
-        frame = (
-            table.frame if table.named else table.frame.set_axis(range(len(table.labels)), axis=1)
-        )
-        if table.untyped:
-            frame.attrs[ORIGIN] = {
-                "source": table.source,
-                "decimal": table.decimal,
-                "delimiter": table.delimiter,
-                "decimal_comma": table.decimal_comma,
-            }
-        return frame
+        if Path(path).is_dir():
+            table = folders.joined(Path(path), lambda file: self._one(file, expected or [], dim))
+        else:
+            table = self._one(path, expected or [], dim)
+        return table.select(self.columns, self.ignore).portable()
+
+    def _folder(self, folder: Path, task: TaskColumns | None) -> Table | dict[str, Table]:
+        """The one table whose parts a folder holds, or else the table of each task."""
+        keys = task_columns(task)
+        expected = [] if task is None else keys
+        if folders.holds_parts(folder):
+            return folders.joined(folder, lambda file: self._one(file, expected))
+        files = folders.task_files(folder)
+        tables = {name: self._one(file, expected) for name, file in files.items()}
+        if all(has_task(table, keys) for table in tables.values()) and any(
+            len(task_owners(table, keys)[0]) > 1 for table in tables.values()
+        ):
+            return folders.concatenated(list(tables.values()), str(folder))
+        return tables
 
     def _one(self, path: PathLike, expected: Sequence[str | None], dim: int = 1) -> Table:
         found = self._open(path, expected, dim)
@@ -112,6 +113,7 @@ class Reader:
             check_choice("decimal mark", self.decimal, ".,")
         source = "standard input" if path == "-" else str(path)
         delimiter = None
+        quotes_text = False
         try:
             content = formats.load(path, source)
             match formats.identify(content, source):
@@ -120,10 +122,11 @@ class Reader:
                 case "parquet":
                     return Table(formats.parquet(content, source), source, self.decimal)
                 case "xlsx":
-                    grid = formats.sheet(content, source, self.sheet)
+                    grid = sheets.sheet(content, source, self.sheet)
                 case "text":
                     decoded = text.decode(content, source, self.encoding)
                     grid, delimiter = text.split(decoded, source, self.delimiter)
+                    quotes_text = text.quotes_text(decoded)
         except (InputError, Warning):
             raise
         except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -135,7 +138,7 @@ class Reader:
             name for name in (*expected, *(self.columns or ()), *self.ignore, self.time) if name
         ]
         frame = framed(grid, source, self.header, names)
-        return Table(frame, source, self.decimal, delimiter, untyped=True)
+        return Table(frame, source, self.decimal, delimiter, untyped=True, quotes_text=quotes_text)
 
 
 def read_family(
@@ -152,7 +155,7 @@ def read_family(
     schema: SchemaLike = None,
     time: str | None = None,
 ) -> TaskFamily:
-    """Read a family from a long table, or from a folder with a file for each task.
+    """Read a family from a long table, from a folder of its parts, or from a file for each task.
 
     Text may be UTF-8, UTF-16 or UTF-32; a legacy code page is a guess, which a warning names. The
     delimiter may be a comma, a semicolon, a tab, a bar or spaces, or be given by Excel's `sep=`
@@ -169,7 +172,8 @@ def read_family(
     | `1,234` | 1234, with a warning | 1.234, with a warning | An error |
 
     A column in one currency is read without its sign. Task names are text, so `007` and `7`
-    differ, and `NA` is a name. A file's size is checked before it is parsed.
+    differ. `NA` is a name, unless the file shows that it is R's empty cell. A
+    file's size is checked before it is parsed.
 
     Args:
         path: A CSV, TSV, xlsx, Parquet, .npy or .npz file, a folder, or "-" for standard input.
@@ -224,22 +228,3 @@ def read_table(
         InputError: If the file cannot be read.
     """
     return Reader(None, (), decimal, delimiter, encoding, header, sheet).table(path)
-
-
-def _task_files(folder: Path) -> dict[str, Path]:
-    files: dict[str, Path] = {}
-    skipped = []
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith((".", "~$")):  # Hidden files, and Excel's locks.
-            continue
-        if not path.name.lower().endswith(_SUFFIXES) or path.stem.lower() == "readme":
-            skipped.append(path.name)
-            continue
-        name = cells.name(Path(path.name.removesuffix(".gz")).stem)
-        if files.setdefault(name, path) != path:
-            raise InputError(f"{files[name]} and {path} would both be the task {name!r}")
-    if not files:
-        raise InputError(f"the folder {folder} holds no table ({', '.join(_SUFFIXES)})")
-    if skipped:
-        warn(f"left out {listing(skipped)} in {folder}: only tables are read")
-    return dict(sorted(files.items()))

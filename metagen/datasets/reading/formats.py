@@ -13,9 +13,8 @@ import pandas as pd
 
 from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import as_frame, check_size
-from metagen.datasets.reading.header import Grid, check_padding
-from metagen.datasets.reading.table import Table, listing
-from metagen.errors import InputError, check_choice, warn
+from metagen.datasets.reading.table import Table
+from metagen.errors import InputError
 from metagen.files import PathLike
 
 MAX_BYTES = 200_000_000
@@ -72,8 +71,8 @@ def arrays(content: bytes, source: str, dim: int) -> Table | dict[str, Table]:
 
 def parquet(content: bytes, source: str) -> pd.DataFrame:
     """The table, with any named index as a column, and its rows numbered from 1."""
-    _require("pyarrow", "Parquet")
-    from pyarrow import BufferReader
+    require("pyarrow", "Parquet")
+    from pyarrow import BufferReader, types
     from pyarrow.parquet import ParquetFile
 
     file = ParquetFile(BufferReader(content))
@@ -101,6 +100,11 @@ def parquet(content: bytes, source: str) -> pd.DataFrame:
     chunks = [chunk for column in texts.columns for chunk in column.chunks]
     _check_bytes(size + sum(map(_text_bytes, chunks)), source)
     frame = as_frame(file.read(use_threads=False), source=source)
+    for field in file.schema_arrow:
+        # Impala and old Spark do not mark their strings as text.
+        is_binary = types.is_binary(field.type) or types.is_large_binary(field.type)
+        if is_binary and field.name in frame.columns:
+            frame[field.name] = frame[field.name].map(cells.as_text)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named).set_axis(range(1, len(frame) + 1))
 
@@ -117,42 +121,6 @@ def _text_bytes(array: Any) -> int:
     return _text_bytes(array.values) if types.is_nested(array.type) else 0
 
 
-def sheet(content: bytes, source: str, title: str | None) -> Grid:
-    """The sheet called `title`, or else the longest one that is visible."""
-    _require("openpyxl", "xlsx")
-    from openpyxl import load_workbook  # Through pandas, #DIV/0! would pass for an empty cell.
-
-    pages = load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
-    if title is None:
-        grids = {page.title: _grid(page, source) for page in pages if page.sheet_state == "visible"}
-    else:
-        check_choice("sheet", title, (page.title for page in pages))
-        grids = {page.title: _grid(page, source) for page in pages if page.title == title}
-    longest = max(grids, key=lambda title: len(grids[title]))
-    if sum(map(bool, grids.values())) > 1:
-        warn(
-            f"{source} has the sheets {listing(list(grids))}, and {longest!r} was read; choose "
-            "with --sheet"
-        )
-    return grids[longest]
-
-
-def _grid(page: Any, source: str) -> Grid:
-    """A sheet's rows and columns that hold a cell. One stray cell may lie far from the others."""
-    page.reset_dimensions()  # Some programs declare too small a range.
-    rows, blanks = {}, 0
-    for number, row in enumerate(page.values, 1):
-        held = {j: cell for j, cell in enumerate(row) if cell is not None and cells.name(cell)}
-        blanks += len(row) - len(held)
-        check_size(number, 1, source)
-        check_padding(number, blanks // number, 0, source)
-        if held:
-            rows[number] = held
-    used = sorted(set().union(*rows.values()))
-    check_padding(len(rows), len(used), sum(map(len, rows.values())), source)
-    return {number: list(map(held.get, used)) for number, held in rows.items()}
-
-
 def _bounded(file: IO[bytes] | gzip.GzipFile, source: str) -> bytes:
     content = io.BytesIO()
     while chunk := file.read(1 << 20):
@@ -166,6 +134,7 @@ def _check_bytes(size: int, source: str) -> None:
         raise InputError(f"{source} is over the limit of {MAX_BYTES:,} bytes: use fewer rows")
 
 
-def _require(package: str, kind: str) -> None:
+def require(package: str, kind: str) -> None:
+    """Refuse a `kind` of file if the package that reads it is not installed."""
     if find_spec(package) is None:
         raise InputError(f"reading {kind} files needs {package}: run `pip install {package}`")

@@ -13,6 +13,10 @@ MAX_COLUMNS = 500
 MAX_ROWS = 10_000_000
 
 
+class NoRowsError(InputError):
+    """A table has no rows, which is no fault in one part of many."""
+
+
 def as_frame(rows: Any, dim: int = 1, source: str = "the input") -> pd.DataFrame:
     """Return rows as a pandas frame, with their index and their cells as they are.
 
@@ -62,7 +66,8 @@ def as_frame(rows: Any, dim: int = 1, source: str = "the input") -> pd.DataFrame
 def check_size(rows: int, columns: int, source: str) -> None:
     """Refuse an empty table, or one past the limits."""
     if not rows or not columns:
-        raise InputError(f"{source} is empty: it has no {'columns' if rows else 'rows'}")
+        error = InputError if rows else NoRowsError
+        raise error(f"{source} is empty: it has no {'columns' if rows else 'rows'}")
     for count, limit, what in ((columns, MAX_COLUMNS, "columns"), (rows, MAX_ROWS, "rows")):
         if count > limit:
             raise InputError(f"{source} has {count:,} {what}, but the limit is {limit:,}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
+from metagen.datasets.reading.frames import NoRowsError
 from metagen.datasets.reading.kinds import NAMELESS
 from metagen.errors import InputError, check_count, warn
 
@@ -31,7 +32,7 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
     has `expected` tell a header from a title or from data.
     """
     if not grid:
-        raise InputError(f"{source} is empty")
+        raise NoRowsError(f"{source} is empty")
     if header is None:
         header = _find(dict(islice(grid.items(), 40)), source, expected)
     elif check_count("header", header, low=0) and header not in grid:
@@ -43,7 +44,7 @@ def framed(grid: Grid, source: str, header: int | None, expected: Sequence[str])
         warn(f"{source}: left out the last row, which looks like totals")
         body.popitem()
     if not body:
-        raise InputError(f"{source} is empty: it has no rows below its header")
+        raise NoRowsError(f"{source} is empty: it has no rows below its header")
     if names and all(len(row) == len(names) + 1 and row[-1] != "" for row in body.values()):
         names.insert(0, "")  # R writes no header cell above its row names.
         firsts = [cells.name(row[0]) for row in body.values()]

@@ -18,6 +18,7 @@ from metagen.datasets.reading.names import Names, listing
 from metagen.errors import InputError, warn
 
 ORIGIN = "metagen"  # The key in `DataFrame.attrs` under which `read_table` notes a file's dialect.
+_DIALECT = ("source", "decimal", "delimiter", "quotes_text")
 SWITCH = 'schema="auto" (--schema auto)'
 
 
@@ -32,6 +33,7 @@ class Table:
         delimiter: The file's delimiter, which hints at the decimal mark.
         untyped: Whether the cells come from a text file or a sheet, whose columns have no types.
         numbered: Whether the labels are the positions that the columns had in a wider table.
+        quotes_text: Whether the file quotes its text but not its NA, as R does.
     """
 
     frame: pd.DataFrame
@@ -40,6 +42,7 @@ class Table:
     delimiter: str | None = None
     untyped: bool = False
     numbered: bool = False
+    quotes_text: bool = False
     _cache: dict[tuple[str, int], Any] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
@@ -49,8 +52,23 @@ class Table:
             return rows
         frame = as_frame(rows, dim, source)
         if origin := frame.attrs.get(ORIGIN):
-            return Table(frame, origin["source"], origin["decimal"], origin["delimiter"], True)
+            dialect = {name: origin.get(name) for name in _DIALECT}
+            return Table(frame, untyped=True, **dialect)
         return Table(frame, source)
+
+    def portable(self) -> pd.DataFrame:
+        """The cells, with what `of` needs to read them as this table does."""
+        frame = self.frame if self.named else self.frame.set_axis(range(len(self.labels)), axis=1)
+        if not self.untyped:
+            return frame
+        for position, (_, either) in enumerate(self._evidence):
+            if either is not None:
+                index, distinct = self._distinct(position)
+                tagged = np.fromiter((self._tagged(position, c) for c in distinct), object)
+                frame.isetitem(position, pd.Series(tagged[index], frame.index, object))
+        frame.attrs[ORIGIN] = {name: getattr(self, name) for name in _DIALECT}
+        frame.attrs[ORIGIN]["decimal_comma"] = self.decimal_comma
+        return frame
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -65,8 +83,7 @@ class Table:
     @property
     def decimal_comma(self) -> bool:
         """Whether the table as a whole writes decimals with a comma."""
-        lead = sum(lead for lead, _ in self._evidence)
-        by_cells = lead < 0 or (lead == 0 and self.delimiter == ";")
+        by_cells = self._lead < 0 or (self._lead == 0 and self.delimiter == ";")
         return by_cells if self.decimal is None else self.decimal == ","
 
     def has(self, name: object) -> bool:
@@ -100,7 +117,14 @@ class Table:
 
     def distinct(self, name: object) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's index among a column's distinct cells, and those. The last is None."""
-        return self._distinct(self.find(name))
+        index, distinct = self._distinct(self.find(name))
+        if self.untyped and (uncomputed := distinct == cells.UNCOMPUTED).any():
+            raise InputError(
+                f"{self.place(int(uncomputed[index].argmax()))}, column {name!r} is a formula "
+                "whose value was never stored; open the workbook in a spreadsheet and save it, or "
+                "leave the column out with --ignore"
+            )
+        return index, distinct
 
     def column(self, name: object, percent: bool = False) -> Column:
         """The column `name`, parsed as numbers. With `percent`, 12% is 12 rather than a word."""
@@ -109,15 +133,41 @@ class Table:
             return Column(self._typed[position], np.zeros(len(self.frame), bool))
         key = ("percent" if percent else "numbers", position)
         if key not in self._cache:
-            index, distinct = self._distinct(position)
+            index, distinct = self.distinct(name)
             plain = cells.without_currency(cells.without_percent(distinct) if percent else distinct)
             values, words = cells.numbers(plain[:-1], self.mark(name))
             self._cache[key] = Column(np.r_[values, np.nan][index], np.r_[words, False][index])
         return self._cache[key]
 
-    def finite(self, name: object, percent: bool = False, remedy: str = "") -> np.ndarray:
-        """The column `name` as float64, with NaN for empty cells. Other cells are refused."""
+    def unmarked(self, name: object, percent: bool, empty: Sequence[object]) -> Column:
+        """As `column`, where the markers `empty`, such as -999 or "n.d.", are empty cells too."""
         values, words = self.column(name, percent)
+        if not len(empty):
+            return Column(values, words)
+        numbers = [number for marker in empty if (number := cells.number(marker, ".")) is not None]
+        # A float32 column holds -999.9 only to its own precision.
+        marked = np.isin(values, [*numbers, *np.array(numbers).clip(-1e38, 1e38).astype("f")])
+        if words.any():
+            index, distinct = self.distinct(name)
+            spellings = set(map(cells.key, empty))
+            marked |= np.array([cells.key(cell) in spellings for cell in distinct])[index]
+        return Column(np.where(marked, np.nan, values), words & ~marked)
+
+    def empty_markers(self) -> set[str]:
+        """How the columns of numbers spell their empty cells, such as "NA". A blank is ""."""
+        markers: set[str] = set()
+        for position, typed in enumerate(self._typed):
+            distinct = self._distinct(position)[1][:-1] if typed is None else np.empty(0, object)
+            plain = cells.without_currency(cells.without_percent(distinct))
+            if not any(map(cells.is_word, plain)) and any(map(cells.is_number, plain)):
+                markers |= {c.strip() for c in plain if isinstance(c, str) and cells.is_empty(c)}
+        return markers
+
+    def finite(
+        self, name: object, percent: bool = False, remedy: str = "", empty: Sequence[object] = ()
+    ) -> np.ndarray:
+        """The column `name` as float64, with NaN for empty cells. Other cells are refused."""
+        values, words = self.unmarked(name, percent, empty)
         if (faulty := words | np.isinf(values)).any():
             row = int(faulty.argmax())
             fault = "not a number" if words[row] else "infinite"
@@ -152,18 +202,29 @@ class Table:
         position = self.find(name)
         if self.decimal:
             return self.decimal
-        lead, cell = self._evidence[position]
-        lead = lead or sum(lead for lead, _ in self._evidence)
-        if lead or cell is None or ("," not in cell and self.delimiter != ";"):
-            return "," if lead < 0 else "."
+        cell = self._evidence[position][1]
+        delimiter = self.delimiter
+        distinct = () if cell is None else self._distinct(position)[1]
+        tagged = [each for each in distinct if isinstance(each, cells.Ambiguous)]
+        marks = {each.mark for each in tagged}
+        if marks >= {".", ","}:
+            raise InputError(
+                f"{self.source}, column {name!r} joins files with different decimal marks: "
+                "convert each file's numbers before you join them"
+            )
+        if tagged:
+            delimiter = tagged[0].delimiter
+        if settled := next(filter(None, marks), self._settled_mark(position, delimiter)):
+            return settled
+        assert cell is not None
         doubt = (
             f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
             f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
         )
         remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
-        if "," not in cell or self.delimiter not in (",", ";"):
+        if "," not in cell or delimiter not in (",", ";"):
             raise InputError(f"{doubt}; {remedy}")
-        mark = "," if self.delimiter == ";" else "."
+        mark = "," if delimiter == ";" else "."
         warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
         return mark
 
@@ -175,6 +236,22 @@ class Table:
         """A cell and its place, for a message."""
         cell = str(self.series(name).iloc[row]).strip()
         return f"{self.place(row)}, column {name!r}: {cell[:40]!r}"
+
+    def _settled_mark(self, position: int, delimiter: str | None) -> str | None:
+        """The decimal mark that the table's cells show for a column, or None if it is in doubt."""
+        lead, cell = self._evidence[position]
+        lead = lead or self._lead
+        if lead or cell is None or ("," not in cell and delimiter != ";"):
+            return "," if lead < 0 else "."
+        return None
+
+    def _tagged(self, position: int, cell: Any) -> object:
+        if not cells.is_ambiguous(cell):
+            return cell
+        tagged = cells.Ambiguous(cell)
+        tagged.mark = self.decimal or self._settled_mark(position, self.delimiter)
+        tagged.delimiter = self.delimiter
+        return tagged
 
     @cached_property
     def _names(self) -> Names:
@@ -196,9 +273,17 @@ class Table:
                 index, distinct = pd.factorize(column)
             except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
                 index, distinct = pd.factorize(pd.Series(column, dtype=object).map(str, "ignore"))
-            held = np.fromiter([*distinct.tolist(), None], object)
+            found = distinct.tolist()
+            if found and isinstance(found[0], bytes):
+                found = list(map(cells.as_text, found))
+            held = np.fromiter([*found, None], object)
             self._cache["distinct", position] = (index % len(held), held)
         return self._cache["distinct", position]
+
+    @cached_property
+    def _lead(self) -> int:
+        """How many more of the table's cells need a decimal point than a comma."""
+        return sum(lead for lead, _ in self._evidence)
 
     @cached_property
     def _evidence(self) -> list[tuple[int, str | None]]:

@@ -23,7 +23,10 @@ _MARKED = {
 _FENCE = re.compile(r"^ {0,3}(?:```|~~~)[`~]*+ ?\w*+ *$", re.MULTILINE)
 _RULE = re.compile(r"^\|?+(?: ?:?-{2,}+:? ?\|)++(?: ?:?-{2,}+:? ?)? *$", re.MULTILINE)
 _QUOTED = re.compile(r'(?<![^\n\r\t ,;|])"(?:[^"]|"")*+"')
+# A whole cell in quotes, unlike a stray quote in prose.
+_QUOTED_CELL = re.compile(r'(?<![^\n\t,;|]) *+"(?:[^"]|"")*+"(?= *+(?:[\n\t,;|]|$))')
 _END = "\0"
+_START = 100_000  # A header, and the rule below it, lie within this many characters.
 _MARKUP = re.compile(r'(\[?\s*\{\s*"|\[\s*\[|<(\?xml|!doctype|html|table)\b)', re.IGNORECASE)
 
 
@@ -96,21 +99,45 @@ def split(text: str, source: str, delimiter: str | None) -> tuple[dict[int, list
     return kept, delimiter
 
 
+def quotes_text(text: str) -> bool:
+    """Whether a file quotes its names and its text but never NA, as R writes it."""
+    header, _, body = text[:_START].partition("\n")
+    return header.startswith('"') and '"' in body and '"NA"' not in text
+
+
 def _without_markdown(text: str, source: str) -> str:
     """The text in a code fence, less the rule under a Markdown header. Rows keep their numbers."""
-    if ("```" in text or "~~~" in text) and len(parts := _FENCE.split(text)) > 1:
-        before, inside, *after = parts
+    has_fence = "```" in text or "~~~" in text
+    if has_fence and (fences := list(islice(_FENCE.finditer(_masked(text)), 2))):
+        before = text[: fences[0].start()]
+        end, rest = fences[1].span() if len(fences) > 1 else (len(text), len(text))
+        inside = text[fences[0].end() : end]
         if not inside.strip():  # Only the closing fence was copied.
             return before
-        if (before + "".join(after)).strip():
+        if (before + text[rest:]).strip():
             warn(f"{source}: left out the text outside the first code fence")
         text = "\n" * before.count("\n") + inside
-    return _RULE.sub("", text[:100_000], count=1) + text[100_000:]
+    rule = _RULE.search(text[:_START]) and _RULE.search(_masked(text)[:_START])
+    return text[: rule.start()] + text[rule.end() :] if rule else text
+
+
+def _masked(text: str) -> str:
+    """`text` of the same length, in which no quoted cell spans lines."""
+    return _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
 
 
 def _reader(text: str, delimiter: str | None) -> Iterator[list[str]]:
-    lines = (line if line.strip() else "" for line in io.StringIO(text, newline=""))
-    return csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    """The rows of `text`. A blank line is a row of no cells, unless it is within quotes."""
+    last = ""
+
+    def lines() -> Iterator[str]:
+        nonlocal last
+        for line in io.StringIO(text, newline=""):
+            last = line
+            yield line
+
+    for row in csv.reader(lines(), delimiter=delimiter or "\x1f", skipinitialspace=True):
+        yield row if last.strip() else []
 
 
 def _delimiter(text: str) -> str | None:

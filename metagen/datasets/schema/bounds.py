@@ -8,6 +8,7 @@ _SHARE = re.compile(r"(?i:(^|[\W_])(share|frac(tion)?|prob(ability)?|prop(ortion
 _PERCENT = re.compile(r"%|(?i:(^|[\W_])(pct|percent(age)?)($|[\W_]))")
 _CLOCK = {"hour": (0.0, 23.0), "weekday": (0.0, 6.0), "month": (1.0, 12.0)}
 _CROWD = 20  # A limit counts once this many rows would be expected beyond it, and none is.
+_FEW = 3  # So many suffice for the limit of 1, which is a likely one from the start.
 
 
 def detect_bounds(
@@ -30,9 +31,8 @@ def detect_bounds(
         if least >= -1 and most <= 1 and _crowd(values, 1, 0.1) and _crowd(-values, 1, 0.1):
             return -1.0, 1.0
         return None, 0.0 if most <= 0 else None
-    if 0 < most <= 1 and (
-        _SHARE.search(name) or (most > 0.8 and len(values) >= _CROWD and least < most)
-    ):
+    reaches_one = least < most and len(values) >= _CROWD and crossing(values, 1, 0.1) >= _FEW
+    if 0 < most <= 1 and (_SHARE.search(name) or reaches_one):
         return 0.0, 1.0
     if 1 < most <= 100 and (percent or _PERCENT.search(name) or _crowd(values, 100, 5)):
         return 0.0, 100.0
@@ -47,8 +47,13 @@ def detect_bounds(
     return 0.0, None
 
 
-def _crowd(values: np.ndarray, limit: float, width: float) -> bool:
-    """Whether the tail, continued as it falls over the last two widths, would cross `limit`."""
+def crossing(values: np.ndarray, limit: float, width: float) -> float:
+    """How many values would lie beyond `limit`, if the tail fell on as over its last two widths."""
     distances = np.floor((limit - values) / width + 1e-6)
-    last, before = (distances == 0).sum(), (distances == 1).sum()
-    return last * min(last / max(before, 1), 1) >= _CROWD
+    last = int((distances == 0).sum())
+    before = int((distances == 1).sum())
+    return last * min(last / max(before, 1), 1)
+
+
+def _crowd(values: np.ndarray, limit: float, width: float) -> bool:
+    return crossing(values, limit, width) >= _CROWD

@@ -1,5 +1,6 @@
 """Dates as whole counts of a resolution since 1970, and back."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ _EPOCH_WEEKDAY = 3  # 1970 began on a Thursday.
 # Resolutions that follow the calendar: NumPy's unit, and the days from that unit's start.
 _CALENDAR = {
     "year": ("Y", 0),
+    "quarter": ("3M", 0),
     "month": ("M", 0),
     "month end": ("M", -1),
     **{f"week from {name}": ("W", days) for days, name in enumerate(_WEEKDAYS)},
@@ -29,7 +31,8 @@ RESOLUTIONS = {
 }
 _LOCAL = (*_CALENDAR, "day")  # These follow the local clock, and finer ones follow UTC.
 _NAT = np.datetime64("NaT", "us")
-_RANGE = np.array(["0001-01-02", "9999-12-30"], "datetime64[us]")
+_RANGE = np.array(["0001-01-01", "9999-12-31T23:59:59.999999"], "datetime64[us]")
+_ZONED_RANGE = np.array(["0001-01-02", "9999-12-30"], "datetime64[us]")  # An offset needs room.
 _NANOSECOND_RANGE = np.array(["1677-09-23", "2262-04-10"], "datetime64[us]")
 
 
@@ -38,12 +41,24 @@ def detect_resolution(dates: pd.DatetimeIndex, form: str) -> str:
     dates = dates.dropna().unique()
     for resolution in RESOLUTIONS:
         # A few dates may share a weekday by chance.
-        needed = 6 if resolution.startswith("week") else 3
+        needed = 6 if resolution.startswith(("week", "quarter")) else 3
         if resolution in _CALENDAR and (form != "datetime" or len(dates) < needed):
             continue
         if (resolution, form) != ("day", "time") and not _split(dates, resolution)[1].any():
             break
     return resolution
+
+
+def detect_phase(dates: pd.DatetimeIndex) -> int:
+    """The minutes by which the local clock's hours begin before UTC's: 30 in India."""
+    offsets = (dates.tz_localize(None) - pd.DatetimeIndex(_instants(dates))).dropna()
+    phases = np.unique(offsets // pd.Timedelta(minutes=1) % 60)
+    return int(phases[0]) if len(phases) == 1 else 0
+
+
+def shifted(dates: pd.DatetimeIndex, minutes: int) -> pd.DatetimeIndex:
+    """`dates`, that many minutes later."""
+    return dates + np.timedelta64(minutes, "m") if minutes else dates
 
 
 def to_counts(dates: pd.DatetimeIndex, resolution: str) -> np.ndarray:
@@ -54,11 +69,14 @@ def to_counts(dates: pd.DatetimeIndex, resolution: str) -> np.ndarray:
 
 def from_counts(counts: np.ndarray, resolution: str, zone: str | None) -> pd.DatetimeIndex:
     """Undo `to_counts`. Counts beyond the years 1 to 9999 stop there."""
-    known = np.nan_to_num(counts).clip(*to_counts(pd.DatetimeIndex(_RANGE), resolution))
+    ends = _RANGE if zone in (None, "UTC") else _ZONED_RANGE
+    known = np.nan_to_num(counts).clip(*to_counts(pd.DatetimeIndex(ends), resolution))
     whole = np.floor(known).astype(np.int64)
     start, end = _start(whole, resolution), _start(whole + 1, resolution)
     grain = 1000 if RESOLUTIONS[resolution] not in (1, 1000) else 1
     micros = start + ((known - whole) * (end - start) / grain).round().astype(np.int64) * grain
+    first, last = ends.astype(np.int64)
+    micros = micros.clip(first, last - (last - start) % (end - start))
     dates = pd.DatetimeIndex(np.where(np.isnan(counts), _NAT, micros.astype("datetime64[us]")))
     if zone is None:
         return dates
@@ -103,8 +121,20 @@ def zone_name(dates: pd.DatetimeIndex) -> str | None:
         return name
     if path := getattr(dates.tz, "_filename", None):  # dateutil keeps only its file's path.
         return path.rpartition("zoneinfo/")[2]
-    offset = dates.dropna()[0].strftime("%z")
-    return "UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"
+    known = dates.dropna()
+    offset = known[0].strftime("%z")
+    names = ["UTC" if offset == "+0000" else f"UTC{offset[:3]}:{offset[3:5]}"]
+    if type(dates.tz).__name__ == "tzlocal":  # It has no name, but the system's zone may have one.
+        system = os.environ.get("TZ") or os.path.realpath("/etc/localtime")
+        names = [system.rpartition("zoneinfo/")[2].lstrip(":"), "tzlocal()"]
+    return next((name for name in names if _shows_same_clock(known, name)), "UTC")
+
+
+def _shows_same_clock(dates: pd.DatetimeIndex, zone: str) -> bool:
+    try:
+        return dates.tz_convert(zone).tz_localize(None).equals(dates.tz_localize(None))
+    except (KeyError, OSError, TypeError, ValueError):
+        return False
 
 
 def typed(dates: pd.DatetimeIndex, dtype: str) -> Any:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from metagen.datasets.reading import cells
 from metagen.datasets.reading.table import listing
 from metagen.datasets.schema import levels
 from metagen.datasets.schema.field import Field
@@ -65,7 +66,9 @@ def _levels(column: Profile, field: Field) -> tuple[Level, ...]:
     spellings = levels.merged(counted)
     found = {level.strip() if isinstance(level, str) else level for level, _ in counted}
     # Nobody tells Red from RED, but letter case may well matter in a short code.
-    short = [level for level in found - set(spellings.values()) if len(levels.key(level)) < 3]
+    kept = {cells.narrowed(str(level)) for level in spellings.values()}
+    merged = [level for level in found if cells.narrowed(str(level)) not in kept]
+    short = [level for level in merged if len(levels.key(level)) < 3]
     if short and field.kind != "boolean":
         if len(spellings) == 1:  # The genotypes AA, Aa and aa.
             return levels.in_order(found)
@@ -112,12 +115,7 @@ def _doubtful_markers(column: Profile) -> set[str]:
 
 def _markers_among_numbers(column: Profile) -> set[str]:
     """How the table's numeric columns spell their empty cells, if `column` has a doubtful one."""
-    table, markers = column.table, set()
-    for label in table.labels if _doubtful_markers(column) else ():
-        other = replace(column, label=label)
-        if other.dtype.kind == "O" and not table.column(label, other.percent).words.any():
-            markers |= other.markers if len(other.numbers) else set()
-    return markers
+    return column.table.empty_markers() if _doubtful_markers(column) else set()
 
 
 def _false_and_true(column: Profile, found: tuple[Level, ...]) -> tuple[Level, ...]:

@@ -1,16 +1,16 @@
 """Work out a column's kind and its field from its cells, and from what the user declared."""
 
-import datetime as dt
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from metagen.datasets.reading import dates, kinds
-from metagen.datasets.schema import calendar, steps
+from metagen.datasets.reading import cells, dates, kinds
+from metagen.datasets.schema import markers, steps
 from metagen.datasets.schema.bounds import detect_bounds
 from metagen.datasets.schema.categories import categorical_field, is_boolean
+from metagen.datasets.schema.dating import date_field
 from metagen.datasets.schema.field import CATEGORICAL, HABITS, Field
 from metagen.datasets.schema.profile import Profile
 from metagen.errors import InputError, warn
@@ -26,19 +26,19 @@ def detect_kind(column: Profile) -> str:
     entry, dtype = column.entry, column.dtype
     if "kind" in entry:
         return entry["kind"]
-    if entry.keys() & {"day_first", "resolution"}:
+    if entry.keys() & {"day_first", "first_year", "resolution"}:
         return "date"
     if column.is_time:
         return _time_kind(column)
     if isinstance(dtype, pd.CategoricalDtype):
         return "ordered" if dtype.ordered else "category"
-    if entry.keys() & {"levels", "empty"}:
+    if "levels" in entry:
         return "category"
     if dtype.kind in "mM" or (dtype.kind not in "biuf" and _holds_dates(column)):
         return "date"
     if dtype.kind not in "iuf" and (dtype.kind == "b" or not _holds_numbers(column)):
-        return "boolean" if is_boolean(column) else "category"
-    is_named = column.table.named and entry.keys() <= set(HABITS)
+        return "boolean" if "empty" not in entry and is_boolean(column) else "category"
+    is_named = column.table.named and entry.keys() <= {"empty", *HABITS}
     if is_named and kinds.are_dates(column.name, column.numbers):
         return "date"
     if not _holds_integers(column) or (entry.get("step", 1) or 0.5) % 1:
@@ -69,7 +69,7 @@ def detect_field(column: Profile, kind: str) -> Field:
     """The field of a column of this `kind`, with detected levels, bounds and step."""
     if kind in CATEGORICAL:
         return categorical_field(column, kind)
-    return _date_field(column) if kind == "date" else _numeric_field(column, kind)
+    return date_field(column) if kind == "date" else _numeric_field(column, kind)
 
 
 def _time_kind(column: Profile) -> str:
@@ -88,8 +88,12 @@ def _time_kind(column: Profile) -> str:
 
 
 def _holds_dates(column: Profile) -> bool:
+    """Whether most of some cells are dates. Quarters make fair levels, so only a time's count."""
+    declared = set(map(cells.key, column.empty))
     some = column.cells[:: max(len(column.cells) // 40, 1)]
-    return sum(map(dates.is_date, some)) > 0.6 * len(some)
+    some = [cell for cell in some if cells.key(cell) not in declared]
+    found = [dates.is_date(c) and (column.is_time or not dates.is_quarter(c)) for c in some]
+    return sum(found) > 0.6 * len(found)
 
 
 def _holds_numbers(column: Profile) -> bool:
@@ -101,11 +105,15 @@ def _holds_numbers(column: Profile) -> bool:
     whole = bool((distinct == distinct.round()).all())
     if whole and any(map(_LEADING_ZERO.fullmatch, texts)):
         return False
-    words = table.column(column.label, column.percent).words
+    words = column.parsed.words
     if not words.any():
+        if not len(distinct):
+            return False
         # Where other columns are typed as numbers, digits were kept as text for a reason.
         is_typed = not table.untyped and any(dtype.kind in "iuf" for dtype in table.frame.dtypes)
-        is_plain = len(texts) == len(column.cells) and all(map(str.isdecimal, texts))
+        is_plain = (
+            not column.empty and len(texts) == len(column.cells) and all(map(str.isdecimal, texts))
+        )
         return not (is_typed and is_plain and column.markers <= {""} and len(texts) <= 100)
     strays = len(np.unique(table.distinct(column.label)[0][words]))
     if len(distinct) <= 2 * strays or (whole and strays > 20):
@@ -123,7 +131,7 @@ def _holds_integers(column: Profile) -> bool:
     """Every float above 2^53 is whole, so those count only if they were written as integers."""
     if (column.numbers != column.numbers.round()).any():
         return False
-    values = column.table.column(column.label, column.percent).values
+    values = column.parsed.values
     is_small = np.abs(column.numbers).max() <= 2.0**53
     return is_small or column.table.inexact_row(column.label, values) is not None
 
@@ -131,17 +139,25 @@ def _holds_integers(column: Profile) -> bool:
 def _numeric_field(column: Profile, kind: str) -> Field:
     dtype = column.dtype.subtype if isinstance(column.dtype, pd.SparseDtype) else column.dtype
     name = str(dtype) if dtype.kind in ("iuf" if kind == "integer" else "f") else ""
-    field = Field(column.name, kind, dtype=name, percent=column.percent)
+    field = Field(column.name, kind, dtype=name, empty=column.empty, percent=column.percent)
     codes = field.read(column.table, column.label)
     if column.percent:
-        bare = ~column.table.column(column.label).words & (codes != 0) & (np.abs(codes) < 1)
+        is_bare = column.table.column(column.label).values == codes
+        bare = is_bare & (codes != 0) & (np.abs(codes) < 1)
         for row in np.flatnonzero(bare)[:1]:
             raise InputError(
                 f"{column.table.cite(row, column.label)} may be a share or a percentage, as other "
                 "cells end in %; write all cells alike"
             )
     known = ~np.isnan(codes)
-    values, tasks = codes[known], column.tasks[known]
+    if not known.any():
+        raise InputError(
+            f'column {column.name!r} holds only markers: correct "empty" in the schema'
+        )
+    values = codes[known]
+    tasks = column.tasks[known]
+    if "empty" not in column.entry:
+        markers.warn_of_number(column.name, values)
     step = steps.detect_step(values, tasks)
     if kind == "integer" and (step is None or step % 1):
         step = 1.0
@@ -158,25 +174,3 @@ def _numeric_field(column: Profile, kind: str) -> Field:
     if kind == "integer" and not name and not known.all():
         name = "Int64"
     return replace(field, low=low, high=high, step=step, dtype=name)
-
-
-def _date_field(column: Profile) -> Field:
-    declared = column.entry.get("day_first")
-    values, form, day_first = dates.read(column.table, column.label, declared)
-    if declared is not None and day_first != declared:
-        raise InputError(
-            f"the dates in column {column.name!r} have the {'day' if day_first else 'month'} "
-            'first: correct "day_first" in the schema'
-        )
-    resolution = column.entry.get("resolution") or calendar.detect_resolution(values, form)
-    dtype = {"datetime": "", "time": "time", "duration": "timedelta64[us]"}[form]
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        dtype = str(column.dtype)
-    elif all(type(cell) is dt.date for cell in column.cells):
-        dtype = "date"
-    zone = calendar.zone_name(values)
-    field = Field(column.name, "date", step=1.0, dtype=dtype, resolution=resolution, zone=zone)
-    if form != "datetime" and values.min() >= dates.EPOCH:
-        day = calendar.RESOLUTIONS["day"] // max(calendar.RESOLUTIONS[resolution], 1)
-        field = replace(field, low=0.0, high=day - 1.0 if form == "time" else None)
-    return replace(field, day_first=day_first)

@@ -46,7 +46,7 @@ class Field:
         declared: Which of "low", "high", "step", "covariate" and "monotone" the user declared.
             The others are guesses.
         dtype: The pandas type to give back, or "" for whichever fits.
-        empty: Markers such as "NA" that stand for an empty cell in this categorical column.
+        empty: Markers that stand for an empty cell in this column, such as "NA" or -999.
         percent: Whether cells may end in %. 12% has the code 12.
         resolution: A date's unit, such as "month", "day" or "second".
         zone: A date's time zone, or None.
@@ -56,6 +56,8 @@ class Field:
         period: The length of a turn, in codes, if the column goes round. Its codes then lie in
             [low, low + period), a turn that is cut open where the training rows were fewest.
         origin: Where the user's own turn begins, such as 0 or -180. Values come back in that one.
+        first_year: The first of the hundred years that two-digit years stand for.
+        phase: The minutes by which a count of hours begins before UTC's hour: 30 in India.
 
     Example:
         >>> wind = Field("wind", "category", levels=("N", "S"))
@@ -73,7 +75,7 @@ class Field:
     levels: tuple[Level, ...] = ()
     declared: frozenset[str] = frozenset()
     dtype: str = ""
-    empty: tuple[str, ...] = ()
+    empty: tuple[Level, ...] = ()
     percent: bool = False
     resolution: str = "day"
     zone: str | None = None
@@ -82,6 +84,8 @@ class Field:
     monotone: int = 0
     period: float | None = None
     origin: float = 0.0
+    first_year: int = dates.POSIX_FIRST_YEAR
+    phase: int = 0
 
     @property
     def categorical(self) -> bool:
@@ -152,8 +156,8 @@ class Field:
             return np.array([self._lookup(cell) for cell in distinct], float)[index]
         if self.kind == "date":
             return self.wrapped(self._counts(self._dates(table, label)))
-        remedy = ', or make the column a "category" in the schema'
-        values = table.finite(label, self.percent, remedy)
+        remedy = ', list it under "empty", or make the column a "category" in the schema'
+        values = table.finite(label, self.percent, remedy, self.empty)
         if self.kind == "integer" and (row := table.inexact_row(label, values)) is not None:
             raise InputError(
                 f"{table.cite(row, label)} is above 2^53, where a model cannot tell integers "
@@ -176,7 +180,7 @@ class Field:
         Returns:
             Pairs of a least and a greatest code: one, or two if the range crosses a turn's cut.
         """
-        first, last = replace(self, period=None).encode([low, high]).tolist()
+        first, last = replace(self, period=None, empty=()).encode([low, high]).tolist()
         if self.period is None:
             return [(-np.inf if np.isnan(first) else first, np.inf if np.isnan(last) else last)]
         start = self.origin if self.low is None else self.low
@@ -277,6 +281,11 @@ class Field:
     def _index(self) -> pd.Index:
         return as_index(self.levels, self.dtype.removeprefix("category:"))
 
+    @cached_property
+    def _number_type(self) -> Any:
+        usual = "int64" if self.kind == "integer" else "float64"
+        return pd.api.types.pandas_dtype(self.dtype or usual)
+
     def _like_levels(self, cell: Any) -> Level:
         """A new level, as a number if the others are numbers and as text if they are text."""
         level = as_level(cell)
@@ -295,17 +304,22 @@ class Field:
         return steps.snapped(cycles.wrapped(codes, start, self.period), self.step)
 
     def _counts(self, moments: pd.DatetimeIndex) -> np.ndarray:
-        return calendar.to_counts(moments, self.resolution)
+        return calendar.to_counts(calendar.shifted(moments, self.phase), self.resolution)
 
     def _moments(self, codes: np.ndarray) -> pd.DatetimeIndex:
-        return calendar.from_counts(codes, self.resolution, self.zone)
+        return calendar.shifted(
+            calendar.from_counts(codes, self.resolution, self.zone), -self.phase
+        )
 
     def _dates(self, table: Table, label: object) -> pd.DatetimeIndex:
-        values, form, _ = dates.read(table, label, self.day_first)
-        expected = self.form
-        if form != expected or (values.tz is not None and self.zone is None):
+        frequency = self.dtype[len("period[") : -1] if self.dtype.startswith("period") else ""
+        convention = dates.Convention(
+            self.day_first, self.first_year, self.form, frequency, self.empty
+        )
+        values, form, _ = dates.read(table, label, convention)
+        if form != self.form or (values.tz is not None and self.zone is None):
             for row in np.flatnonzero(values.notna())[:1]:
-                fault = "has a time zone" if form == expected else f"is not a {expected}"
+                fault = "has a time zone" if form == self.form else f"is not a {self.form}"
                 raise InputError(f"{table.cite(row, label)} {fault}, unlike the family's cells")
         if self.zone is None:
             return values
@@ -321,8 +335,7 @@ class Field:
         return np.asarray(values) if isinstance(levels.dtype, np.dtype) else values
 
     def _decode_numbers(self, values: np.ndarray) -> Any:
-        whole = "int64" if self.kind == "integer" else "float64"
-        dtype: Any = pd.api.types.pandas_dtype(self.dtype or whole)
+        dtype = self._number_type
         if dtype.kind in "iu":
             known = values[~np.isnan(values)]
             if (known % 1).any() or (np.abs(known) >= 2.0**63).any():

@@ -15,6 +15,7 @@ from metagen.datasets.schema.field import CATEGORICAL, Field
 from metagen.datasets.schema.overrides import Overrides
 from metagen.datasets.schema.profile import Profile
 from metagen.datasets.schema.rule_search import detect_rules
+from metagen.datasets.schema.scales import with_shared_scales
 from metagen.datasets.schema.schema import Schema, SchemaLike
 from metagen.datasets.schema.settings import cut_open, with_settings
 from metagen.errors import InputError, warn
@@ -79,6 +80,7 @@ def _fields(
 ) -> tuple[list[Field], list[str]]:
     entries = _entries(table, overrides, absent)
     fields = []
+    profiles = []
     ignored = []
     reasons = {}
     for label in table.labels:
@@ -87,22 +89,23 @@ def _fields(
             entry = _time_entry(label, entry)
         column = Profile(table, label, tasks, entry, is_time=label == time)
         is_wanted = picked or bool(entry) or column.is_time
-        if column.is_time and not len(column.cells):
+        if column.is_time and column.is_blank:
             raise InputError(f"{table.place(0)} has no time in column {label!r}, nor has any row")
         if entry.get("kind") == "ignore":
             ignored.append(column.name)
             continue
-        if is_wanted and not len(column.cells):
+        if is_wanted and column.is_blank:
             raise InputError(
                 f'column {label!r} of {table.source} is empty: "ignore" it in the schema'
             )
-        if not is_wanted and (kinds.NAMELESS.match(column.name) or not len(column.cells)):
+        if not is_wanted and (kinds.NAMELESS.match(column.name) or column.is_blank):
             reason: str | None = kinds.kind_of(label, [table.column(label)])
         else:
             kind = detect_kind(column)
             reason = None if is_wanted else reason_to_ignore(column, kind)
         if reason is None:
             fields.append(with_settings(detect_field(column, kind), column))
+            profiles.append(column)
         else:
             ignored.append(column.name)
             reasons[label] = reason
@@ -112,7 +115,7 @@ def _fields(
         raise InputError(f"{table.source} has no column to model. {left_out}".rstrip(". "))
     if left_out:
         warn(f'left out the columns {left_out}; the schema can give each a kind, or "ignore" it')
-    return fields, ignored
+    return with_shared_scales(fields, profiles), ignored
 
 
 def _entries(

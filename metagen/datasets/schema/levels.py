@@ -1,5 +1,6 @@
 """The levels of a category: which cells are one level, and which are empty."""
 
+import ast
 import math
 import re
 from collections import Counter
@@ -27,7 +28,10 @@ def as_level(cell: Any) -> Level:
     if isinstance(cell, np.bool_ | np.integer | np.floating | np.str_):
         cell = cell.item()
     if isinstance(cell, Decimal):
-        cell = float(cell)
+        # A float cannot tell ids of 18 digits apart.
+        cell = int(cell) if cell.is_finite() and cell == cell.to_integral_value() else float(cell)
+    if isinstance(cell, cells.Ambiguous | cells.Percentage):
+        cell = str(cell) if isinstance(cell, str) else float(cell)
     if isinstance(cell, float) and not math.isfinite(cell):
         return str(cell)
     return cell if isinstance(cell, str | bool | int | float) else str(cell)
@@ -35,7 +39,7 @@ def as_level(cell: Any) -> Level:
 
 def key(level: Level) -> str:
     """What the spellings of one level have in common: `Yes`, `yes ` and `YES`, or 3 and 3.0."""
-    return " ".join(cells.name(level).casefold().split())
+    return " ".join(cells.narrowed(cells.name(level)).casefold().split())
 
 
 def is_missing(level: Level) -> bool:
@@ -73,11 +77,13 @@ def are_codes(levels: Iterable[Level]) -> bool:
 class Lookup:
     """Finds a cell among levels: as it is spelled if it can, and else by what it means."""
 
-    def __init__(self, levels: Sequence[Level], empty: Sequence[str], boolean: bool) -> None:
+    def __init__(self, levels: Sequence[Level], empty: Sequence[Level], boolean: bool) -> None:
         coded = list(enumerate(levels))[::-1]  # The first of two alike wins.
         self.exact = {level: code for code, level in coded}
-        self.keys = {key(level): code for code, level in coded}
+        self.keys = {key(_as_meant(level)): code for code, level in coded}
         self.numbers = {cells.number(level, "."): code for code, level in coded}
+        # Format 2 holds a Decimal level as a float.
+        self.rounded = {level: code for code, level in coded if isinstance(level, float)}
         self.empty = set(map(key, empty))
         self.boolean = boolean
 
@@ -88,6 +94,8 @@ class Lookup:
         level = cell if type(cell) is str else as_level(cell)
         if level in self.exact:
             return self.exact[level]
+        if isinstance(cell, Decimal) and float(cell) in self.rounded:
+            return self.rounded[float(cell)]
         if isinstance(level, str) and level.strip() in self.exact:
             return self.exact[level.strip()]
         if (spelling := key(level)) in self.keys:
@@ -101,6 +109,16 @@ class Lookup:
         value = next((value for value in values if value is not None), math.nan)
         codes = self.exact if isinstance(level, str) else self.numbers
         return codes.get(value, UNKNOWN) if abs(value) < 2**53 else UNKNOWN
+
+
+def _as_meant(level: Level) -> Level:
+    """Format 2 holds a level of bytes as Python prints it, such as "b'red'"."""
+    if not isinstance(level, str) or not re.fullmatch(r"b('.*'|\".*\")", level):
+        return level
+    try:
+        return str(cells.as_text(ast.literal_eval(level)))
+    except (SyntaxError, ValueError):
+        return level
 
 
 def as_index(levels: Sequence[Level], dtype: str) -> pd.Index:

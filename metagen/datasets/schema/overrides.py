@@ -14,16 +14,16 @@ from metagen.datasets.reading import text
 from metagen.datasets.reading.table import listing
 from metagen.datasets.schema.calendar import RESOLUTIONS
 from metagen.datasets.schema.conditions import is_condition
-from metagen.datasets.schema.field import HABITS, KINDS, LIMITS
+from metagen.datasets.schema.field import CATEGORICAL, HABITS, KINDS, LIMITS
 from metagen.datasets.schema.levels import as_level
 from metagen.datasets.schema.schema import DECLARED_RULES, DETECTED_RULES
 from metagen.errors import InputError
 
 _SETTINGS = {
-    **dict.fromkeys(("number", "integer"), (*LIMITS, "period", *HABITS)),
+    **dict.fromkeys(("number", "integer"), (*LIMITS, "period", "empty", *HABITS)),
     **dict.fromkeys(("ordered", "boolean"), ("levels", "empty", *HABITS)),
     "category": ("levels", "empty", "covariate"),
-    "date": ("low", "high", "resolution", "day_first", "period", *HABITS),
+    "date": ("low", "high", "resolution", "day_first", "first_year", "period", "empty", *HABITS),
 }
 
 
@@ -151,6 +151,9 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
             entry[habit] = kind(entry[habit])
     if entry.get("resolution", "day") not in list(RESOLUTIONS):
         raise refuse(f'needs a "resolution" among {", ".join(RESOLUTIONS)}')
+    year = entry.get("first_year", 1900)
+    if not isinstance(year, int) or not 1 <= year <= 9900:
+        raise refuse(f'needs a year such as 1930 as its "first_year", not {year!r}')
     if entry.get("day_first") not in (True, False, None):
         raise refuse('needs true or false as its "day_first"')
     return entry
@@ -163,6 +166,12 @@ def _as_edited(entry: dict[str, Any]) -> dict[str, Any]:
         return entry | {"kind": "number"}
     if kind == guesses.get("kind") or kind not in _SETTINGS:
         return entry
+    if guesses.get("kind") in CATEGORICAL and entry.get("empty") in ([], ["NA"]):
+        entry = {
+            setting: value
+            for setting, value in entry.items()
+            if setting != "empty" or kind in CATEGORICAL
+        }
     return {
         setting: value
         for setting, value in entry.items()

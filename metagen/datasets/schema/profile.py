@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets.reading import cells
+from metagen.datasets.reading.kinds import Column
 from metagen.datasets.reading.table import Table
 
 
@@ -59,12 +60,27 @@ class Profile:
     def percent(self) -> bool:
         """Whether a cell ends in %."""
         is_text = self.dtype.kind not in "biuf"
-        return is_text and any(isinstance(c, str) and c.rstrip()[-1] == "%" for c in self.cells)
+        return is_text and any(map(cells.is_percentage, self.cells))
+
+    @property
+    def empty(self) -> tuple[Any, ...]:
+        """The markers that the user declared to stand for an empty cell."""
+        return tuple(self.entry.get("empty", ()))
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether no cell holds a value."""
+        return not len(self.numbers if self.dtype.kind in "iuf" else self.cells)
+
+    @cached_property
+    def parsed(self) -> Column:
+        """The cells as numbers, less the declared markers."""
+        return self.table.unmarked(self.label, self.percent, self.empty)
 
     @cached_property
     def numbers(self) -> np.ndarray:
         """The values of the cells that are numbers, in the table's order."""
-        values = self.table.column(self.label, self.percent).values
+        values = self.parsed.values
         return values[~np.isnan(values)]
 
     @cached_property

@@ -11,6 +11,9 @@ from metagen.datasets.schema.rules import Rule, build, is_independent, with_tole
 MIN_ROWS = 20  # A rule needs this many different rows with all its cells.
 # An order is kept if shuffling one of its columns would break it in this many rows, and this share.
 MIN_BROKEN, MIN_OVERLAP = 10, 0.02
+_LIKE_SPREAD = 2.5  # Two measures in one unit, as a day's low and high, spread about alike.
+_NEAR = 0.1  # One value nears another within this share of its size.
+_NEAR_ROWS = 2  # One such row may be an outlier.
 _SAMPLE = 4000  # Rules are proposed from this many rows, and checked on all.
 _WIDEST = 24  # The most columns searched together when few rows are complete.
 
@@ -101,14 +104,15 @@ def _checked_sum(
     terms: dict[str, float], rules: list[Rule], codes: np.ndarray, fields: Mapping[str, Field]
 ) -> Rule | None:
     """The rule that these signed columns add up to a constant, if every row obeys it."""
-    if len({fields[name].resolution for name in terms if fields[name].kind == "date"}) > 1:
+    dated = [fields[name] for name in terms if fields[name].kind == "date"]
+    if len({(field.resolution, field.phase) for field in dated}) > 1:
         return None
     columns = list(fields)
     parts = codes[:, [columns.index(name) for name in terms]] * list(terms.values())
     parts = parts[~np.isnan(parts).any(1)]
     totals = parts.sum(1)
     # Rounding is no excuse for columns that vary by little more than their step.
-    if not _has_enough(parts) or totals.std() > 0.25 * np.sort(parts.std(0))[-2]:
+    if len(_evidence(parts)) < MIN_ROWS or totals.std() > 0.25 * np.sort(parts.std(0))[-2]:
         return None
     computed = [rule.terms[0][0] for rule in rules if rule.equality]
     middle = np.median(totals)
@@ -122,9 +126,9 @@ def _checked_sum(
     return None
 
 
-def _has_enough(rows: np.ndarray) -> bool:
-    """Columns that are constant within a task give one piece of evidence a task, not one a row."""
-    return bool(np.diff(rows, axis=0).any(1).sum() + 1 >= MIN_ROWS)
+def _evidence(rows: np.ndarray) -> np.ndarray:
+    """`rows` less those like the one before, as covariates give evidence once a task."""
+    return rows[np.diff(rows, axis=0, prepend=np.nan).any(1)]
 
 
 def _orders(
@@ -136,6 +140,7 @@ def _orders(
     dated = [fields[name].resolution if fields[name].kind == "date" else "" for name in names]
     scales = np.array([RESOLUTIONS.get(unit) or 1 for unit in dated], float)
     groups = np.array(["days" if RESOLUTIONS.get(unit) else unit for unit in dated])
+    groups = np.char.add(groups, [str(fields[name].phase) for name in names])
     sample = sample * scales
     ordered = [np.sort(column[~np.isnan(column)]) for column in sample.T]
     holds = np.zeros((len(names), len(names)), bool)
@@ -147,20 +152,33 @@ def _orders(
             overlap = np.searchsorted(ordered[b], ordered[a]).mean() / len(ordered[b])
             if overlap >= MIN_OVERLAP:
                 low, high = (codes[:, columns.index(names[k])] * scales[k] for k in (a, b))
-                holds[a, b] = _is_order(low, high)
+                holds[a, b] = _is_order(low, high, is_dated=bool(dated[a]))
     chained = holds.astype(np.float32) @ holds.astype(np.float32) > 0
     for a, b in np.argwhere(holds & ~chained):
         rule = build({names[a]: 1.0, names[b]: -1.0}, False, 0.0, fields)
         yield with_tolerance(rule, codes, fields)
 
 
-def _is_order(low: np.ndarray, high: np.ndarray) -> bool:
+def _is_order(low: np.ndarray, high: np.ndarray, is_dated: bool) -> bool:
     if (low > high).any() or not (low < high).any():
         return False
     both = low <= high
-    low, high = low[both], high[both]
+    low, high = _evidence(np.c_[low[both], high[both]]).T
     broken = np.searchsorted(np.sort(high), low).sum() / len(high)
-    return broken >= max(MIN_BROKEN, MIN_OVERLAP * len(low)) and _has_enough(np.c_[low, high])
+    if broken < max(MIN_BROKEN, MIN_OVERLAP * len(low)) or len(low) < MIN_ROWS:
+        return False
+    return is_dated or _are_comparable(low, high)
+
+
+def _are_comparable(low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether columns are in one unit. Weeks and kilograms that grow together keep an order too."""
+    smaller, larger = sorted([low.std(), high.std()])
+    if larger <= _LIKE_SPREAD * smaller:
+        return True
+    # A part and its whole differ in spread, but then the part sometimes nears the whole.
+    sizes = np.maximum(np.abs(low), np.abs(high))
+    shortfalls = (high - low)[sizes > 0] / sizes[sizes > 0]
+    return bool((shortfalls < _NEAR).sum() >= _NEAR_ROWS)
 
 
 def _is_implied(order: Rule, rules: Sequence[Rule], fields: Mapping[str, Field]) -> bool:

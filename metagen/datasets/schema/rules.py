@@ -1,8 +1,10 @@
 """Linear rules between columns, such as `low <= high` and `a + b = c`, and their text."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
@@ -106,13 +108,14 @@ def build(
         tuple((name, sign * terms[name]) for name in names), equality, sign * constant + 0.0
     )
     units = {name: fields[name].resolution for name in names if fields[name].kind == "date"}
-    if len(set(units.values())) < 2:
+    if len({(unit, fields[name].phase) for name, unit in units.items()}) < 2:
         return rule
     if not (finest := min(RESOLUTIONS[unit] for unit in units.values())):
         raise InputError(f'the rule {rule} mixes calendar units: give its dates one "resolution"')
     scales = {name: RESOLUTIONS[unit] / finest for name, unit in units.items()}
     scaled = tuple((name, c * scales.get(name, 1)) for name, c in rule.terms)
-    return replace(rule, terms=scaled, text=str(rule))
+    phases = sum(c * fields[name].phase for name, c in rule.terms) * RESOLUTIONS["minute"] / finest
+    return replace(rule, terms=scaled, constant=rule.constant + phases, text=str(rule))
 
 
 def parse(text: str, fields: Mapping[str, Field], computed: Sequence[str] = ()) -> list[Rule]:
@@ -148,8 +151,8 @@ def parse(text: str, fields: Mapping[str, Field], computed: Sequence[str] = ()) 
                 f"the rule {text!r} names the category {levels[0]!r}: rules hold between numbers "
                 "or dates, so change the column's kind or remove the rule"
             )
-        if sign in "<>":  # Stepped columns that differ do so by a step at least.
-            constant -= min(fields[name].step or 0.0 for name in terms)
+        if sign in "<>":
+            constant = _just_below(constant, terms, fields)
         rules.append(build(terms, sign[0] == "=", constant, fields, computed))
     return rules
 
@@ -178,6 +181,21 @@ def is_independent(rule: Rule, others: Sequence[Rule]) -> bool:
     names = sorted(set().union(*rows))
     matrix = np.array([[row.get(name, 0.0) for name in names] for row in rows])
     return not rule.equality or int(np.linalg.matrix_rank(matrix)) == len(rows)
+
+
+def _just_below(constant: float, terms: Mapping[str, float], fields: Mapping[str, Field]) -> float:
+    """The greatest value below `constant` that a sum of stepped columns can take."""
+    if not all(fields[name].step for name in terms):
+        return constant
+    lengths = {n: RESOLUTIONS[fields[n].resolution] or 1 for n in terms if fields[n].kind == "date"}
+    finest = min(lengths.values(), default=1)
+    moves = [
+        Fraction(str(c)) * Fraction(str(fields[name].step)) * lengths.get(name, finest) / finest
+        for name, c in terms.items()
+    ]
+    denominator = math.lcm(*(move.denominator for move in moves))
+    grain = Fraction(math.gcd(*(int(move * denominator) for move in moves)), denominator)
+    return float((math.ceil(Fraction(str(constant)) / grain) - 1) * grain)
 
 
 def _side(text: str, names: Sequence[str]) -> dict[str, float] | None:

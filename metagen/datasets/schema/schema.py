@@ -24,7 +24,7 @@ from metagen.files import PathLike, write_whole
 SchemaLike = Union["Schema", Mapping[Any, Any], str, os.PathLike[str], None]
 DECLARED_RULES, DETECTED_RULES = "declared rules", "detected rules"
 # A saved schema holds these only where they are set, so one without them is as format 2 has it.
-_OPTIONAL = (*HABITS, "period", "origin", "conditions", "time")
+_OPTIONAL = (*HABITS, "period", "origin", "first_year", "phase", "conditions", "time")
 _SHOWN_LEVELS = 6  # So many fit on a printed line.
 
 
@@ -41,7 +41,7 @@ class Schema:
       hours, weekdays, months and narrow integer types get their natural bounds. Another limit is a
       cap if 20 rows would be expected to cross it, and none does.
     - `a <= b` must hold in all rows, at least 20, and shuffling one column must break it in at
-      least 10 rows and 2% of them.
+      least 10 rows and 2% of them. Columns of unlike spread must also come close to each other.
     - A sum, such as `a + b = c` or `a + b + c = 1`, must hold in all rows that have its cells, at
       least 20, exactly or up to their rounding.
     - A column is a covariate if no task changes it, and luck would give that under once in 100.
@@ -297,8 +297,11 @@ class Schema:
 
 
 def _saved(part: Field | Schema) -> dict[str, Any]:
-    """The attributes of `part`, less those of `_OPTIONAL` that are not set."""
-    return {k: value for k, value in asdict(part).items() if value or k not in _OPTIONAL}
+    """The attributes of `part`, less those of `_OPTIONAL` that are at their defaults."""
+    unset = [
+        k for k in _OPTIONAL if hasattr(part, k) and getattr(part, k) == getattr(type(part), k)
+    ]
+    return {name: value for name, value in asdict(part).items() if name not in unset}
 
 
 def _entry(field: Field) -> dict[str, Any]:
@@ -312,11 +315,15 @@ def _entry(field: Field) -> dict[str, Any]:
         if field.form == "time":
             entry["period"] = None if field.period is None else "day"
         entry |= {"resolution": field.resolution, "day_first": field.day_first}
+        if field.form == "datetime":
+            entry["first_year"] = field.first_year
     elif field.period is None:
         entry |= {limit: field.limit(limit) for limit in LIMITS}
     else:
         entry |= {name: field.limit(name) for name in ("period", "step")}
         entry["low"] = field.limit("origin")
+    if field.empty:
+        entry["empty"] = list(field.empty)
     for habit in HABITS:
         if getattr(field, habit) or habit in field.declared:
             entry[habit] = getattr(field, habit)
@@ -357,4 +364,6 @@ def _numbers(field: Field) -> str:
         parts += [f"by the {field.resolution}", field.zone or ""]
     elif step is not None and (step != 1 or field.kind == "number"):
         parts.append(f"in steps of {step}")
+    if field.empty:
+        parts.append(f"empty at {' or '.join(map(str, field.empty))}")
     return ", ".join(filter(None, [*parts, "in %" * field.percent]))

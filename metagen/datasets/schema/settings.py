@@ -87,7 +87,11 @@ def _code(field: Field, limit: str, value: Any) -> float | None:
     if value is None or (isinstance(value, float) and np.isinf(value)):
         return None
     try:
-        plain = field if field.kind == "date" else Field(field.name, "number", percent=True)
+        plain = (
+            replace(field, empty=())
+            if field.kind == "date"
+            else Field(field.name, "number", percent=True)
+        )
         (code,) = plain.encode([value])
     except InputError:
         code = np.nan

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 _CHANCE = np.log(1e-4)  # A pattern counts once luck would give it less often than this.
+_RARE = 0.1  # With any true step, about half of the values or more use its last decimal.
 _NOISE = 1e-3  # Arithmetic moves a value by less than this share of its last digit.
 
 
@@ -32,7 +33,11 @@ def detect_step(values: np.ndarray, tasks: np.ndarray) -> float | None:
         if not exact and np.log(np.minimum(2 * slack[values != 0], 1)).sum() > _CHANCE:
             break
         divisor = max(int(np.gcd.reduce(counts.astype(np.int64))), 1)
-        sure = -np.count_nonzero(counts) * np.log(divisor) < _CHANCE or repeated
+        # Where a few values have more decimals than the rest, only those few are evidence.
+        finest = np.count_nonzero(counts % 10)
+        is_rare = digits > 0 and finest < _RARE * len(counts)
+        telling = finest if is_rare else np.count_nonzero(counts)
+        sure = -telling * np.log(divisor) < _CHANCE or repeated
         return (divisor if sure and len(values) > 1 else 1) / scale
     return None
 
