@@ -19,7 +19,7 @@ def pytest_configure():
 
 @pytest.fixture(scope="session")
 def example_names():
-    """`visits` are one patient's rows, `model` is theirs, and `prior` knows seven others."""
+    """`table` has eight patients: `visits` and `model` are one's, and `prior` knows the rest."""
     rng = np.random.default_rng(0)
     patient = np.repeat(np.arange(8), 50)
     level = rng.normal(size=8)[patient]
@@ -27,7 +27,8 @@ def example_names():
     table = pd.DataFrame({"patient": patient, **columns, "fasting": rng.random(400) < 0.3})
     prior = metagen.MetaPrior(steps=20, progress=False).fit(table[50:], "patient", schema="auto")
     visits = table[:50].drop(columns="patient")
-    return {"np": np, "prior": prior, "visits": visits, "model": prior.adapt(visits[:20])}
+    model = prior.adapt(visits[:20])
+    return {"np": np, "prior": prior, "table": table, "visits": visits, "model": model}
 
 
 @pytest.fixture(autouse=True)

@@ -9,16 +9,17 @@ if TYPE_CHECKING:
     from metagen import datasets, evaluation, generative, pde
     from metagen.datasets import TaskFamily, read_family
     from metagen.evaluation import compare, evaluate
-    from metagen.generative import MetaPrior, TaskModel
+    from metagen.generative import MetaPrior, TaskModel, TaskModels
     from metagen.loading import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "MetaPrior",
     "MetagenWarning",
     "TaskFamily",
     "TaskModel",
+    "TaskModels",
     "compare",
     "datasets",
     "evaluate",
@@ -34,6 +35,7 @@ _HOMES = {
     "MetaPrior": "generative",
     "TaskFamily": "datasets",
     "TaskModel": "generative",
+    "TaskModels": "generative",
     "compare": "evaluation",
     "evaluate": "evaluation",
     "load": "loading",

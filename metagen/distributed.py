@@ -1,12 +1,16 @@
 """Share work over the processes of a torch.distributed group. Alone, every call is a no-op."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from metagen.errors import InputError
 
 
 def rank() -> int:
@@ -29,6 +33,26 @@ def total(values: Tensor) -> Tensor:
     dist.all_reduce(pooled)
     pooled = pooled.to(values.device)
     return pooled + (values - values.detach()) if values.requires_grad else pooled
+
+
+def gathered(value: Any) -> list[Any]:
+    """Every process's `value`, in order of rank."""
+    values = [value] * size()
+    if size() > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def check_same(what: str, content: bytes) -> None:
+    """Raise an `InputError` in every process, unless all of them hold the same `content`."""
+    if size() == 1:
+        return
+    digests = gathered(hashlib.sha256(content).digest())
+    if others := [k for k, digest in enumerate(digests) if digest != digests[0]]:
+        raise InputError(
+            f"every process must have the same {what}, but process {others[0]} differs from "
+            "process 0: the processes split the work themselves"
+        )
 
 
 @contextmanager

@@ -3,10 +3,11 @@
 import errno
 import secrets
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from numbers import Integral
-from pathlib import Path
 
 # torch, C++ and the loader of shared libraries report a lack of memory by these words alone.
 _NO_MEMORY = (
@@ -16,6 +17,7 @@ _NO_MEMORY = (
     "not enough memory",
     "out of memory",
 )
+_SILENT = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -28,10 +30,25 @@ class MetagenWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `MetagenWarning` that points at the first caller outside the package."""
-    package, frame, level = Path(__file__).parent, currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
+    if _SILENT.get():
+        return
+    frame = currentframe()
+    level = 1
+    # The decorators of public methods put frames of contextlib among the package's own.
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("metagen", "contextlib"):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MetagenWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced_warnings() -> Iterator[None]:
+    """Make `warn` do nothing within the block. Unlike a warning filter, it spares other threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def check_count(name: str, value: object, low: int = 1, high: int | None = None) -> int:

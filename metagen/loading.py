@@ -8,17 +8,21 @@ import torch
 from metagen import storage
 from metagen.errors import InputError
 from metagen.files import PathLike
+from metagen.legacy.densities import upgraded
+from metagen.stochastic.modes import outside_inference
 from metagen.stochastic.seeding import check_device
 
 # Each class has `from_record(record, device)`. A file picks from this table and names no code.
 _KINDS = {
     "prior": ("metagen.generative", "MetaPrior"),
     "model": ("metagen.generative", "TaskModel"),
+    "models": ("metagen.generative", "TaskModels"),
     "ngo": ("metagen.pde", "NGO"),
     "policy": ("metagen.pde", "SharedPolicy"),
 }
 
 
+@outside_inference()
 def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
     """Open a file that this release, or any earlier one, saved. No code in it is run.
 
@@ -27,7 +31,7 @@ def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
         device: Where its tensors go, whichever device it was fitted on.
 
     Returns:
-        A `MetaPrior`, `TaskModel`, `pde.NGO` or `pde.SharedPolicy`.
+        A `MetaPrior`, `TaskModel`, `TaskModels`, `pde.NGO` or `pde.SharedPolicy`.
 
     Raises:
         InputError: If the file is absent, damaged, not metagen's, or from a later release.
@@ -37,4 +41,4 @@ def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
         if record.kind not in _KINDS:
             raise InputError(f"{path} holds a {record.kind}, not a prior, model, NGO or policy")
         module, name = _KINDS[record.kind]
-        return getattr(import_module(module), name).from_record(record, device)
+        return getattr(import_module(module), name).from_record(upgraded(record), device)

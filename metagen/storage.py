@@ -3,7 +3,7 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from metagen.errors import InputError, is_out_of_memory
 from metagen.files import PathLike, write_whole
 
-FORMAT = 2
+FORMAT = 3
 _MAX_HEADER = 100_000_000  # In bytes, as in safetensors.
 # What a reader meets when a file's settings and tensors make no sense.
 _SYMPTOMS = (
@@ -49,16 +49,35 @@ class Record:
     format: int = FORMAT
 
     def restore(self, build: Callable[[], Module], prefix: str = "") -> Module:
-        """Build a module without memory, then hand it the tensors whose names start with `prefix`.
+        """Build a module from the tensors whose names start with `prefix`, as `restored` does."""
+        return restored(build, under(prefix, self.tensors))
 
-        Sizes in the header therefore allocate nothing that the file does not hold. `build` must
-        keep all its tensors in its state dict, and bound any layer count that it takes.
-        """
-        with torch.device("meta"):
-            module = build()
-        state = {k.removeprefix(prefix): v for k, v in self.tensors.items() if k.startswith(prefix)}
-        module.load_state_dict(state, assign=True)
-        return module
+
+def restored(
+    build: Callable[[], Module],
+    tensors: Mapping[str, Tensor],
+    shared: Mapping[str, Tensor] | None = None,
+) -> Module:
+    """Build a module without memory, then hand it `tensors`, and from `shared` any that they lack.
+
+    Sizes in a header therefore allocate nothing that the file does not hold. `build` must keep all
+    its tensors in its state dict, and bound any layer count that it takes.
+    """
+    with torch.device("meta"):
+        module = build()
+    state = {name: shared[name] for name in module.state_dict() if shared and name in shared}
+    module.load_state_dict(state | dict(tensors), assign=True)
+    return module
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors whose names start with `prefix`, without it."""
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Invert `under`."""
+    return {prefix + name: tensor for name, tensor in tensors.items()}
 
 
 class Saveable(ABC):
@@ -94,7 +113,7 @@ class Saveable(ABC):
     @classmethod
     @abstractmethod
     def from_record(cls, record: Record, device: torch.device) -> Self:
-        """Rebuild the object on `device` from a file's `record`, of any format up to `FORMAT`."""
+        """Rebuild the object on `device` from a file's `record`, as `load` hands it over."""
 
     @abstractmethod
     def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -86,7 +86,7 @@ def sample(arguments: Namespace) -> None:
     """Write rows drawn from MODEL, under any conditions."""
     check_table(arguments.output, arguments.model)
     model = model_of(arguments)
-    given = conditions(arguments.given, model.joint.encoder) if arguments.given else None
+    given = conditions(arguments.given, model._batch.codec.schema) if arguments.given else None
     rows = model.sample(arguments.n, seed=arguments.seed, method=arguments.method, given=given)
     write_table(rows, arguments.output)
 

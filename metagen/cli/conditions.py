@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from metagen.datasets import Field
+from metagen.datasets import Field, Schema
 from metagen.errors import InputError
-
-if TYPE_CHECKING:
-    from metagen.generative.mixed.encoder import SchemaEncoder
 
 FORMS = "COLUMN=VALUE, COLUMN=LOW:HIGH or COLUMN=LEVEL,LEVEL"
 
 
-def conditions(texts: Sequence[str], encoder: "SchemaEncoder") -> dict[str, Any]:
+def conditions(texts: Sequence[str], schema: Schema) -> dict[str, Any]:
     """Read each of `texts` by the kind of its column. A column's levels may come in several flags.
 
     Raises:
@@ -21,7 +18,7 @@ def conditions(texts: Sequence[str], encoder: "SchemaEncoder") -> dict[str, Any]
     """
     given: dict[str, Any] = {}
     for text in texts:
-        field, value = _column(text, encoder)
+        field, value = _column(text, schema)
         condition = _levels(field, value) if field.categorical else _range(field, value)
         if field.name in given:
             if not isinstance(condition, list) or not isinstance(given[field.name], list):
@@ -31,14 +28,16 @@ def conditions(texts: Sequence[str], encoder: "SchemaEncoder") -> dict[str, Any]
     return given
 
 
-def _column(text: str, encoder: "SchemaEncoder") -> tuple[Field, str]:
+def _column(text: str, schema: Schema) -> tuple[Field, str]:
     """Names and levels may hold an equals sign themselves."""
     for name, value in _splits(text, "="):
         with suppress(InputError):
-            field = encoder.schema.fields[encoder.find(name.strip())]
+            field = schema.fields[schema.find(name.strip())]
             if value.strip():
                 return field, value
-    raise InputError(f"--given {text!r} is not {FORMS}; the columns are {', '.join(encoder.names)}")
+    raise InputError(
+        f"--given {text!r} is not {FORMS}; the columns are {', '.join(schema.columns)}"
+    )
 
 
 def _levels(field: Field, text: str) -> list[str] | tuple[str | None, str | None]:

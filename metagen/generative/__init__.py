@@ -1,9 +1,20 @@
 """The generative half: a prior over a family of tasks, and the models adapted from it."""
 
 from metagen.generative.diffusion import Diffusion
-from metagen.generative.model import MAX_SAMPLES, Bound, TaskModel
+from metagen.generative.model import MAX_SAMPLES, TaskModel
 from metagen.generative.presets.default.preset import Default
 from metagen.generative.presets.paper import Paper
 from metagen.generative.prior import MetaPrior
+from metagen.generative.questions import Bound
+from metagen.generative.task_models import TaskModels
 
-__all__ = ["MAX_SAMPLES", "Bound", "Default", "Diffusion", "MetaPrior", "Paper", "TaskModel"]
+__all__ = [
+    "MAX_SAMPLES",
+    "Bound",
+    "Default",
+    "Diffusion",
+    "MetaPrior",
+    "Paper",
+    "TaskModel",
+    "TaskModels",
+]

@@ -10,7 +10,7 @@ import numpy as np
 from metagen.datasets import Field, Schema
 from metagen.errors import InputError, warn
 from metagen.generative.constraints import Constraints
-from metagen.generative.law import Array, Mask
+from metagen.generative.law import Array, Mask, Rows
 
 BREACH_CHANCE = 1e-4  # how much less likely a row is for breaking a detected bound or rule
 
@@ -37,50 +37,74 @@ def breaches(constraints: Constraints, codes: Array) -> Iterator[Breach]:
         rule = constraints.rules[k]
         columns = np.flatnonzero(constraints.matrix[k]).tolist()
         yield Breach(f"the rule {rule}", rule.declared, broken[:, k], columns)
+    names = constraints.schema.columns
+    for condition in constraints.schema.conditions:
+        if (rows := condition.broken(codes, names)).any():
+            columns = [names.index(condition.column)]
+            yield Breach(f"the rule {condition}", condition.declared, rows, columns)
 
 
-def penalties(constraints: Constraints, codes: Array, report: bool = False) -> Array:
+def report(constraints: Constraints, codes: Array) -> None:
+    """Warn of each bound and rule that the rows of a question break."""
+    for text, declared, rows, _ in breaches(constraints, constraints.completed(codes)):
+        outcome = "so they have no density" if declared else "so they are unlikely"
+        origin = "declared" if declared else "detected"
+        warn(f"{rows.sum():,} of {len(codes):,} rows break {text}. It was {origin}, {outcome}")
+
+
+def penalties(constraints: Constraints, codes: Array) -> Array:
     """Each cell's log penalty, (n, columns), for the bounds and rules that its row breaks.
 
     It is 0, or for a cell in a breach log `BREACH_CHANCE`, or −inf if the constraint was declared.
-    With `report`, a warning counts the rows of each breach.
     """
     result = np.zeros(codes.shape)
-    for text, declared, rows, columns in breaches(constraints, constraints.completed(codes)):
+    for _, declared, rows, columns in breaches(constraints, constraints.completed(codes)):
         result[np.ix_(rows, columns)] += -np.inf if declared else math.log(BREACH_CHANCE)
-        if report:
-            outcome = "so they have no density" if declared else "so they are unlikely"
-            origin = "declared" if declared else "detected"
-            warn(f"{rows.sum():,} of {len(codes):,} rows break {text}. It was {origin}, {outcome}")
     return result
 
 
-def relaxed(schema: Schema, codes: Array) -> Schema:
-    """`schema` without the detected bounds, steps and inequalities that adapted rows refute.
+def relaxed(constraints: Constraints, adapted: Rows) -> Schema:
+    """The schema without the guesses that `adapted` rows refute. A warning names each.
 
-    A warning names each.
+    Those are detected bounds, steps, inequalities, conditions and monotone columns. A sum and a
+    covariate stay, as the law was built on them.
 
     Raises:
-        InputError: If a row of `codes` (n, columns) breaks a declared bound, step or rule.
+        InputError: If a row breaks something that was declared.
     """
-    constraints = Constraints(schema)
+    schema = constraints.schema
+    codes = adapted.codes
+    sums = [f"the rule {rule}" for rule in schema.rules if rule.equality]
     for text, declared, rows, _ in breaches(constraints, codes):
-        if declared:
-            raise InputError(
-                f"{rows.sum():,} of the rows break {text}, which was declared: correct them, "
-                "or fit again with another schema"
-            )
-        outcome = "its samples keep the sum" if " = " in text else "its model does without it"
-        warn(
-            f"{rows.sum():,} of this task's {len(codes):,} rows break {text}, which the "
-            f"training tasks kept. The rows are used, and {outcome}"
-        )
-    fields = tuple(map(_relaxed_field, schema.fields, codes.T))
+        outcome = "samples keep the sum" if text in sums else "the model does without it"
+        _refute(text, declared, rows, outcome)
+    fields = list(map(_relaxed_field, schema.fields, codes.T))
+    for (j, habit), rows in schema.task_breaks(codes, adapted.owners).items():
+        field = fields[j]
+        if habit == "covariate":
+            text = f"the rule that {field.name} is constant within a task"
+            _refute(text, habit in field.declared, rows, "the task keeps one value of it")
+        else:
+            text = f"the rule that {field.name} never {'falls' if field.monotone > 0 else 'rises'}"
+            _refute(text, habit in field.declared, rows, "the model does without it")
+            fields[j] = replace(field, monotone=0)
     refuted = constraints.broken(codes).any(0) & ~constraints.equal
     rules = tuple(rule for rule, lost in zip(schema.rules, refuted, strict=True) if not lost)
-    if fields == schema.fields and not refuted.any():
-        return schema
-    return replace(schema, fields=fields, rules=rules)
+    conditions = tuple(c for c in schema.conditions if not c.broken(codes, schema.columns).any())
+    result = replace(schema, fields=tuple(fields), rules=rules, conditions=conditions)
+    return schema if result == schema else result
+
+
+def _refute(text: str, declared: bool, rows: Mask, outcome: str) -> None:
+    if declared:
+        raise InputError(
+            f"{rows.sum():,} of the rows break {text}, which was declared: correct them, "
+            "or fit again with another schema"
+        )
+    warn(
+        f"{rows.sum():,} of the {len(rows):,} adapted rows break {text}, which the "
+        f"training tasks kept. The rows are used, and {outcome}"
+    )
 
 
 def _relaxed_field(field: Field, x: Array) -> Field:

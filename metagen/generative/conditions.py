@@ -22,17 +22,6 @@ ROUNDING = 1e-9  # in steps: an end this near to a step is on it
 Interval = tuple[float, float]
 
 
-def find_column(schema: Schema, name: object) -> int:
-    """The position of the column `name`, in any letter case unless case tells two apart."""
-    names = schema.columns
-    if str(name) in names:
-        return names.index(str(name))
-    found = [j for j, known in enumerate(names) if known.casefold() == str(name).casefold()]
-    if len(found) != 1:
-        raise InputError(f"the model has no column {name!r}: it has {', '.join(names)}")
-    return found[0]
-
-
 def boxes(schema: Schema, given: Mapping[Any, Any], family: Schema | None = None) -> Boxes:
     """Return one box for each choice from the lists in `given`.
 
@@ -49,7 +38,7 @@ def boxes(schema: Schema, given: Mapping[Any, Any], family: Schema | None = None
     """
     if not isinstance(given, Mapping):
         raise InputError(f'given must be a mapping such as {{"age": (18, None)}}, not {given!r}')
-    conditions = {find_column(schema, name): condition for name, condition in given.items()}
+    conditions = {schema.find(name): condition for name, condition in given.items()}
     if len(conditions) < len(given):
         raise InputError(f"given names a column twice: {list(given)}")
     options = [
@@ -88,7 +77,7 @@ class _Condition:
         self.condition = condition
         self.low = -np.inf if field.low is None else field.low
         self.high = np.inf if field.high is None else field.high
-        self.private = getattr(field, "covariate", False)
+        self.private = field.covariate
 
     def intervals(self, family: Field) -> list[Interval]:
         """The intervals of codes that meet it, where `family` is the field before adapting."""
@@ -108,19 +97,24 @@ class _Condition:
             raise self._refusal(
                 "a tuple is a range (low, high) of an ordered column; levels go in a list"
             )
-        first, last = self.condition
-        low = self.low if _is_open(first) else max(self.low, self._code(first))
-        high = self.high if _is_open(last) else min(self.high, self._code(last))
-        if field.kind == "ordered":
-            if any(ranked_levels <= end < np.inf for end in (low, high)):
-                raise self._refusal(
-                    "a level that the family never showed has no place in the order"
-                )
-            return [(level, level) for level in range(ranked_levels) if low <= level <= high]
-        if field.step:
-            low = float(np.ceil(low / field.step - ROUNDING)) * field.step
-            high = float(np.floor(high / field.step + ROUNDING)) * field.step
-        return [(low, high)] if low <= high else []
+        ends = [None if _is_open(end) else end for end in self.condition]
+        first, last = (None if end is None else self._code(end) for end in ends)
+        if field.kind != "ordered":
+            stepped = (self._stepped(low, high) for low, high in field.ranges(*ends))
+            return [(low, high) for low, high in stepped if low <= high]
+        if max(first or 0, last or 0) >= ranked_levels:
+            raise self._refusal("a level that the family never showed has no place in the order")
+        levels = range(int(first or 0), ranked_levels if last is None else int(last) + 1)
+        return [(level, level) for level in levels]
+
+    def _stepped(self, low: float, high: float) -> Interval:
+        """The part of a range that lies within the bounds, from its first step to its last."""
+        low = max(low, self.low)
+        high = min(high, self.high)
+        if step := self.field.step:
+            low = float(np.ceil(low / step - ROUNDING)) * step
+            high = float(np.floor(high / step + ROUNDING)) * step
+        return low, high
 
     def _values(self) -> list[Interval]:
         field = self.field

@@ -44,7 +44,8 @@ class Asked(Rows):
     """The rows that a question is about. An owner beyond the batch is a task with no rows yet.
 
     Args:
-        twins: Each row's position among the adapted rows if it is one of them, else `NO_TWIN`.
+        twins: Each row's position among the rows that `adapt` was given, if it is one of them, and
+            else `NO_TWIN`. Several rows may have one twin.
     """
 
     twins: Index
@@ -71,7 +72,7 @@ class Tasks(Protocol):
     count: int
 
     def select(self, task: int) -> "Tasks":
-        """The batch of the one task at this position."""
+        """The batch of the one task at this position. Its rows keep their order."""
 
     def impute(self, asked: Asked, draws: int | None, seed: int) -> Array:
         """The rows with their gaps filled, (draws, n, columns). One draw is one world.

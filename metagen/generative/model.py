@@ -1,227 +1,130 @@
-"""A density in a table's own units: what the prior and an adapted model both offer."""
+"""What priors and models have in common, and the model of one task."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
 
 from metagen import storage
-from metagen.datasets import Schema
-from metagen.errors import check_choice, check_count, check_seed
-from metagen.generative import numeric
-from metagen.generative.conditioning import likelihood, sampling
-from metagen.generative.conditions import boxes
+from metagen.datasets import has_task, task_owners, warn_if_pooled
+from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.tasks import task_columns
+from metagen.errors import check_count, check_seed, warn
+from metagen.generative import laws
+from metagen.generative.batch import Batch, Family, TaskColumn
 from metagen.generative.density import Density
-from metagen.generative.migration import upgraded
-from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.generative.mixed.joint import Joint
-from metagen.generative.mixed.parts import MixedParts
+from metagen.generative.law import Array, Index, Saved
 from metagen.generative.presets.base import Preset
-from metagen.generative.presets.registry import PRESETS
-from metagen.generative.questions import MAX_CELLS, MAX_ROWS, Questions
-from metagen.generative.transforms.encoder import Array, TableEncoder
-from metagen.stochastic.seeding import generator
+from metagen.generative.questions import MAX_ROWS
+from metagen.generative.simulation import Simulation
+from metagen.stochastic.modes import one_thread, outside_inference
 
 MAX_SAMPLES = MAX_ROWS
-Encoder = TableEncoder | SchemaEncoder
+MAX_STEPS = 10_000_000
+NAMED_TASKS = 3  # in a message
 
 
-class Bound(NamedTuple):
-    """What `elbo` returns, in nats.
+class Model(Simulation, storage.Saveable):
+    """The distribution of a table's rows: for an unseen task, for one task or for many."""
 
-    Attributes:
-        value: The bound for each row, (n,).
-        stderr: Its Monte Carlo standard error, (n,).
-    """
+    @property
+    def codes(self) -> Array:
+        """The rows that it was adapted to, as numbers (n, columns). A prior has none."""
+        return self._batch.rows.codes
 
-    value: Array
-    stderr: Array
+    @property
+    def rows(self) -> Any:
+        """The rows that it was adapted to: a DataFrame if it has a schema, else an array.
+
+        `TaskModels` gives one long table, which starts with the task column.
+        """
+        batch = self._batch
+        return self._with_tasks(batch.codec.adapted_rows(batch.rows.codes), batch.rows.owners)
+
+    @property
+    def task_column(self) -> TaskColumn:
+        """The column that names a long table's tasks, a tuple of several, or None."""
+        return self._batch.family.task_column
+
+    @property
+    def preset(self) -> Preset:
+        """The preset that the prior was fitted with."""
+        return self._batch.family.preset
+
+    @property
+    def device(self) -> torch.device:
+        """Where its tensors live."""
+        return self._batch.family.device
+
+    def _summary(self) -> dict[str, Any]:
+        batch = self._batch
+        fields = batch.codec.schema.fields
+        names = self.columns or range(self.dim)
+        of_law = laws.summary(batch.tasks)
+        summary = {
+            "preset": batch.family.preset.name,
+            "law": batch.family.law.name,
+            "columns": list(names),
+            "integers": [names[j] for j, field in enumerate(fields) if field.kind == "integer"],
+            "constants": [names[j] for j in of_law.pop("constants")],
+            "bounds": {f.name: [f.low, f.high] for f in fields if (f.low, f.high) != (None, None)},
+        }
+        if self.schema is not None:
+            summary["schema"] = self.schema.to_dict()
+        task = self.task_column
+        summary["task_column"] = list(task) if isinstance(task, tuple) else task
+        return summary | self._own_summary() | of_law
+
+    def _own_summary(self) -> dict[str, Any]:
+        """What `describe` says of this kind of object alone."""
+        raise NotImplementedError
 
 
-class TableDensity(Questions, storage.Saveable):
-    """The distribution of a table's rows.
+class OneTask(Model):
+    """A model that does not tell tasks apart.
+
+    With a density law, it shows that law's parts. The default has none with a schema.
 
     Attributes:
         encoder: Maps rows to the coordinates on which `density` lives.
         density: The `torch.nn.Module` that models those coordinates.
         mixed: With a schema, the modules for levels and empty cells. Else None.
-        codes: The rows that it was adapted to, as numbers (n, columns). A prior has none.
-        coordinates: Those rows' coordinates (n, d), with empty cells filled.
+        coordinates: With a schema, the adapted rows' coordinates (n, d), with empty cells filled.
+        joint: The law of a whole row, in the form that the questions are put to.
     """
 
-    encoder: Encoder
+    encoder: Any
     density: Density
-    mixed: MixedParts | None
-    codes: Array
+    mixed: Any
     coordinates: Array
-    preset: Preset
-    device: torch.device
+    joint: Any
 
-    @property
-    def columns(self) -> tuple[str, ...] | None:
-        """The column names, if the family had any."""
-        return self.encoder.names
+    def __getattr__(self, name: str) -> Any:
+        if name in laws.PARTS:
+            return laws.part(self._batch.tasks, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    @property
-    def dim(self) -> int:
-        """The number of columns."""
-        return self.encoder.dim
-
-    @property
-    def schema(self) -> Schema | None:
-        """The columns' kinds, bounds, steps and rules, or None if it has no schema."""
-        return self.encoder.schema if isinstance(self.encoder, SchemaEncoder) else None
-
-    @property
-    def rows(self) -> Any:
-        """The rows that it was adapted to: a DataFrame if it has a schema, else an array."""
-        return self.codes if self.schema is None else self.schema.decode(self.codes)
-
-    @cached_property
-    def joint(self) -> Joint:
-        """The law of a whole row, in the form that the questions are put to."""
-        if isinstance(self.encoder, SchemaEncoder):
-            assert self.mixed is not None
-            return self.mixed.joint(
-                self.encoder, self.density, self.codes, self.coordinates, self.device
+    def _warn_of_tasks(self, table: Table, outcome: str) -> None:
+        """Warn if the rows of a question name several tasks, and say which call serves those."""
+        if not has_task(table, self.task_column):
+            return
+        names, _ = task_owners(table, self.task_column)
+        if len(names) > 1:
+            columns = task_columns(self.task_column)
+            task = columns[0] if len(columns) == 1 else columns
+            warn(
+                f"column {listing(columns)} of {table.source} names {len(names):,} tasks "
+                f"({listing(names, NAMED_TASKS)}), but {outcome}; to answer each from its own "
+                f"rows, ask prior.adapt(table, task={task!r}), or give the command a prior and "
+                "--task"
             )
-        return numeric.joint(self.encoder, self.density, self.device)
-
-    def sample(
-        self,
-        n: int,
-        seed: int | None = 0,
-        method: str = "ode",
-        given: Mapping[Any, Any] | None = None,
-    ) -> Any:
-        """Draw complete rows.
-
-        Args:
-            n: How many.
-            seed: Equal seeds give equal noise, for different tasks too. To simulate several tasks,
-                give each its own seed, or None for fresh noise.
-            method: "ode" or "sde": how a task's own diffusion is run. `given` always uses the ODE.
-            given: Conditions by column: a value, a tuple (low, high) with None for an open end, or
-                a list of levels or values. Both ends of a range are included.
-
-        Returns:
-            A DataFrame (n, columns) with the input's types, or an array if they have no names.
-
-        Raises:
-            InputError: If `n` is past the limit, or a condition cannot be met.
-
-        Example:
-            >>> drawn = model.sample(100, seed=1, given={"pulse": (80, None)})
-            >>> drawn.shape, bool(drawn.pulse.min() >= 80)
-            ((100, 3), True)
-        """
-        check_count("n", n, low=0, high=min(MAX_SAMPLES, MAX_CELLS // self.dim))
-        check_choice("method", method, ("ode", "sde"))
-        encoder, seed = self.encoder, check_seed(seed)
-        if given is not None and (not isinstance(given, Mapping) or given):
-            conditions = boxes(self.joint.encoder.schema, given)
-            codes = sampling.sample_given(self.joint, n, conditions, generator(seed))
-        elif isinstance(encoder, SchemaEncoder):
-            codes = sampling.sample(self.joint, n, generator(seed), method)
-        else:
-            codes = numeric.sample(encoder, self.density, n, seed, method)
-        if isinstance(encoder, SchemaEncoder):
-            return encoder.schema.decode(codes)
-        self._warn_if_negative(codes)
-        return numeric.typed(encoder, codes)
-
-    def log_prob(self, rows: Any) -> Array:
-        """The log density of each row, in nats and in the data's own units. It is repeatable.
-
-        With a schema it is that of the row's known cells. It sums to one over levels, integers and
-        dates, and integrates to one over numbers. Empty and coarsely rounded cells are integrated
-        out on fixed points, which costs a small error. Without a schema, a row with an empty cell
-        gets NaN and a warning.
-
-        Args:
-            rows: An array, a tensor or a DataFrame of n rows. Named columns are matched by name.
-
-        Returns:
-            An array (n,). A row that breaks a declared bound or rule gets −inf, with a warning.
-
-        Raises:
-            InputError: If a column is absent, or a cell cannot be read as its column's kind.
-
-        Example:
-            >>> model.log_prob(visits[:5]).shape
-            (5,)
-        """
-        if isinstance(self.encoder, SchemaEncoder):
-            return likelihood.log_prob(self.joint, self._read(rows)[1])[0]
-        return numeric.score(
-            self.encoder, rows, self.device, lambda x: (self.density.log_prob(x),)
-        )[0]
-
-    def elbo(self, rows: Any, paths: int = 256, seed: int | None = 0) -> Bound:
-        """The importance-sampled lower bound on the SDE's log density (Xu et al., 2024).
-
-        Args:
-            rows: As for `log_prob`.
-            paths: How many paths each row gets, from 32 to 1,000,000.
-            seed: Equal seeds give equal results. None gives fresh noise.
-
-        Returns:
-            The bound and its standard error, each (n,). Without a task's own networks the bound is
-            tight: it is `log_prob`, with an error of 0.
-        """
-        paths, rng = check_count("paths", paths, low=32, high=10**6), generator(seed)
-        if isinstance(self.encoder, SchemaEncoder):
-            return Bound(*likelihood.log_prob(self.joint, self._read(rows)[1], paths, rng))
-        return Bound(
-            *numeric.score(
-                self.encoder, rows, self.device, lambda x: self.density.elbo(x, paths, rng)
-            )
-        )
-
-    def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        module, settings, tensors = self._contents()
-        settings |= {
-            "preset": self.preset.name,
-            "options": asdict(self.preset),
-            "layout": self.preset.layout(module),
-            "columns": self.encoder.to_dict(),
-        }
-        tensors |= module.state_dict(prefix="weights.")
-        tensors |= {} if self.mixed is None else self.mixed.state_dict(prefix="mixed.")
-        return settings, tensors
-
-    def _summary(self) -> dict[str, Any]:
-        module, settings, _ = self._contents()
-        encoder, names = self.joint.encoder, self.columns or range(self.dim)
-        fields = encoder.schema.fields
-        return {
-            "preset": self.preset.name,
-            "columns": list(names),
-            "integers": [names[j] for j, field in enumerate(fields) if field.kind == "integer"],
-            "constants": [names[column.index] for column in encoder.discrete if column.constant],
-            "bounds": {f.name: [f.low, f.high] for f in fields if (f.low, f.high) != (None, None)},
-            **({} if self.schema is None else {"schema": self.schema.to_dict()}),
-            **settings,
-            **self.preset.layout(module),
-        }
-
-    def _warn_if_negative(self, codes: Array) -> None:
-        if isinstance(self.encoder, TableEncoder):
-            numeric.warn_if_negative(self.encoder, codes)
-
-    def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
-        """The module to save, and the settings and tensors that go with it."""
-        raise NotImplementedError
 
 
-class TaskModel(TableDensity):
-    """One task's distribution, from `MetaPrior.adapt` or `metagen.load`.
+class TaskModel(OneTask):
+    """One task's distribution, from `MetaPrior.adapt`, `TaskModels` or `metagen.load`.
 
-    Its file holds the task's rows, and is as private as they are.
+    Its file holds the task's rows, and is as private as they are. The constructor builds one from
+    the parts of a density law.
 
     Args:
         encoder: The prior's, with the task's own constants and levels.
@@ -237,48 +140,73 @@ class TaskModel(TableDensity):
 
     def __init__(
         self,
-        encoder: Encoder,
+        encoder: Any,
         density: Density,
         rows: Array,
         preset: Preset,
         device: torch.device,
-        mixed: MixedParts | None = None,
+        mixed: Any = None,
         coordinates: Array | None = None,
     ) -> None:
-        self.encoder, self.density, self.codes = encoder, density, rows
-        self.preset, self.device, self.mixed = preset, device, mixed
-        self.coordinates = (
-            np.empty((0, encoder.coordinates)) if coordinates is None else coordinates
-        )
+        law, tasks = laws.assembled(encoder, density, rows, preset, device, mixed, coordinates)
+        family = Family(law, preset, device)
+        self._batch = Batch(family, laws.codec_of(law), tasks, tasks.rows, np.arange(len(rows)))
 
     def __repr__(self) -> str:
         return f"TaskModel({len(self.codes):,} rows, columns={self.columns or self.dim})"
 
+    def adapt(self, rows: Any, steps: int | None = None, seed: int | None = 0) -> "TaskModel":
+        """Return the model of this task's rows and some more together. This one is unchanged.
+
+        Args:
+            rows: More rows of the task. With a time, one that has the time of an old row, and
+                contradicts none of its cells, fills that row's gaps.
+            steps: As in `MetaPrior.adapt`.
+            seed: As in `MetaPrior.adapt`.
+
+        Raises:
+            InputError: As `MetaPrior.adapt` does, or if the model's file is from before 0.3.
+
+        Example:
+            >>> len(model.adapt(visits[20:23]).rows)
+            23
+        """
+        return self._grown(self._batch, rows, steps, seed)
+
     @classmethod
-    def from_record(cls, record: storage.Record, device: torch.device) -> "TaskModel":
+    def from_record(cls, record: storage.Record, device: torch.device) -> Self:
         """Rebuild the model that `record` holds, on `device`."""
-        preset, encoder, mixed = saved_parts(record)
-        dim, layout = encoder.coordinates, record.settings["layout"]
-        density = upgraded(record).restore(lambda: preset.blank_density(dim, layout), "weights.")
-        density = density.to(device).requires_grad_(False)
-        rows = record.tensors["rows"].view(-1, encoder.dim).numpy()
-        z = None if mixed is None else record.tensors["coordinates"].view(len(rows), dim).numpy()
-        return cls(encoder, density, rows, preset, device, mixed, z)
+        return cls._of(Batch.restore((record.settings, record.tensors), 1, device))
 
-    def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
-        tensors = {"rows": torch.tensor(self.codes), "coordinates": torch.tensor(self.coordinates)}
-        return self.density, {"rows": len(self.codes)}, tensors
+    @classmethod
+    def _of(cls, batch: Batch) -> Self:
+        model = cls.__new__(cls)
+        model._batch = batch
+        return model
+
+    @classmethod
+    @one_thread()
+    @outside_inference()
+    def _grown(cls, batch: Batch, rows: Any, steps: int | None, seed: int | None) -> Self:
+        """The model of the rows of `batch`, which has one task or none, and of `rows`."""
+        steps = check_steps(steps)
+        seed = check_seed(seed)
+        table = batch.codec.table(rows)
+        grown = batch.grown(table, np.zeros(len(table.frame), np.int64), 1, steps, seed)
+        warn_if_pooled(table, batch.family.task_column)
+        return cls._of(grown)
+
+    def _owners(self, table: Table) -> Index:
+        self._warn_of_tasks(table, "this model takes them all for its one task")
+        return np.zeros(len(table.frame), np.int64)
+
+    def _saved(self) -> Saved:
+        return self._batch.saved()
+
+    def _own_summary(self) -> dict[str, Any]:
+        return {"rows": len(self.codes)}
 
 
-def saved_parts(record: storage.Record) -> tuple[Preset, Encoder, MixedParts | None]:
-    """The preset, the columns and the modules of a schema that a file holds."""
-    settings = record.settings
-    preset = PRESETS[settings["preset"]](**settings["options"])
-    if "schema" not in settings["columns"]:
-        return preset, TableEncoder.from_dict(settings["columns"]), None
-    encoder = SchemaEncoder.from_dict(settings["columns"])
-    return (
-        preset,
-        encoder,
-        record.restore(lambda: MixedParts(encoder), "mixed.").requires_grad_(False),
-    )
+def check_steps(steps: int | None) -> int | None:
+    """Return a number of training steps, or None, if it is within the limit."""
+    return None if steps is None else check_count("steps", steps, low=0, high=MAX_STEPS)

@@ -1,45 +1,53 @@
 """The prior over a family of tasks."""
 
-import hashlib
-import json
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self, overload
 
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from metagen import distributed, storage
-from metagen.datasets import as_family, as_rows, warn_if_pooled
-from metagen.errors import InputError, check_choice, check_count, check_seed, warn
+from metagen.datasets import TaskFamily, as_family, task_cells
+from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.tasks import TaskColumns
+from metagen.errors import InputError, check_count, check_seed
 from metagen.files import PathLike
-from metagen.generative.migration import upgraded
-from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.generative.mixed.parts import MixedParts, classifier_rows
-from metagen.generative.mixed.training import fit_categories
-from metagen.generative.model import PRESETS, TableDensity, TaskModel, saved_parts
+from metagen.generative import laws
+from metagen.generative.batch import Batch, Family
+from metagen.generative.law import Array, Index, Rows, Saved
+from metagen.generative.model import OneTask, TaskModel, check_steps
 from metagen.generative.presets.base import Preset
-from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
-from metagen.nn.checkpoint import Checkpoint
-from metagen.nn.trainer import Trainer
+from metagen.generative.presets.registry import as_preset
+from metagen.generative.simulation import preceded
+from metagen.generative.task_models import TaskModels
+from metagen.generative.training import Training
+from metagen.generative.transforms.encoder import Bounds, checked_bounds
+from metagen.stochastic.modes import one_thread, outside_inference
 from metagen.stochastic.seeding import check_device
 
-MAX_STEPS = 10_000_000
-FARTHEST = 1e6  # standard deviations; beyond this a cell would overflow float32 in training
-FITTED = ("columns", "density", "dim", "encoder", "joint", "network", "rows", "schema")
+MAX_TASKS = 1_000_000  # that one call of `sample_tasks` draws
+FITTED = ("_family", "_batch", "codes", "columns", "dim", "rows", "schema", "task_column", "tasks")
 
 
-class MetaPrior(TableDensity):
+class MetaPrior(OneTask):
     """Learns what a family's tasks share. It is also the distribution of a row of an unseen task.
 
     Args:
         seed: Equal seeds give equal fits. None draws a fresh one.
-        steps: The most training steps of the density, over all its stages. It also limits each
-            stage of a category's classifier. None chooses them from the table's width.
+        steps: The most training steps, over all the stages of a network. With None, it trains
+            until held-out tasks stop gaining.
         device: A torch device. Only the CPU has been tried.
-        preset: "default", "paper", or a `generative.Default` or `generative.Paper` with options.
+        preset: "default", "flow", "diffusion", "paper", or an object such as `generative.Default`
+            with options. With a schema, any but the plain default gives each task one density.
         bounds: Maps a column's name or position to (low, high), with None for an open end.
         progress: Whether fitting and long adapting show progress on stderr.
+
+    Attributes:
+        tasks: The number of tasks that it was fitted on.
+        network: With a density law, the preset's network.
 
     Raises:
         InputError: If a setting is out of range, or the device cannot be used.
@@ -55,8 +63,8 @@ class MetaPrior(TableDensity):
     kind = "prior"
     network: nn.Module
     tasks: int
-    task_column: str | None
     span: Array
+    _family: Family
 
     def __init__(
         self,
@@ -67,37 +75,64 @@ class MetaPrior(TableDensity):
         bounds: Bounds | None = None,
         progress: bool = True,
     ) -> None:
-        if not isinstance(preset, tuple(PRESETS.values())):
-            check_choice("preset", preset, PRESETS)
-        self.preset = PRESETS[preset]() if isinstance(preset, str) else preset
-        self.seed, self.steps = check_seed(seed), _check_steps(steps)
-        self.device, self.bounds, self.progress = check_device(device), bounds, progress
+        self.preset = preset
+        self.seed = check_seed(seed)
+        self.steps = check_steps(steps)
+        self.device = device
+        self.bounds = bounds
+        self.progress = progress
+        self._drew_seed = seed is None
+        self._named_bounds: list[list[Any]] = []
 
     def __getattr__(self, name: str) -> Any:
-        if name in FITTED:
+        if "_family" not in vars(self) and name in (*FITTED, *laws.PARTS):
             raise NotFittedError("this prior is not fitted: call fit first")
-        raise AttributeError(f"'MetaPrior' object has no attribute {name!r}")
+        return super().__getattr__(name)
 
     def __repr__(self) -> str:
-        if not hasattr(self, "network"):
+        if "_family" not in vars(self):
             return f"MetaPrior({self.preset.name!r}, not fitted)"
         columns = self.columns or self.dim
         return f"MetaPrior({self.preset.name!r}, {self.tasks:,} tasks, columns={columns})"
 
+    @property
+    def preset(self) -> Preset:
+        """How it fits and adapts. Setting it on a fitted prior changes how that adapts."""
+        return self._preset
+
+    @preset.setter
+    def preset(self, preset: str | Preset) -> None:
+        self._preset = as_preset(preset)
+        if "_family" in vars(self):
+            law = laws.with_preset(self._family.law, self._preset)
+            self._family = replace(self._family, law=law, preset=self._preset)
+
+    @property
+    def device(self) -> torch.device:
+        """Where it fits."""
+        return self._device
+
+    @device.setter
+    def device(self, device: str | torch.device) -> None:
+        self._device = check_device(device)
+
+    @one_thread()
+    @outside_inference()
     def fit(
         self,
         data: Any,
-        task: str | None = None,
+        task: TaskColumns | None = None,
         bounds: Bounds | None = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
         schema: Any = None,
-    ) -> "MetaPrior":
+        time: str | None = None,
+    ) -> Self:
         """Learn from a family of tasks. A torch.distributed group shares the work.
 
         Args:
             data: A `TaskFamily`, a mapping of task names to rows, or one long DataFrame.
-            task: The column of a long DataFrame that names each row's task.
+            task: The column of a long DataFrame that names each row's task, or a list of them.
             bounds: Takes the place of the prior's `bounds`.
             checkpoint: A file that keeps the state of the fit, every 50 steps.
             resume: Whether to go on from `checkpoint`, to the result of an unbroken fit.
@@ -105,60 +140,81 @@ class MetaPrior(TableDensity):
                 and rules. A dict such as `{"zip": "category"}` settles some columns, and the rest
                 are detected. A `Schema`, its JSON or its file settles all. With None, only the
                 complete rows of the numeric columns are used, unless `data` has its own schema.
+            time: The column of numbers or dates that says when each row was seen. Each task is
+                then a record, which can be forecast. It implies `schema="auto"`.
 
         Returns:
             This prior.
 
         Raises:
-            InputError: If the data, the bounds or the schema cannot be used.
+            InputError: If the data, the bounds or the schema cannot be used, or the processes of
+                a group differ in their data or their seeds.
         """
-        family = as_family(data, task, schema)
+        _refuse_targets(data, task)
+        family = as_family(data, task, schema, time)
+        rows = _rows_of(family)
+        if self._drew_seed:
+            self.seed = distributed.gathered(self.seed)[0]
+        distributed.check_same("seed", str(self.seed).encode())
+        distributed.check_same("data", rows.codes.tobytes() + rows.owners.tobytes())
         bounds = self.bounds if bounds is None else bounds
-        rng, names = np.random.default_rng(self.seed), sorted(family)
-        tasks = [rng.permutation(family.codes(names[i])) for i in rng.permutation(len(names))]
-        codes, sizes = np.concatenate(tasks), [len(rows) for rows in tasks]
-        encoder: TableEncoder | SchemaEncoder
-        if family.schema is None:
-            encoder, mixed = TableEncoder.fit(family, bounds), None
-            z, seen = encoder.encode(encoder.dequantise(codes, rng))[0], b""
-        else:
-            mixed = MixedParts(encoder := SchemaEncoder.fit(family.schema, tasks, bounds))
-            z, seen = mixed.effects.fill(encoder, codes, rng, sizes), codes.tobytes()
-        z = z.clip(-FARTHEST, FARTHEST)
-        identity = {
-            "data": hashlib.sha256(z.tobytes() + seen + str(sizes).encode()).hexdigest(),
-            "seed": self.seed,
-            "steps": self.steps,
-            "preset": json.dumps([self.preset.name, asdict(self.preset)]),
-            "processes": distributed.size(),
-        }
-        saved = Checkpoint(checkpoint, identity, resume, upgraded)
-        trainer = Trainer(self.seed, self.progress, saved, shared=True)
-        tensor = torch.as_tensor(z, dtype=torch.float32, device=self.device)
-        network = self.preset.fit(
-            tensor.split(sizes), self.steps if encoder.varying else 0, trainer
+        training = Training(
+            preset=self.preset,
+            seed=self.seed,
+            steps=self.steps,
+            bounds=bounds,
+            device=self.device,
+            progress=self.progress,
+            checkpoint=checkpoint,
+            resume=resume,
         )
-        if mixed is not None and isinstance(encoder, SchemaEncoder):
-            rows = classifier_rows(encoder, self.preset.unadapted(network), codes, z, self.device)
-            mixed.categories = fit_categories(encoder, rows, sizes, self.steps, trainer)
-        self.tasks, self.task_column = len(tasks), family.task
-        self.span = np.quantile(z, [0.001, 0.999], axis=0)
-        return self._hold(encoder, network, mixed)
+        self._family = Family(
+            law=laws.fit_law(family, rows, training),
+            preset=self.preset,
+            device=self.device,
+            task_column=family.task,
+            task_types=family.task_types,
+            time_span=_time_span(family, rows),
+            progress=self.progress,
+        )
+        self.tasks = len(family)
+        limits = checked_bounds(bounds or {}, family.columns, rows.codes)
+        names = family.columns or range(family.dim)
+        self._named_bounds = [[names[j], low, high] for j, (low, high) in limits.items()]
+        return self
 
-    def adapt(self, rows: Any, steps: int | None = None, seed: int | None = 0) -> TaskModel:
-        """Return the model of the task that `rows` come from. The prior is unchanged.
+    @overload
+    def adapt(
+        self, rows: Any, steps: int | None = ..., seed: int | None = ..., task: None = ...
+    ) -> TaskModel: ...
+
+    @overload
+    def adapt(
+        self, rows: Any, steps: int | None = ..., seed: int | None = ..., *, task: TaskColumns
+    ) -> TaskModels: ...
+
+    def adapt(
+        self,
+        rows: Any,
+        steps: int | None = None,
+        seed: int | None = 0,
+        task: TaskColumns | None = None,
+    ) -> TaskModel | TaskModels:
+        """Return the model of the task that `rows` come from, or of each. The prior is unchanged.
 
         Args:
-            rows: One or more rows of one task: an array, a tensor or a DataFrame. With a schema
-                they may have empty cells, and levels that the family never showed.
-            steps: With None, the task's own networks train as far as held-out rows show a gain.
-                With 0, nothing trains. Any other number also trains a free drift for that many
-                steps on all rows and keeps it, which overfits few rows.
+            rows: One or more rows: an array, a tensor or a DataFrame. With a schema they may have
+                empty cells and levels that the family never showed, or hold covariates alone.
+            steps: With None, a task's own networks train as far as held-out rows show a gain.
+                With 0, nothing trains. Under a density law, any other number also trains a free
+                drift for that many steps on all rows and keeps it, which overfits few rows.
             seed: Equal seeds give equal models. None gives fresh noise.
+            task: The column that names each row's task, or a list of them. With None, all the rows
+                are of one task.
 
         Returns:
-            The task's model. A warning says if the rows lie far outside the family, or break a
-            bound or a rule that was detected in it.
+            The `TaskModel`, or with `task` the `TaskModels`. A warning says if the rows lie far
+            outside the family, or break a bound or a rule that was detected in it.
 
         Raises:
             InputError: If there is no usable row, or one breaks a declared bound or rule.
@@ -167,76 +223,114 @@ class MetaPrior(TableDensity):
             >>> len(prior.adapt(visits[:5]).rows)
             5
         """
-        steps, seed = _check_steps(steps), check_seed(seed)
-        rng = np.random.default_rng(seed)
-        encoder: TableEncoder | SchemaEncoder
-        if isinstance(self.encoder, TableEncoder):
-            codes = as_rows(rows, self.columns, self.dim)
-            encoder = self.encoder.for_task(codes)
-            z = encoder.encode(encoder.dequantise(codes, rng))[0]
-        else:
-            assert self.mixed is not None
-            encoder, codes = self.encoder.for_task(rows)
-            z = self.mixed.effects.fill(encoder, codes, rng)
-        z = z.clip(-FARTHEST, FARTHEST)
-        warn_if_pooled(rows, self.task_column)
-        self._warn_if_foreign(z)
-        density = self.preset.adapt(
-            self.network, torch.as_tensor(z, device=self.device), steps, seed, self.progress
-        )
-        if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
-            raise InputError("these rows lie too far from the family to give a finite model")
-        kept = None if self.mixed is None else z
-        return TaskModel(encoder, density, codes, self.preset, self.device, self.mixed, kept)
+        if task is None:
+            return TaskModel._grown(self._batch, rows, steps, seed)
+        return TaskModels._of_table(self._batch, rows, task, steps, seed)
+
+    @outside_inference()
+    def sample_tasks(
+        self, n: int, seed: int | None = 0, given: Mapping[Any, Any] | None = None
+    ) -> pd.DataFrame:
+        """Draw new tasks, each with its own covariates, number of rows, times and empty cells.
+
+        Args:
+            n: How many.
+            seed: Equal seeds give equal results. None gives fresh noise.
+            given: Conditions on covariates, in the forms that `sample` takes.
+
+        Returns:
+            One long table like the input. Its task column, which is called "task" if the family
+            had none, numbers the tasks from 0.
+
+        Raises:
+            InputError: If `given` names a column that is no covariate, or cannot be met.
+
+        Example:
+            >>> prior.sample_tasks(3).patient.unique().tolist()
+            [0, 1, 2]
+        """
+        codec = self._batch.codec
+        n = check_count("n", n, low=0, high=MAX_TASKS)
+        seed = check_seed(seed)
+        conditions = self._boxes(given)
+        fields = codec.schema.fields
+        named = [fields[codec.schema.find(name)] for name in given or ()]
+        if varying := [field.name for field in named if not field.covariate]:
+            covariates = listing([field.name for field in fields if field.covariate]) or "none"
+            raise InputError(
+                f"given sets covariates, and {listing(varying)} varies within a task; the "
+                f"covariates are {covariates}"
+            )
+        drawn = self._family.law.sample_tasks(n, conditions, seed) if n else self._batch.rows
+        order = drawn.owners.argsort(kind="stable")
+        names = task_cells(list(map(str, range(n))), self.task_column, self._new_task_types())
+        return preceded(codec.drawn_rows(drawn.codes[order]), names.iloc[drawn.owners[order]])
 
     @classmethod
-    def from_record(cls, record: storage.Record, device: torch.device) -> "MetaPrior":
+    def from_record(cls, record: storage.Record, device: torch.device) -> Self:
         """Rebuild the prior that `record` holds, on `device`."""
-        (preset, encoder, mixed), settings = saved_parts(record), record.settings
-        dim, layout = encoder.coordinates, settings["layout"]
-        network = upgraded(record).restore(lambda: preset.blank_network(dim, layout), "weights.")
-        prior = cls(settings["seed"], settings["steps"], device, preset)
-        if isinstance(encoder, TableEncoder):
-            prior.bounds = {column.index: (column.low, column.high) for column in encoder.varying}
-        prior.tasks, prior.task_column = settings["tasks"], settings.get("task_column")
-        prior.span = record.tensors["span"].view(2, dim).numpy()
-        return prior._hold(encoder, network.to(device).requires_grad_(False), mixed)
+        settings = record.settings
+        family = Family.restore((settings, record.tensors), device)
+        bounds = {name: (low, high) for name, low, high in settings["bounds"]} or None
+        seed = settings["seed"]
+        prior = cls(seed, settings["steps"], device, family.preset, bounds, family.progress)
+        prior._family = family
+        prior._named_bounds = settings["bounds"]
+        prior.tasks = settings["tasks"]
+        return prior
 
-    def _hold(
-        self, encoder: TableEncoder | SchemaEncoder, network: nn.Module, mixed: MixedParts | None
-    ) -> "MetaPrior":
-        self.encoder, self.network, self.mixed = encoder, network, mixed
-        self.density = self.preset.unadapted(network)
-        self.codes, self.coordinates = (
-            np.empty((0, encoder.dim)),
-            np.empty((0, encoder.coordinates)),
-        )
-        self.__dict__.pop("joint", None)  # That of an earlier fit.
-        return self
+    @property
+    def _batch(self) -> Batch:  # type: ignore[override]
+        if self._family.progress != self.progress:
+            self._family = replace(self._family, progress=self.progress)
+        return self._family.unadapted
 
-    def _contents(self) -> tuple[nn.Module, dict[str, Any], dict[str, Tensor]]:
-        network = self.network
-        settings = {"seed": self.seed, "steps": self.steps, "tasks": self.tasks}
-        return (
-            network,
-            settings | {"task_column": self.task_column},
-            {"span": torch.tensor(self.span)},
-        )
+    def _new_task_types(self) -> list[str]:
+        """New tasks are numbered, as text where the family's names were text."""
+        types = self._family.task_types or ("int64",)
+        return [name if name in ("str", "string", "object") else "int64" for name in types]
 
-    def _warn_if_foreign(self, z: Array) -> None:
-        low, high = self.span
-        beyond = np.maximum(low - z, z - high) > (high - low) / 2
-        if len(foreign := np.flatnonzero(beyond.mean(0) > 0.5)):
-            labels = [self.encoder.label(self.encoder.varying[j].index) for j in foreign[:5]]
-            warn(
-                f"this task lies far outside the family in {', '.join(labels)}: check the units, "
-                "and trust the model only as far as held-out rows bear it out"
-            )
+    def _owners(self, table: Table) -> Index:
+        self._warn_of_tasks(table, "the prior takes each row for a task of its own")
+        return np.arange(len(table.frame))
+
+    def _saved(self) -> Saved:
+        settings, tensors = self._batch.family.saved()
+        return settings | self._own_summary() | {"bounds": self._named_bounds}, tensors
+
+    def _own_summary(self) -> dict[str, Any]:
+        return {"seed": self.seed, "steps": self.steps, "tasks": self.tasks}
 
 
 class NotFittedError(InputError, AttributeError):
     """A prior was used before `fit`."""
 
 
-def _check_steps(steps: int | None) -> int | None:
-    return None if steps is None else check_count("steps", steps, low=0, high=MAX_STEPS)
+def _refuse_targets(data: Any, task: Any) -> None:
+    """Catch `fit(X, y)`, which is how scikit-learn's estimators are called."""
+    if not pd.api.types.is_list_like(task):
+        return
+    has_one_per_row = hasattr(data, "__len__") and len(task) == len(data)
+    labels = list(getattr(data, "columns", ()))
+    if isinstance(task, list | tuple | pd.Index):
+        labels += getattr(getattr(data, "index", None), "names", [])
+        if not has_one_per_row or all(name in labels for name in task):
+            return
+    raise InputError(
+        "the second argument of fit names the task column, and is no target: a prior models all "
+        "columns together. For fit(X, y), use MetaRegressor or MetaClassifier from metagen.sklearn"
+    )
+
+
+def _rows_of(family: TaskFamily) -> Rows:
+    """The rows of all tasks, which are numbered in order of name."""
+    tasks = [family.codes(name) for name in sorted(family)]
+    owners = np.repeat(np.arange(len(tasks), dtype=np.int64), [len(rows) for rows in tasks])
+    return Rows(np.concatenate(tasks), owners)
+
+
+def _time_span(family: TaskFamily, rows: Rows) -> tuple[float, float] | None:
+    if family.schema is None or family.time is None:
+        return None
+    times = rows.codes[:, family.schema.find(family.time)]
+    return float(times.min()), float(times.max())

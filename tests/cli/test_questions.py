@@ -135,7 +135,7 @@ def test_samples_meet_the_conditions(run):
     ],
 )
 def test_a_condition_is_read_by_its_columns_kind(run, text, condition):
-    assert list(conditions([text], metagen.load("site").encoder).values()) == [condition]
+    assert list(conditions([text], metagen.load("site").schema).values()) == [condition]
 
 
 def test_scores_and_figures_use_rows_with_empty_cells(run):

@@ -7,7 +7,7 @@ import pytest
 import metagen
 from metagen import InputError, MetaPrior, storage
 from metagen.generative import Default, Paper
-from metagen.generative.migration import current_key, upgraded
+from metagen.legacy.renaming import current_key, renamed
 from metagen.nn.trainer import Trainer
 
 
@@ -35,7 +35,7 @@ def test_a_loaded_prior_and_model_give_the_same_numbers(fit, visits, rows, tmp_p
 def test_a_file_cannot_ask_for_more_memory_than_it_holds(prior, tmp_path):
     prior.save(tmp_path / "prior")
     with storage.reading(tmp_path / "prior") as record:
-        record.settings["layout"]["remembered"] = 10**12
+        record.settings["law_settings"]["layout"]["remembered"] = 10**12
     storage.write(tmp_path / "prior", record)
     with pytest.raises(InputError, match="damaged"):
         metagen.load(tmp_path / "prior")
@@ -79,5 +79,5 @@ def test_the_tensor_keys_of_format_1_are_mapped(old, new):
 def test_a_checkpoint_of_format_1_names_todays_preset():
     options = dict.fromkeys(["warp", "flow", "meta_drift", "attractors", "task_diffusion"], True)
     settings = {"identity": {"preset": json.dumps(["default", options])}}
-    record = upgraded(storage.Record("checkpoint", settings, {}, format=1))
+    record = renamed(storage.Record("checkpoint", settings, {}, format=1))
     assert record.settings["identity"]["preset"] == json.dumps(["default", asdict(Default())])

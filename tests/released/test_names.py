@@ -1,13 +1,15 @@
 """Every public name and flag of a release still exists, and takes the arguments that it took.
 
 Each JSON file here describes one release, and is never rewritten. It maps a name to its
-parameters, each as [name, kind] or [name, kind, default], or to null if it is not called.
+parameters, each as [name, kind] or [name, kind, default], or to null if it is not called. Its flags
+are a list, or a mapping to their defaults.
 """
 
 import argparse
 import inspect
 import json
 import pkgutil
+import re
 from functools import reduce
 from pathlib import Path
 
@@ -37,7 +39,8 @@ def check_call(name, function, released):
             assert list(now).index(argument) == position, f"{name} moved {argument}"
             assert now[argument].kind.name == kind, f"{name} no longer takes {argument} in place"
         if default:
-            assert now[argument].default is not inspect.Parameter.empty, f"{name} needs {argument}"
+            found = re.sub(r" at 0x\w+", "", repr(now[argument].default))
+            assert found == default[0], f"{name} changed the default of {argument}"
     known = [argument for argument, *_ in released]
     for p in now.values():
         optional = p.default is not p.empty or p.kind.name.startswith("VAR")
@@ -46,7 +49,8 @@ def check_call(name, function, released):
 
 def flags(parser, words=()):
     for action in parser._actions:
-        yield from (" ".join([*words, flag]) for flag in action.option_strings)
+        for flag in action.option_strings:
+            yield " ".join([*words, flag]), repr(action.default)
         if isinstance(action, argparse._SubParsersAction):
             for word, command in action.choices.items():
                 yield from flags(command, (*words, word))
@@ -62,4 +66,8 @@ def test_every_name_imports_and_takes_its_arguments(release):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_command_keeps_its_flags(release):
-    assert set(RELEASES[release]["flags"]) <= set(flags(build_parser()))
+    released = RELEASES[release]["flags"]
+    now = dict(flags(build_parser()))
+    assert set(released) <= set(now)
+    if isinstance(released, dict):
+        assert {flag: now[flag] for flag in released} == released

@@ -18,6 +18,7 @@ from metagen.generative import Paper
 ROWS = [[72, 0.0, 7.5, 76.0], [80, 1.5, 7.5, 78.5], [66, 4.0, 7.5, 73.0]]
 TABLE = {"x": [0.0, None], "a": [2, 3], "b": [1, 4], "total": [3, 7], "kind": ["p", "own"]}
 TABLE |= {"day": ["2024-03-01", None]}
+CURVE = {"x": [0.5, None, -1.0, 1.2], "y": [0.7, 2.0, None, 1.9], "kind": ["p", "q", "own", None]}
 EQUATION = pde.problems.random_semilinear(2, seed=1, horizon=0.1)
 
 
@@ -31,7 +32,26 @@ def of_table(model):
     return [model.log_prob(rows), model.predict(rows, "x")["mean"], model.predict(rows, "kind")]
 
 
+def of_curve(model):
+    rows = pd.DataFrame(CURVE)
+    return [model.log_prob(rows), model.predict(rows, "y")["mean"], model.predict(rows, "kind")]
+
+
+def holds(found, recorded):
+    """Whether `found` says all that `recorded` does. A later release may say more."""
+    if isinstance(recorded, dict):
+        return all(key in found and holds(found[key], value) for key, value in recorded.items())
+    if isinstance(recorded, list):
+        return len(found) == len(recorded) and all(map(holds, found, recorded))
+    return found == recorded
+
+
 OUTPUTS = {
+    "flow-prior": lambda prior: [
+        *of_curve(prior),
+        prior.adapt(pd.DataFrame(CURVE).dropna()).log_prob(CURVE),
+    ],
+    "tuned-model": lambda model: [*of_curve(model), model.rows.y[:5]],
     "mixed-prior": lambda prior: [*of_table(prior), prior.adapt(TABLE).log_prob(TABLE)],
     "mixed-model": lambda model: [*of_table(model), model.rows.total],
     "prior": lambda prior: [*of_density(prior), prior.adapt(ROWS[:2]).log_prob(ROWS)],
@@ -48,10 +68,10 @@ OUTPUTS = {
 )
 def test_a_released_file_gives_its_outputs(path):
     expected, loaded = json.loads(path.with_suffix(".json").read_text()), metagen.load(path)
-    assert expected["describe"].items() <= loaded.describe().items()
+    assert holds(loaded.describe(), expected["describe"])
     for found, recorded in zip(OUTPUTS[path.stem](loaded), expected["outputs"], strict=True):
         np.testing.assert_allclose(
-            np.ravel(found), recorded, rtol=1e-4, atol=0.02 * ("mixed" in path.stem)
+            np.ravel(found), recorded, rtol=1e-4, atol=1e-4 * ("schema" in expected["describe"])
         )
 
 

@@ -1,7 +1,6 @@
 """Fill empty cells, and predict a column, from the posterior of each row."""
 
 import numpy as np
-import pandas as pd
 import torch
 
 from metagen.errors import warn
@@ -13,6 +12,10 @@ from metagen.generative.draws import quantiles, summary
 from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint
 
+FEW_DRAWS = 64  # effective ones, which are enough for a median or a level's chance
+QUANTILE_DRAWS = 128  # for the ends of an interval
+MOST_DRAWS = 1024
+
 
 def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) -> Array:
     """Fill the NaNs of `codes` (n, columns).
@@ -21,11 +24,11 @@ def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) 
         (draws, n, columns) of posterior draws, or with None (1, n, columns) of medians and
         likeliest levels.
     """
-    evidence, _ = observed(joint, codes)
+    evidence = observed(joint, codes)
     filled = np.repeat(evidence.low[None], draws or 1, 0)
     if len(gaps := evidence[evidence.unknown.any(1)]):
         _warn_if_far(joint, gaps, len(codes))
-        wanted = min(max(64, 2 * (draws or 0)), 1024)
+        wanted = min(max(FEW_DRAWS, 2 * (draws or 0)), MOST_DRAWS)
         for particles in posterior(joint, gaps, wanted, rng, "imputing rows"):
             if draws is None:
                 filled[0, particles.evidence.rows] = _typical(joint, particles)
@@ -35,25 +38,23 @@ def impute(joint: Joint, codes: Array, draws: int | None, rng: torch.Generator) 
     return filled
 
 
-def predict(joint: Joint, codes: Array, j: int, level: float) -> pd.DataFrame:
-    """The posterior of column `j`, which is NaN in `codes` (n, columns), as `predict` gives it."""
-    field, (evidence, _) = joint.encoder.schema.fields[j], observed(joint, codes)
+def predict(joint: Joint, codes: Array, j: int, level: float) -> Array:
+    """The posterior of column `j`, which is NaN in `codes` (n, columns), as `Tasks` gives it."""
+    field = joint.encoder.schema.fields[j]
+    evidence = observed(joint, codes)
     _warn_if_far(joint, evidence, len(codes))
-    batches = posterior(joint, evidence, 64 if field.categorical else 128, None, "predicting rows")
     if field.categorical:
         k = [column.index for column in joint.encoder.discrete].index(j)
         places = np.array(joint.encoder.discrete[k].values, int)
         chances = np.zeros((len(codes), len(field.levels)))
-        for particles in batches:
+        for particles in posterior(joint, evidence, FEW_DRAWS, None, "predicting rows"):
             chances[np.ix_(particles.evidence.rows, places)] = _chances(joint, particles, k)
-        return pd.DataFrame(chances, columns=field.decode(np.arange(len(places))).tolist())
+        return chances
     table = np.empty((len(codes), 4))
-    for particles in batches:
-        values, weights = particles.codes(joint)[..., j], particles.weights.cpu().numpy()
-        table[particles.evidence.rows] = summary(values, weights, level)
-    mean = field.decode(table[:, 0].round()) if field.kind == "date" else table[:, 0]
-    median, low, high = (field.decode(column) for column in table.T[1:])
-    return pd.DataFrame({"mean": mean, "median": median, "low": low, "high": high})
+    for particles in posterior(joint, evidence, QUANTILE_DRAWS, None, "predicting rows"):
+        values = particles.codes(joint)[..., j]
+        table[particles.evidence.rows] = summary(values, particles.weights.cpu().numpy(), level)
+    return table
 
 
 def _warn_if_far(joint: Joint, evidence: Evidence, total: int) -> None:

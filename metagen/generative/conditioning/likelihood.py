@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from metagen.errors import warn
-from metagen.generative import breaches
 from metagen.generative.conditioning.evidence import Evidence
 from metagen.generative.conditioning.posterior import posterior, resample
 from metagen.generative.discrete import UNSEEN
@@ -14,14 +13,8 @@ from metagen.generative.law import Array
 from metagen.generative.mixed.joint import Joint
 
 
-def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
-    """Read rows (n, columns) with NaN for empty cells, and warn of bounds and rules they break.
-
-    Returns:
-        Their evidence, and each cell's log penalty (n, columns): 0, or for a cell in a breach
-        log `BREACH_CHANCE`, or −inf if the constraint was declared.
-    """
-    penalties = breaches.penalties(joint.encoder.constraints, codes, report=True)
+def observed(joint: Joint, codes: Array) -> Evidence:
+    """The evidence of rows (n, columns) that have NaN for their empty cells."""
     evidence = Evidence.of(joint, *joint.encoder.constraints.limits(codes))
     for column, unseen in zip(
         joint.encoder.discrete, (evidence.levels == UNSEEN).sum(0), strict=True
@@ -32,7 +25,7 @@ def observed(joint: Joint, codes: Array) -> tuple[Evidence, Array]:
                 f"{joint.encoder.label(column.index)}, whose few values are modelled as levels: it "
                 "counts as unlikely, and its size tells nothing about the other cells"
             )
-    return evidence, penalties
+    return evidence
 
 
 def log_prob(
@@ -47,8 +40,9 @@ def log_prob(
     With `paths` and `rng`, return the ELBO and its standard error instead. The bound draws the
     unknown cells from their posterior, so it is the log density less the mean gap of those draws.
     """
-    evidence, penalties = observed(joint, codes)
-    value, stderr = penalties.min(1) - joint.log_normaliser, np.zeros(len(codes))
+    evidence = observed(joint, codes)
+    value = np.full(len(codes), -joint.log_normaliser)
+    stderr = np.zeros(len(codes))
     for particles in posterior(joint, evidence, 64, progress="scoring rows"):
         rows = particles.evidence.rows
         value[rows] += particles.log_evidence.cpu().numpy()

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from metagen.generative import breaches
 from metagen.generative.conditioning.evidence import OPEN, POINT, Evidence
 from metagen.generative.conditioning.likelihood import observed
 from metagen.generative.conditioning.particles import Particles
@@ -29,7 +30,8 @@ def outliers(joint: Joint, codes: Array, rng: torch.Generator) -> tuple[Array, n
     known ranks uniformly among those of the model's own rows. Under about 0.025, the p-value
     follows a fitted exponential tail. Surprises leave out any free drift, to spare the ODE.
     """
-    evidence, penalties = observed(joint, codes)
+    evidence = observed(joint, codes)
+    penalties = breaches.penalties(joint.encoder.constraints, codes)
     x, levels = torch.empty_like(evidence.start), torch.empty_like(evidence.levels)
     for particles in posterior(joint, evidence, 32, rng, "completing rows"):
         drawn, rows = particles.pick(resample(particles, 1, rng)), particles.evidence.rows

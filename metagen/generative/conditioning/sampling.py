@@ -105,7 +105,7 @@ def _by_level(encoder: SchemaEncoder, given: Boxes) -> Boxes:
         boxes, levels = np.nonzero((low[:, [j]] <= values) & (values <= high[:, [j]]))
         if not check_cases(len(boxes)):
             listed = field.decode(values[:LISTED_LEVELS]).tolist()
-            held = "a few values" if getattr(field, "covariate", False) else listed
+            held = "a few values" if field.covariate else listed
             raise InputError(
                 f"the condition on {field.name} is impossible: the column holds only {held}"
             )

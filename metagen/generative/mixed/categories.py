@@ -19,7 +19,7 @@ UNSEEN_CHANCE = 1e-4  # of a level that neither the family nor the task has show
 LOG_ALPHAS = (-3, -1.5, 0, 1, 2, 3, 4, 5, 7)  # the concentrations that a task may have
 
 
-class Rows(NamedTuple):
+class Inputs(NamedTuple):
     """Coordinates (..., n, d), marks of those that were filled in, and levels (..., n, columns)."""
 
     x: Tensor
@@ -77,7 +77,7 @@ class Classifier(nn.Module):
             logits = ((logits + fits).softmax(0).mean(1, keepdim=True) + 0.01).log()
         self.alpha_logits.data = logits[:, 0].float()
 
-    def condition(self, rows: Rows, size: int) -> Context:
+    def condition(self, rows: Inputs, size: int) -> Context:
         """Summarise tasks' rows (tasks, n, ·), which may bring the levels up to `size`."""
         shift = rows.x.sum(-2, keepdim=True) / (rows.x.shape[-2] + 2) @ self.context[0]
         own = rows.levels[..., len(self.sizes), None]
@@ -111,7 +111,7 @@ class Classifier(nn.Module):
             nn.functional.pad(beta, (0, size - trained), value=1) * pseudo_counts,
         )
 
-    def forward(self, rows: Rows, context: Context) -> Tensor:
+    def forward(self, rows: Inputs, context: Context) -> Tensor:
         """The chances (tasks, n, levels) for other rows of the tasks in `context`."""
         features, size = self._features(rows), context.offsets.shape[-1]
         queries, keys = features / self.log_bandwidths.exp(), context.keys
@@ -122,7 +122,7 @@ class Classifier(nn.Module):
         shared = self._shared(features, rows, context.shift, size)
         return _normalised(shared * context.offsets * local)
 
-    def _features(self, rows: Rows) -> Tensor:
+    def _features(self, rows: Inputs) -> Tensor:
         embedded = rows.x.new_zeros(*rows.levels.shape[:-1], EMBEDDING)
         for k, first in enumerate(accumulate(self.sizes[:-1], initial=1) if self.sizes else ()):
             level = rows.levels[..., k]
@@ -130,7 +130,7 @@ class Classifier(nn.Module):
             embedded = embedded + nn.functional.embedding(place, self.embedding)
         return torch.cat([rows.x, embedded], -1)
 
-    def _shared(self, features: Tensor, rows: Rows, shift: Tensor, size: int) -> Tensor:
+    def _shared(self, features: Tensor, rows: Inputs, shift: Tensor, size: int) -> Tensor:
         """The family's chances, and 1 for each level of the task's own.
 
         The gains let a few inputs, and the output, grow steep where a level is a threshold.
@@ -168,12 +168,12 @@ class Categories(nn.ModuleList):
 class TaskCategories:
     """The levels' law in the task that `rows` come from. With no rows, it is the family's."""
 
-    def __init__(self, categories: Categories, columns: Sequence[Discrete], rows: Rows) -> None:
+    def __init__(self, categories: Categories, columns: Sequence[Discrete], rows: Inputs) -> None:
         self.columns = columns
         self.classifiers: list[Classifier] = list(categories)  # type: ignore[arg-type]
         widest = max([1, *(len(column.values) for column in columns)])
         kept = permutation(len(rows.x), generator(0))[: MAX_COUNTS // widest]
-        rows = Rows(*(part[None, kept] for part in rows))  # type: ignore[index]
+        rows = Inputs(*(part[None, kept] for part in rows))  # type: ignore[index]
         self.contexts = [
             classifier.condition(rows, len(column.values))
             for classifier, column in zip(self.classifiers, columns, strict=True)
@@ -210,7 +210,7 @@ class TaskCategories:
         return logits.softmax(-1).to(x)
 
     def _chances(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
-        rows = Rows(x[None].clamp(-1e3, 1e3).float(), None, levels[None])
+        rows = Inputs(x[None].clamp(-1e3, 1e3).float(), None, levels[None])
         return self.classifiers[k](rows, self.contexts[k])[0]
 
 

@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import Field, Schema
-from metagen.errors import InputError
-from metagen.generative.breaches import relaxed
-from metagen.generative.conditions import find_column
 from metagen.generative.constraints import Constraints
 from metagen.generative.discrete import Discrete
 from metagen.generative.marginal import Cells, Marginal
 from metagen.generative.repeats import repeating
 from metagen.generative.transforms.encoder import (
     Array,
-    Bounds,
     NumericColumn,
     TableEncoder,
-    checked_bounds,
 )
+
+MIN_PAIRS = 10  # of rows of one task, to show that a column never changes within a task
 
 
 @dataclass(frozen=True)
@@ -33,28 +30,25 @@ class SchemaEncoder:
     discrete: tuple[Discrete, ...]
 
     @classmethod
-    def fit(cls, schema: Schema, tasks: list[Array], bounds: Bounds | None) -> "SchemaEncoder":
+    def fit(cls, schema: Schema, tasks: list[Array]) -> "SchemaEncoder":
         """Decide on each column from the tasks' codes, each (rows, columns) with NaN for empty."""
         owners = np.repeat(np.arange(len(tasks)), [len(rows) for rows in tasks])
-        codes, ruled = np.concatenate(tasks), {n for r in schema.rules for n, _ in r.terms}
-        fields, discrete, marginals = list(schema.fields), [], {}
-        for j, ends in checked_bounds(bounds or {}, schema.columns, codes).items():
-            if fields[j].categorical:
-                raise InputError(f"column {fields[j].name!r} holds levels, so it takes no bounds")
-            given: Any = {e: v for e, v in zip(("low", "high"), ends, strict=True) if v is not None}
-            fields[j] = replace(fields[j], **given, declared=fields[j].declared | set(given))
-        schema = replace(schema, fields=tuple(fields))
+        codes = np.concatenate(tasks)
+        fields = schema.fields
+        ruled = {name for rule in schema.rules for name, _ in rule.terms}
+        discrete = []
+        marginals = {}
         for j, field in enumerate(schema.fields):
             known = ~np.isnan(codes[:, j])
-            x, owner = codes[known, j], owners[known]
-            if not len(x):
-                raise InputError(
-                    f"column {field.name!r} is empty: set it to 'ignore' in the schema"
-                )
-            same_task, distinct = owner[1:] == owner[:-1], len(np.unique(x))
+            x = codes[known, j]
+            owner = owners[known]
+            same_task = owner[1:] == owner[:-1]
+            distinct = len(np.unique(x))
             # Tasks of one row say nothing about what varies within a task.
-            telling = same_task.sum() >= max(len(tasks), 10)
-            constant = distinct == 1 or (telling and not np.diff(x)[same_task].any())
+            telling = same_task.sum() >= max(len(tasks), MIN_PAIRS)
+            is_steady = (telling or field.covariate) and not np.diff(x)[same_task].any()
+            is_undeclared = "covariate" in field.declared and not field.covariate
+            constant = distinct == 1 or (is_steady and not is_undeclared)
             if field.categorical or constant or (distinct == 2 and field.name not in ruled):
                 discrete.append(Discrete.fit(j, x, len(field.levels), bool(constant)))
             else:
@@ -78,7 +72,8 @@ class SchemaEncoder:
         for j, name in enumerate(encoder.names or map(str, range(encoder.dim))):
             kind, step = ("integer", 1.0) if j in integers else ("number", None)
             low, high = bounds.get(j, (None, None))
-            fields.append(Field(name, kind, low, high, step, declared=frozenset(("low", "high"))))
+            field = Field(name, kind, low, high, step, declared=frozenset(("low", "high")))
+            fields.append(replace(field, covariate=j in encoder.constant))
         settings = (tuple(dict.fromkeys(values)) for values in zip(*encoder.levels, strict=True))
         discrete = [
             Discrete(j, values, len(values), True)
@@ -129,29 +124,23 @@ class SchemaEncoder:
 
     def find(self, name: object) -> int:
         """The position of the column `name`, in any letter case unless case tells two apart."""
-        return find_column(self.schema, name)
+        return self.schema.find(name)
 
-    def for_task(self, rows: Any) -> tuple["SchemaEncoder", Array]:
-        """Return the encoder of the task that `rows` come from, and their codes.
-
-        It gains the rows' new levels, and loses the detected bounds, steps and inequalities that
-        they refute, with a warning.
-
-        Raises:
-            InputError: If a row breaks a declared bound, step or rule.
-        """
-        schema = self.schema.extended(rows)
-        codes = schema.encode(rows)
-        if np.isnan(codes).all():
-            raise InputError("adapting needs at least one row with a known cell")
-        schema = relaxed(schema, codes)
-        fields = schema.fields
+    def for_schema(self, schema: Schema) -> "SchemaEncoder":
+        """The encoder for `schema`, which is this one's as some adapted rows have changed it."""
+        if schema is self.schema:
+            return self
         varying = tuple(
-            replace(c, step=fields[c.index].step) if isinstance(c, Marginal) else c
+            replace(c, step=schema.fields[c.index].step) if isinstance(c, Marginal) else c
             for c in self.varying
         )
+        return SchemaEncoder(schema, varying, self.discrete)
+
+    def for_task(self, codes: Array) -> "SchemaEncoder":
+        """The encoder that also lists the new levels of a task's rows, (n, columns)."""
+        fields = self.schema.fields
         discrete = tuple(c.extended(fields[c.index], codes[:, c.index]) for c in self.discrete)
-        return SchemaEncoder(schema, varying, discrete), codes
+        return replace(self, discrete=discrete)
 
     def cells(self, low: Array, high: Array) -> Cells:
         """The cells, (n, coordinates), of rows that lie from `low` to `high`, (n, columns)."""

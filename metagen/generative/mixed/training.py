@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from metagen.generative.mixed.categories import Categories, Classifier, Rows
+from metagen.generative.mixed.categories import Categories, Classifier, Inputs
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.nn.episodes import Episodes
 from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
@@ -18,7 +18,7 @@ RATE, DECAY = 0.02, 0.3  # of the network's own weights
 
 
 def fit_categories(
-    encoder: SchemaEncoder, rows: Rows, sizes: list[int], steps: int | None, trainer: Trainer
+    encoder: SchemaEncoder, rows: Inputs, sizes: list[int], steps: int | None, trainer: Trainer
 ) -> Categories:
     """Return trained classifiers for `rows`, which hold tasks of the given `sizes` in order.
 
@@ -93,7 +93,7 @@ def _loss(classifier: Classifier, packed: Tensor, n: int, floor: float = 0.0) ->
     dim = classifier.context.shape[1]
     x, filled, levels = packed.tensor_split([dim, 2 * dim], -1)
     support, queries = (
-        Rows(x[:, part], filled[:, part], levels[:, part].long())
+        Inputs(x[:, part], filled[:, part], levels[:, part].long())
         for part in (slice(n), slice(n, None))
     )
     chances = classifier(queries, classifier.condition(support, len(classifier.shares)))

@@ -106,7 +106,7 @@ def test_integers_that_each_task_repeats_are_its_own():
 def test_an_ordinary_count_stays_a_number(seed, spread):
     rng = np.random.default_rng(seed)
     tasks = [rng.poisson(np.exp(spread * rng.normal()), (60, 1)).astype(float) for _ in range(8)]
-    assert not SchemaEncoder.fit(Schema((Field("n", "integer", 0, step=1),)), tasks, None).discrete
+    assert not SchemaEncoder.fit(Schema((Field("n", "integer", 0, step=1),)), tasks).discrete
 
 
 def test_a_new_level_has_no_rank():

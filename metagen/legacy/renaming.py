@@ -1,4 +1,4 @@
-"""How the files of earlier formats are read."""
+"""The names that format 1 gave to tensors and options."""
 
 import json
 import re
@@ -23,7 +23,7 @@ def current_key(key: str) -> str:
     return re.sub(r"\w+", lambda word: FORMAT_1_NAMES.get(word[0], word[0]), key)
 
 
-def upgraded(record: Record) -> Record:
+def renamed(record: Record) -> Record:
     """Return the record of a prior, a model or a checkpoint, with today's names."""
     if record.format > 1:
         return record

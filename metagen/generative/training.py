@@ -1,0 +1,41 @@
+"""What a caller settles about a fit, whichever law is fitted."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+
+import torch
+
+from metagen import distributed
+from metagen.files import PathLike
+from metagen.generative.presets.base import Preset
+from metagen.generative.transforms.encoder import Bounds
+from metagen.legacy.renaming import renamed
+from metagen.nn.checkpoint import Checkpoint
+from metagen.nn.trainer import Trainer
+
+
+@dataclass(frozen=True)
+class Training:
+    """The arguments of `MetaPrior` and of its `fit`."""
+
+    preset: Preset
+    seed: int
+    steps: int | None
+    bounds: Bounds | None
+    device: torch.device
+    progress: bool
+    checkpoint: PathLike | None
+    resume: bool
+
+    def trainer(self, data: bytes) -> Trainer:
+        """The trainer of a fit on `data`. It resumes only a checkpoint of that very fit."""
+        identity = {
+            "data": hashlib.sha256(data).hexdigest(),
+            "seed": self.seed,
+            "steps": self.steps,
+            "preset": json.dumps([self.preset.name, asdict(self.preset)]),
+            "processes": distributed.size(),
+        }
+        checkpoint = Checkpoint(self.checkpoint, identity, self.resume, renamed)
+        return Trainer(self.seed, self.progress, checkpoint, shared=True)
