@@ -1,6 +1,6 @@
 """Open any file that metagen saved."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -12,13 +12,13 @@ from metagen.legacy.densities import upgraded
 from metagen.stochastic.modes import outside_inference
 from metagen.stochastic.seeding import check_device
 
-# Each class has `from_record(record, device)`. A file picks from this table and names no code.
-_KINDS = {
-    "prior": ("metagen.generative", "MetaPrior"),
-    "model": ("metagen.generative", "TaskModel"),
-    "models": ("metagen.generative", "TaskModels"),
-    "ngo": ("metagen.pde", "NGO"),
-    "policy": ("metagen.pde", "SharedPolicy"),
+# Each entry has `from_record(record, device)`. A file picks from this table and names no code.
+_READERS = {
+    "prior": "metagen.generative:MetaPrior",
+    "model": "metagen.generative:TaskModel",
+    "models": "metagen.generative:TaskModels",
+    "ngo": "metagen.legacy.ngo",
+    "policy": "metagen.pde:SharedPolicy",
 }
 
 
@@ -38,7 +38,6 @@ def load(path: PathLike, device: str | torch.device = "cpu") -> Any:
     """
     device = check_device(device)
     with storage.reading(path) as record:
-        if record.kind not in _KINDS:
+        if record.kind not in _READERS:
             raise InputError(f"{path} holds a {record.kind}, not a prior, model, NGO or policy")
-        module, name = _KINDS[record.kind]
-        return getattr(import_module(module), name).from_record(upgraded(record), device)
+        return resolve_name(_READERS[record.kind]).from_record(upgraded(record), device)

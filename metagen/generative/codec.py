@@ -15,6 +15,8 @@ from metagen.generative import breaches
 from metagen.generative.constraints import Constraints
 from metagen.generative.law import Array, Mask, Rows
 
+EXACT_INTEGERS = 2**52  # Above this every float is whole.
+
 
 @dataclass(frozen=True)
 class Codec:
@@ -117,7 +119,14 @@ class NumericCodec(Codec):
         return self, codes, complete(codes, self.columns or range(codes.shape[1]), table.source)
 
     def relaxed(self, rows: Rows) -> Codec:
-        return self  # Nothing was guessed, and the law checks the caller's bounds.
+        """A constant column takes its type from the tasks' values. The law checks the bounds."""
+        fields = list(self.schema.fields)
+        for j in self.schema.covariates:
+            values = rows.codes[:, j]
+            is_whole = (values == values.round()).all() and np.abs(values).max() < EXACT_INTEGERS
+            kind, step = ("integer", 1.0) if is_whole else ("number", None)
+            fields[j] = replace(fields[j], kind=kind, step=step)
+        return replace(self, schema=replace(self.schema, fields=tuple(fields)))
 
     def to_ask(self, table: Table, target: int | None = None) -> Array:
         return super().to_ask(self.table(self.named(table)), target)

@@ -29,7 +29,6 @@ from metagen.stochastic.modes import one_thread, outside_inference
 from metagen.stochastic.seeding import check_device
 
 MAX_TASKS = 1_000_000  # that one call of `sample_tasks` draws
-FITTED = ("_family", "_batch", "codes", "columns", "dim", "rows", "schema", "task_column", "tasks")
 
 
 class MetaPrior(OneTask):
@@ -85,7 +84,9 @@ class MetaPrior(OneTask):
         self._named_bounds: list[list[Any]] = []
 
     def __getattr__(self, name: str) -> Any:
-        if "_family" not in vars(self) and name in (*FITTED, *laws.PARTS):
+        # Python also comes here when a property fails for want of what `fit` sets.
+        needs_fit = name in ("_family", "tasks", *laws.PARTS) or hasattr(type(self), name)
+        if needs_fit and "_family" not in vars(self):
             raise NotFittedError("this prior is not fitted: call fit first")
         return super().__getattr__(name)
 

@@ -2,7 +2,7 @@
 
 Each JSON file here describes one release, and is never rewritten. It maps a name to its
 parameters, each as [name, kind] or [name, kind, default], or to null if it is not called. Its flags
-are a list, or a mapping to their defaults.
+are a list, or a mapping to their defaults. A default of "..." may have any value.
 """
 
 import argparse
@@ -40,7 +40,8 @@ def check_call(name, function, released):
             assert now[argument].kind.name == kind, f"{name} no longer takes {argument} in place"
         if default:
             found = re.sub(r" at 0x\w+", "", repr(now[argument].default))
-            assert found == default[0], f"{name} changed the default of {argument}"
+            assert now[argument].default is not inspect.Parameter.empty, f"{name} needs {argument}"
+            assert default[0] in (found, "..."), f"{name} changed the default of {argument}"
     known = [argument for argument, *_ in released]
     for p in now.values():
         optional = p.default is not p.empty or p.kind.name.startswith("VAR")

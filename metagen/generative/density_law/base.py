@@ -134,7 +134,8 @@ class DensityLaw:
         z = z.clip(-FARTHEST, FARTHEST)
         self._warn_if_foreign(z)
         x = torch.as_tensor(z, device=self.device)
-        density = self.preset.adapt(network, x, steps, seed, progress)
+        cells = torch.tensor(codes, device=self.device)
+        density = self.preset.adapt(network, x, steps, seed, progress, cells)
         if not all(buffer.isfinite().all() for buffer in density.start.buffers(recurse=False)):
             raise InputError("these rows lie too far from the family to give a finite model")
         return self.assembled(encoder, density, codes, z)

@@ -37,7 +37,9 @@ class RandomEffects(nn.Module):
         size = encoder.coordinates + len(self.indicators)
         self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
         for precision in ("within", "between"):
-            self.register_buffer(precision, torch.eye(size, dtype=torch.float64))
+            # As a file is opened, torch.eye would import the whole of torch._dynamo.
+            identity = torch.zeros(size, size, dtype=torch.float64).fill_diagonal_(1)
+            self.register_buffer(precision, identity)
 
     def fill(
         self,
