@@ -9,7 +9,7 @@ import pandas as pd
 import metagen
 from metagen.cli.output import note
 from metagen.datasets import TaskFamily, registry
-from metagen.datasets.reading.files import Reader
+from metagen.datasets.reader import Reader
 from metagen.datasets.reading.table import listing
 from metagen.errors import InputError, warn
 

@@ -2,7 +2,7 @@
 
 from metagen.datasets.family import TaskFamily, as_family
 from metagen.datasets.filling import filled
-from metagen.datasets.reading.files import read_family, read_table
+from metagen.datasets.reader import read_family, read_table
 from metagen.datasets.reading.frames import as_frame
 from metagen.datasets.reading.table import as_rows
 from metagen.datasets.registry import load, names, register

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from metagen.datasets.reading.frames import check_size, is_frame
-from metagen.datasets.reading.names import Names
+from metagen.datasets.reading.names import Names, listing
 from metagen.datasets.reading.stacking import column_names, stacked, stacked_numbers
-from metagen.datasets.reading.table import Table, all_labels, complete, listing
+from metagen.datasets.reading.table import Table, all_labels, complete
 from metagen.datasets.schema import Schema, SchemaLike
 from metagen.datasets.schema.fitting import fit_schema
 from metagen.datasets.tasks import (

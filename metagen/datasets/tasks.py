@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from metagen.datasets.reading import cells
 from metagen.datasets.reading.frames import is_frame
-from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.reading.names import listing
+from metagen.datasets.reading.table import Table
 from metagen.datasets.schema.levels import are_codes
 from metagen.errors import InputError, warn
 

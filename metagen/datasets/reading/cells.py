@@ -103,12 +103,17 @@ def without_currency(cells: np.ndarray) -> np.ndarray:
 def without_percent(cells: np.ndarray) -> np.ndarray:
     """A column less the percent signs that end its cells."""
 
-    def bare(cell: object) -> object:
+    def plain(cell: object) -> object:
         if isinstance(cell, Percentage):
             return cell.shown
         return cell.rstrip().removesuffix("%") if isinstance(cell, str) and "%" in cell else cell
 
-    return np.fromiter(map(bare, cells), object, len(cells))
+    return np.fromiter(map(plain, cells), object, len(cells))
+
+
+def bare(cells: np.ndarray) -> np.ndarray:
+    """A column less its percent signs and its currency."""
+    return without_currency(without_percent(cells))
 
 
 def is_percentage(cell: object) -> bool:

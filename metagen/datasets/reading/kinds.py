@@ -12,14 +12,14 @@ ID_NAME = re.compile(r"(?i:(^|[\W_])id$|^id[\W_]|^(index|row|level_0)$)|[a-z](Id
 _DATE_NAME = re.compile(r"(?i:(^|[\W_])date($|[\W_])|^(day|datum|fecha)$)|[a-z]Date$")
 
 
-class Column(NamedTuple):
+class Numbers(NamedTuple):
     """A column's values, NaN where a cell is empty or a word, and a mask of the words."""
 
     values: np.ndarray
     words: np.ndarray
 
 
-def kind_of(label: Hashable, parts: list[Column]) -> str:
+def kind_of(label: Hashable, parts: list[Numbers]) -> str:
     """`MEASUREMENT`, or what else a column is, in a warning's words. Each table gives a part."""
     values = np.concatenate([part.values for part in parts])
     values = values[~np.isnan(values)]

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading.frames import check_size
-from metagen.datasets.reading.kinds import NAMELESS, Column
-from metagen.datasets.reading.table import Table, all_labels, listing, measurements
+from metagen.datasets.reading.kinds import NAMELESS, Numbers
+from metagen.datasets.reading.names import listing
+from metagen.datasets.reading.table import Table, all_labels, measurements
 from metagen.errors import InputError, warn
 
 
@@ -18,17 +19,17 @@ class Stack(Table):
 
     parts: Sequence[Table] = ()
 
-    def column(self, name: object, percent: bool = False) -> Column:
+    def column(self, name: object, percent: bool = False) -> Numbers:
         """The column `name`, parsed. It is empty in the tables that lack it."""
         if self._typed[self.find(name)] is not None or not any(p.untyped for p in self.parts):
             return super().column(name, percent)
         parsed = [
             part.column(name, percent)
             if part.has(name)
-            else Column(np.full(len(part.frame), np.nan), np.zeros(len(part.frame), bool))
+            else Numbers(np.full(len(part.frame), np.nan), np.zeros(len(part.frame), bool))
             for part in self.parts
         ]
-        return Column(*map(np.concatenate, zip(*parsed, strict=True)))
+        return Numbers(*map(np.concatenate, zip(*parsed, strict=True)))
 
     def place(self, row: int) -> str:
         """The row at position `row`, as its own table calls it."""

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import cells
+from metagen.datasets.reading.decimals import Marks
 from metagen.datasets.reading.frames import as_frame, check_size, column_arrays
-from metagen.datasets.reading.kinds import INDEX, MEASUREMENT, Column, kind_of
+from metagen.datasets.reading.kinds import INDEX, MEASUREMENT, Numbers, kind_of
 from metagen.datasets.reading.names import Names, listing
 from metagen.errors import InputError, warn
 
@@ -61,13 +62,12 @@ class Table:
         frame = self.frame if self.named else self.frame.set_axis(range(len(self.labels)), axis=1)
         if not self.untyped:
             return frame
-        for position, (_, either) in enumerate(self._evidence):
-            if either is not None:
-                index, distinct = self._distinct(position)
-                tagged = np.fromiter((self._tagged(position, c) for c in distinct), object)
-                frame.isetitem(position, pd.Series(tagged[index], frame.index, object))
+        for position, doubtful in enumerate(self._marks.doubtful):
+            if doubtful is not None:
+                tagged = self._marks.tagged(position)[self._distinct(position)[0]]
+                frame.isetitem(position, pd.Series(tagged, frame.index, object))  # type: ignore[arg-type]
         frame.attrs[ORIGIN] = {name: getattr(self, name) for name in _DIALECT}
-        frame.attrs[ORIGIN]["decimal_comma"] = self.decimal_comma
+        frame.attrs[ORIGIN]["decimal_comma"] = self._marks.is_comma
         return frame
 
     @cached_property
@@ -79,12 +79,6 @@ class Table:
     def named(self) -> bool:
         """Columns that count from 0, as an array's do, have no names. 2019 and 2020 are names."""
         return not self.numbered and set(self.labels) != set(range(len(self.labels)))
-
-    @property
-    def decimal_comma(self) -> bool:
-        """Whether the table as a whole writes decimals with a comma."""
-        by_cells = self._lead < 0 or (self._lead == 0 and self.delimiter == ";")
-        return by_cells if self.decimal is None else self.decimal == ","
 
     def has(self, name: object) -> bool:
         """Whether there is a column `name`, in any letter case."""
@@ -126,24 +120,24 @@ class Table:
             )
         return index, distinct
 
-    def column(self, name: object, percent: bool = False) -> Column:
+    def column(self, name: object, percent: bool = False) -> Numbers:
         """The column `name`, parsed as numbers. With `percent`, 12% is 12 rather than a word."""
         position = self.find(name)
         if self._typed[position] is not None:
-            return Column(self._typed[position], np.zeros(len(self.frame), bool))
+            return Numbers(self._typed[position], np.zeros(len(self.frame), bool))
         key = ("percent" if percent else "numbers", position)
         if key not in self._cache:
             index, distinct = self.distinct(name)
             plain = cells.without_currency(cells.without_percent(distinct) if percent else distinct)
             values, words = cells.numbers(plain[:-1], self.mark(name))
-            self._cache[key] = Column(np.r_[values, np.nan][index], np.r_[words, False][index])
+            self._cache[key] = Numbers(np.r_[values, np.nan][index], np.r_[words, False][index])
         return self._cache[key]
 
-    def unmarked(self, name: object, percent: bool, empty: Sequence[object]) -> Column:
+    def unmarked(self, name: object, percent: bool, empty: Sequence[object]) -> Numbers:
         """As `column`, where the markers `empty`, such as -999 or "n.d.", are empty cells too."""
         values, words = self.column(name, percent)
         if not len(empty):
-            return Column(values, words)
+            return Numbers(values, words)
         numbers = [number for marker in empty if (number := cells.number(marker, ".")) is not None]
         # A float32 column holds -999.9 only to its own precision.
         marked = np.isin(values, [*numbers, *np.array(numbers).clip(-1e38, 1e38).astype("f")])
@@ -151,14 +145,12 @@ class Table:
             index, distinct = self.distinct(name)
             spellings = set(map(cells.key, empty))
             marked |= np.array([cells.key(cell) in spellings for cell in distinct])[index]
-        return Column(np.where(marked, np.nan, values), words & ~marked)
+        return Numbers(np.where(marked, np.nan, values), words & ~marked)
 
     def empty_markers(self) -> set[str]:
         """How the columns of numbers spell their empty cells, such as "NA". A blank is ""."""
         markers: set[str] = set()
-        for position, typed in enumerate(self._typed):
-            distinct = self._distinct(position)[1][:-1] if typed is None else np.empty(0, object)
-            plain = cells.without_currency(cells.without_percent(distinct))
+        for plain in map(cells.bare, self._marks.columns):
             if not any(map(cells.is_word, plain)) and any(map(cells.is_number, plain)):
                 markers |= {c.strip() for c in plain if isinstance(c, str) and cells.is_empty(c)}
         return markers
@@ -200,33 +192,7 @@ class Table:
     def mark(self, name: object) -> str:
         """A column's decimal mark: the one that its cells need, or else that the others need."""
         position = self.find(name)
-        if self.decimal:
-            return self.decimal
-        cell = self._evidence[position][1]
-        delimiter = self.delimiter
-        distinct = () if cell is None else self._distinct(position)[1]
-        tagged = [each for each in distinct if isinstance(each, cells.Ambiguous)]
-        marks = {each.mark for each in tagged}
-        if marks >= {".", ","}:
-            raise InputError(
-                f"{self.source}, column {name!r} joins files with different decimal marks: "
-                "convert each file's numbers before you join them"
-            )
-        if tagged:
-            delimiter = tagged[0].delimiter
-        if settled := next(filter(None, marks), self._settled_mark(position, delimiter)):
-            return settled
-        assert cell is not None
-        doubt = (
-            f"{self.source}, column {self.labels[position]!r}: {cell.strip()!r} may be "
-            f"{cells.number(cell, '.'):g} or {cells.number(cell, ','):g}"
-        )
-        remedy = "settle it with --decimal . or --decimal , (decimal= in read_family)"
-        if "," not in cell or delimiter not in (",", ";"):
-            raise InputError(f"{doubt}; {remedy}")
-        mark = "," if delimiter == ";" else "."
-        warn(f"{doubt}, and was read as {cells.number(cell, mark):g}; {remedy}")
-        return mark
+        return self.decimal or self._marks.of(position, self.labels[position], self.source)
 
     def place(self, row: int) -> str:
         """The row at position `row`, for a message."""
@@ -236,22 +202,6 @@ class Table:
         """A cell and its place, for a message."""
         cell = str(self.series(name).iloc[row]).strip()
         return f"{self.place(row)}, column {name!r}: {cell[:40]!r}"
-
-    def _settled_mark(self, position: int, delimiter: str | None) -> str | None:
-        """The decimal mark that the table's cells show for a column, or None if it is in doubt."""
-        lead, cell = self._evidence[position]
-        lead = lead or self._lead
-        if lead or cell is None or ("," not in cell and delimiter != ";"):
-            return "," if lead < 0 else "."
-        return None
-
-    def _tagged(self, position: int, cell: Any) -> object:
-        if not cells.is_ambiguous(cell):
-            return cell
-        tagged = cells.Ambiguous(cell)
-        tagged.mark = self.decimal or self._settled_mark(position, self.delimiter)
-        tagged.delimiter = self.delimiter
-        return tagged
 
     @cached_property
     def _names(self) -> Names:
@@ -281,19 +231,12 @@ class Table:
         return self._cache["distinct", position]
 
     @cached_property
-    def _lead(self) -> int:
-        """How many more of the table's cells need a decimal point than a comma."""
-        return sum(lead for lead, _ in self._evidence)
-
-    @cached_property
-    def _evidence(self) -> list[tuple[int, str | None]]:
-        texts = (
+    def _marks(self) -> Marks:
+        columns = [
             self._distinct(j)[1] if typed is None else np.empty(0, object)
             for j, typed in enumerate(self._typed)
-        )
-        return [
-            cells.mark_evidence(cells.without_currency(cells.without_percent(t))) for t in texts
         ]
+        return Marks(columns, self.decimal, self.delimiter)
 
 
 def _floats(array: Any) -> np.ndarray:

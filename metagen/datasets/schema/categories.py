@@ -9,7 +9,7 @@ from dataclasses import replace
 import pandas as pd
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.table import listing
+from metagen.datasets.reading.names import listing
 from metagen.datasets.schema import levels
 from metagen.datasets.schema.field import Field
 from metagen.datasets.schema.levels import Level

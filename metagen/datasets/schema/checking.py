@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.reading.names import listing
+from metagen.datasets.reading.table import Table
 from metagen.datasets.schema import rules
 from metagen.datasets.schema.conditions import Condition
 from metagen.datasets.schema.field import Field

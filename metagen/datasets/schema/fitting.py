@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets.reading import cells, kinds
-from metagen.datasets.reading.table import Table, listing
+from metagen.datasets.reading.names import listing
+from metagen.datasets.reading.table import Table
 from metagen.datasets.schema import conditions, cycles, rules, within
 from metagen.datasets.schema.checking import checked_cells, checked_rules, checked_tasks
 from metagen.datasets.schema.detection import detect_field, detect_kind, reason_to_ignore

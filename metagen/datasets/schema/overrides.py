@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from metagen.datasets.reading import text
-from metagen.datasets.reading.table import listing
+from metagen.datasets.reading.names import listing
 from metagen.datasets.schema.calendar import RESOLUTIONS
 from metagen.datasets.schema.conditions import is_condition
 from metagen.datasets.schema.field import CATEGORICAL, HABITS, KINDS, LIMITS

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.kinds import Column
+from metagen.datasets.reading.kinds import Numbers
 from metagen.datasets.reading.table import Table
 
 
@@ -73,7 +73,7 @@ class Profile:
         return not len(self.numbers if self.dtype.kind in "iuf" else self.cells)
 
     @cached_property
-    def parsed(self) -> Column:
+    def parsed(self) -> Numbers:
         """The cells as numbers, less the declared markers."""
         return self.table.unmarked(self.label, self.percent, self.empty)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from metagen.datasets.reading import cells
-from metagen.datasets.reading.table import listing
+from metagen.datasets.reading.names import listing
 from metagen.datasets.schema import steps
 from metagen.datasets.schema.calendar import RESOLUTIONS
 from metagen.datasets.schema.field import Field

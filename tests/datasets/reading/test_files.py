@@ -13,8 +13,8 @@ import pytest
 
 from metagen import InputError, MetagenWarning, TaskFamily, read_family
 from metagen.datasets import as_rows
+from metagen.datasets.reader import Reader
 from metagen.datasets.reading import formats, frames
-from metagen.datasets.reading.files import Reader
 from metagen.datasets.writing import write_csv
 
 CLEAN = "site,größe,pay\nZürich,172,52300.5\n007,165,-1200\n7,181,0.125\nNA,158,1250000\n7,160,3\n"

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from metagen.datasets import registry
+from metagen.datasets import folders, registry
 from metagen.datasets.family import TaskFamily, as_family, from_long_table
-from metagen.datasets.reading import folders, formats, sheets, text
+from metagen.datasets.reading import formats, sheets, text
 from metagen.datasets.reading.header import framed
 from metagen.datasets.reading.table import Table
 from metagen.datasets.schema import SchemaLike
