@@ -3,7 +3,7 @@
 import errno
 import secrets
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from inspect import currentframe
@@ -17,7 +17,9 @@ _NO_MEMORY = (
     "not enough memory",
     "out of memory",
 )
-_SILENT = ContextVar("silent", default=False)
+# Warning filters belong to the whole process. These belong to one thread.
+_HANDLER: ContextVar[Callable[[str], object] | None] = ContextVar("handler", default=None)
+_RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 class InputError(ValueError):
@@ -30,7 +32,10 @@ class MetagenWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `MetagenWarning` that points at the first caller outside the package."""
-    if _SILENT.get():
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
+    if (handler := _HANDLER.get()) is not None:
+        handler(message)
         return
     frame = currentframe()
     level = 1
@@ -42,13 +47,36 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def silenced_warnings() -> Iterator[None]:
-    """Make `warn` do nothing within the block. Unlike a warning filter, it spares other threads."""
-    token = _SILENT.set(True)
+def handled_warnings(handler: Callable[[str], object]) -> Iterator[None]:
+    """Give this thread's messages from `warn` to `handler`, and issue no warning."""
+    token = _HANDLER.set(handler)
     try:
         yield
     finally:
-        _SILENT.reset(token)
+        _HANDLER.reset(token)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Also keep this thread's messages from `warn` in a list, which any inner block shares."""
+    outer = _RECORD.get()
+    record = [] if outer is None else outer
+    token = _RECORD.set(record)
+    try:
+        yield record
+    finally:
+        _RECORD.reset(token)
+
+
+@contextmanager
+def silenced_warnings() -> Iterator[None]:
+    """Drop this thread's messages from `warn`, and keep them out of any record."""
+    token = _RECORD.set(None)
+    try:
+        with handled_warnings(lambda message: None):
+            yield
+    finally:
+        _RECORD.reset(token)
 
 
 def check_count(name: str, value: object, low: int = 1, high: int | None = None) -> int:

@@ -9,6 +9,7 @@ from argparse import (
     BooleanOptionalAction,
     Namespace,
 )
+from collections.abc import Callable
 from typing import Any
 
 import metagen
@@ -18,8 +19,13 @@ from metagen.cli.seeds import add_seed
 _DATA = (
     "a long table, a folder with a file per task, - (stdin), or else a name from `metagen datasets`"
 )
-_ROWS = "a table of rows from one task, or - (stdin)"
+_ROWS = "a table of rows, or - (stdin)"
+_TASK = "the column that names each row's task (repeat it if several do)"
+_OWN_ROWS = f"{_TASK}; the prior is then first adapted to each task's rows"
+PRESETS = ("default", "flow", "diffusion", "paper")
 _MODEL = "a file from `metagen adapt`, or from `metagen fit` for the distribution with no rows seen"
+
+NewCommand = Callable[..., ArgumentParser]  # of a name, a summary and the module that runs it
 
 
 def build_parser() -> ArgumentParser:
@@ -38,6 +44,15 @@ def build_parser() -> ArgumentParser:
         added.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         return added
 
+    _add_fitting_commands(command)
+    _add_drawing_commands(command)
+    _add_question_commands(command)
+    _add_checking_commands(command)
+    _add_other_commands(command)
+    return parser
+
+
+def _add_fitting_commands(command: NewCommand) -> None:
     schema = command("schema", "show what each column of a family holds, as JSON to edit")
     _add_family(schema)
     schema.set_defaults(schema="auto")
@@ -49,26 +64,37 @@ def build_parser() -> ArgumentParser:
     _add_family(fit)
     _add_training(fit)
     fit.add_argument("-o", "--output", metavar="PRIOR", required=True, help="the file to write")
-    fit.add_argument("--preset", choices=["default", "paper"], default="default", help="the method")
+    fit.add_argument("--preset", choices=PRESETS, default="default", help="the method")
     fit.add_argument("--resume", action="store_true", help="continue from PRIOR.checkpoint")
+    _add_device(fit)
 
-    adapt = command("adapt", "adapt a prior to a few rows of a new task")
-    adapt.add_argument("prior", metavar="PRIOR", help="a file from `metagen fit`")
-    adapt.add_argument("rows", metavar="ROWS", help=_ROWS)
+    adapt = command("adapt", "adapt a prior to the rows of one task, or of each task in a table")
+    adapt.add_argument(
+        "prior", metavar="PRIOR", help="a file from `metagen fit`, or from `adapt` to add rows to"
+    )
+    _add_rows(adapt, f"{_TASK}; without it, all the rows are of one task")
     adapt.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     _add_steps(
         adapt,
-        "0 turns training off; any other N also trains a free drift for N steps and keeps it, "
-        "which overfits few rows (default: keep only the training that held-out rows confirm)",
+        "0 turns training off; under a density, any other N also trains a free drift for N steps "
+        "and keeps it, which overfits few rows (default: keep what held-out rows confirm)",
     )
+    add_seed(adapt)
+    _add_device(adapt)
 
-    sample = command("sample", "draw rows from a model")
-    sample.add_argument("model", metavar="MODEL", help=_MODEL)
-    sample.add_argument(
-        "-n", type=int, required=True, help="the number of rows; unnamed columns become x1, x2, ..."
+
+def _add_drawing_commands(command: NewCommand) -> None:
+    sample = command("sample", "draw rows, paths or whole new tasks", "drawing")
+    _add_model(sample)
+    size = sample.add_mutually_exclusive_group(required=True)
+    size.add_argument(
+        "-n", type=int, help="the rows or paths of each task; unnamed columns become x1, x2, ..."
     )
+    size.add_argument(
+        "--tasks", type=int, metavar="N", help="draw N new tasks from a prior, as one long table"
+    )
+    sample.add_argument("--times", nargs="+", metavar="TIME", help="draw paths through these times")
     sample.add_argument("--method", choices=["ode", "sde"], default="ode", help="the sampler")
-
     sample.add_argument(
         "--given",
         action="append",
@@ -76,15 +102,37 @@ def build_parser() -> ArgumentParser:
         help="a value, levels or a range: wind=N, wind=N,NE, temp=20:25 or day=2024-06-01: "
         "(repeatable; give a level that holds a comma in a flag of its own)",
     )
+    add_seed(sample)
+    _add_csv(sample)
 
+    forecast = command("forecast", "predict every number at some times", "drawing")
+    _add_model(forecast)
+    _add_rows(forecast, _TASK, "the records to adapt a prior to first, or - (stdin)", nargs="?")
+    forecast.add_argument(
+        "--times", nargs="+", required=True, metavar="TIME", help="numbers or dates"
+    )
+    _add_level(forecast)
+    _add_plot(forecast)
+    forecast.add_argument(
+        "--column",
+        metavar="NAME",
+        help="the only number to forecast (default: all; plot the first)",
+    )
+    forecast.add_argument(
+        "--plot-task", metavar="NAME", help="the task to plot (default: the first)"
+    )
+    _add_csv(forecast)
+
+
+def _add_question_commands(command: NewCommand) -> None:
     impute = command("impute", "fill the empty cells of a table", "questions")
     predict = command("predict", "predict one column from the rest of each row", "questions")
     outliers = command("outliers", "give each row a p-value, and name its oddest cell", "questions")
-    score = command("score", "give the log density of each row, in nats")
-    evaluate = command("evaluate", "measure a model on held-out rows")
-    for reads_rows in (impute, predict, outliers, score, evaluate):
-        reads_rows.add_argument("model", metavar="MODEL", help=_MODEL)
-        reads_rows.add_argument("rows", metavar="ROWS", help=_ROWS)
+    score = command("score", "give the log density of each row, in nats", "questions")
+    for question in (impute, predict, outliers, score):
+        _add_model(question)
+        _add_rows(question, _OWN_ROWS)
+        _add_csv(question)
     impute.add_argument(
         "--draws",
         type=int,
@@ -92,13 +140,23 @@ def build_parser() -> ArgumentParser:
         help="stack M random completions, numbered in a column `draw` (default: one table of "
         "medians and likeliest levels)",
     )
+    add_seed(impute)
     predict.add_argument("--column", metavar="NAME", required=True, help="the column to predict")
-    predict.add_argument(
-        "--level", type=float, default=0.9, metavar="P", help="of the interval (default: 0.9)"
-    )
+    _add_level(predict)
+    _add_plot(predict)
+    add_seed(outliers)
+
+
+def _add_checking_commands(command: NewCommand) -> None:
+    evaluate = command("evaluate", "measure a model on held-out rows")
+    _add_model(evaluate)
+    evaluate.add_argument("rows", metavar="ROWS", help=_ROWS)
+    _add_table(evaluate)
+    _add_plot(evaluate)
     evaluate.add_argument(
         "--categories-plot", metavar="FILE", help="also draw the shares of each category's levels"
     )
+    add_seed(evaluate)
 
     compare = command("compare", "set the model against baselines on held-out tasks")
     _add_family(compare)
@@ -111,7 +169,33 @@ def build_parser() -> ArgumentParser:
         action=BooleanOptionalAction,
         help="also score the filling of hidden cells (default: up to 50 columns)",
     )
+    _add_plot(compare)
 
+    report = command("report", "write one page on how far the model can be trusted", "report")
+    _add_family(report)
+    report.add_argument(
+        "--schema", metavar="auto|FILE", help="a file from `metagen schema` (default: auto)"
+    )
+    _add_steps(report)
+    add_seed(report)
+    report.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        default="report.html",
+        help="the page to write (default: %(default)s)",
+    )
+
+    for contest in (compare, report):
+        contest.add_argument("--column", metavar="NAME", help="score this column alone")
+        contest.add_argument(
+            "--baselines", nargs="+", metavar="NAME", help="the baselines (default: all that apply)"
+        )
+    for each in (evaluate, compare, report):
+        each.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _add_other_commands(command: NewCommand) -> None:
     demo = command("demo", "run the whole job on a table of flights", "demo")
     demo.add_argument(
         "-o",
@@ -121,6 +205,7 @@ def build_parser() -> ArgumentParser:
         help="where to leave the prior, the model, its rows and figures (default: %(default)s)",
     )
     _add_steps(demo, "training steps (default: a short fit)")
+    add_seed(demo)
 
     solve = command("pde", "solve a ready-made partial differential equation")
     solve.set_defaults(runs=("pde", "run"))
@@ -129,22 +214,38 @@ def build_parser() -> ArgumentParser:
     command("datasets", "list the families that need no file")
     info = command("info", "describe a saved prior, model or operator")
     info.add_argument("file", metavar="FILE", help="a file that metagen saved")
+    info.add_argument("--json", action="store_true", help="print JSON")
 
-    for each in (sample, impute, predict, outliers, score):
-        each.add_argument(
-            "-o", "--output", metavar="FILE", default="-", help="a CSV to write (default: stdout)"
-        )
-    for each in (predict, evaluate, compare):
-        each.add_argument("--plot", metavar="FILE", help="also draw a figure: .png, .pdf or .svg")
-    for each in (evaluate, compare, info):
-        each.add_argument("--json", action="store_true", help="print JSON")
-    for each in (fit, adapt, sample, impute, outliers, evaluate, compare, demo):
-        add_seed(each)
-    for each in (fit, adapt, sample, impute, predict, outliers, score, evaluate):
-        each.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
-    for each in (schema, fit, adapt, impute, predict, outliers, score, evaluate, compare):
-        _add_table(each)
-    return parser
+
+def _add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    _add_device(parser)
+
+
+def _add_device(parser: ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+
+
+def _add_rows(parser: ArgumentParser, of_task: str, text: str = _ROWS, nargs: Any = None) -> None:
+    parser.add_argument("rows", metavar="ROWS", nargs=nargs, help=text)
+    parser.add_argument("--task", action=_Task, metavar="COLUMN", help=of_task)
+    _add_table(parser)
+
+
+def _add_csv(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", default="-", help="a CSV to write (default: stdout)"
+    )
+
+
+def _add_plot(parser: ArgumentParser) -> None:
+    parser.add_argument("--plot", metavar="FILE", help="also draw a figure: .png, .pdf or .svg")
+
+
+def _add_level(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--level", type=float, default=0.9, metavar="P", help="of the interval (default: 0.9)"
+    )
 
 
 def _add_steps(parser: ArgumentParser, text: str = "training steps (default: automatic)") -> None:
@@ -153,7 +254,11 @@ def _add_steps(parser: ArgumentParser, text: str = "training steps (default: aut
 
 def _add_family(parser: ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=_DATA)
-    parser.add_argument("--task", metavar="COLUMN", help="the column that names each row's task")
+    parser.add_argument("--task", action=_Task, metavar="COLUMN", help=_TASK)
+    parser.add_argument(
+        "--time", metavar="COLUMN", help="the column of each row's time (implies --schema auto)"
+    )
+    _add_table(parser)
 
 
 def _add_training(parser: ArgumentParser) -> None:
@@ -172,6 +277,7 @@ def _add_training(parser: ArgumentParser) -> None:
         help="keep a column within limits, as in age=0:120 or age=0: (repeatable)",
     )
     _add_steps(parser)
+    add_seed(parser)
 
 
 def _add_table(parser: ArgumentParser) -> None:
@@ -196,6 +302,15 @@ class _Names(Action):
         names = [name for text in texts for name in re.split(r"(?<!\\),(?! )", text) if name]
         earlier = getattr(arguments, self.dest) or []
         setattr(arguments, self.dest, earlier + [name.replace("\\,", ",") for name in names])
+
+
+class _Task(Action):
+    """Keep one column's name as it is, and gather those of several flags in a list."""
+
+    def __call__(self, _: ArgumentParser, arguments: Namespace, name: Any, __: Any = None) -> None:
+        earlier = [arguments.task] if isinstance(arguments.task, str) else arguments.task or []
+        names = list(dict.fromkeys([*earlier, name]))
+        arguments.task = names if len(names) > 1 else name
 
 
 class _Bounds(Action):

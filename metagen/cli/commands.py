@@ -7,23 +7,17 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
-
 import metagen
-from metagen.cli.conditions import conditions
-from metagen.cli.inputs import family_of, model_of, rows_of
+from metagen.cli.inputs import adapted, family_of, joined, model_of, rows_of
 from metagen.cli.output import (
     check_output,
     check_plot,
-    check_table,
     leads,
     note,
     report,
-    shared,
-    write_table,
 )
 from metagen.datasets import registry
-from metagen.errors import InputError, warn
+from metagen.errors import warn
 
 
 def schema(arguments: Namespace) -> None:
@@ -43,13 +37,9 @@ def schema(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     """Fit a prior on DATA and save it. Under torchrun, the processes share the work."""
     check_output(arguments.output, arguments.data, arguments.schema)
-    if arguments.data == "-" and shared():
-        raise InputError("several processes cannot share standard input: give DATA as a file")
     family = family_of(arguments)
     checkpoint = _checkpoint(arguments)
-    from metagen import distributed
-
-    with distributed.launched():
+    with joined():
         prior = metagen.MetaPrior(
             seed=arguments.seed,
             steps=arguments.steps,
@@ -72,31 +62,15 @@ def fit(arguments: Namespace) -> None:
 
 
 def adapt(arguments: Namespace) -> None:
-    """Adapt PRIOR to ROWS and save the model."""
+    """Adapt PRIOR to ROWS, or add them to a model's own, and save the result."""
     check_output(arguments.output, arguments.prior, arguments.rows)
-    prior = metagen.load(arguments.prior, arguments.device)
-    if not isinstance(prior, metagen.MetaPrior):
-        raise InputError(f"{arguments.prior} is not a prior: give the file from `metagen fit`")
-    model = prior.adapt(rows_of(arguments, prior), steps=arguments.steps, seed=arguments.seed)
-    model.save(arguments.output)
-    note(arguments, f"wrote {arguments.output}, which holds the rows: keep it as private as they")
-
-
-def sample(arguments: Namespace) -> None:
-    """Write rows drawn from MODEL, under any conditions."""
-    check_table(arguments.output, arguments.model)
-    model = model_of(arguments)
-    given = conditions(arguments.given, model._batch.codec.schema) if arguments.given else None
-    rows = model.sample(arguments.n, seed=arguments.seed, method=arguments.method, given=given)
-    write_table(rows, arguments.output)
-
-
-def score(arguments: Namespace) -> None:
-    """Write the log density of each of ROWS."""
-    check_table(arguments.output, arguments.model, arguments.rows)
-    model = model_of(arguments)
-    scores = model.log_prob(rows_of(arguments, model, blank="warn"))
-    write_table(pd.DataFrame({"log_prob": scores}), arguments.output)
+    start = model_of(arguments, arguments.prior)
+    model = adapted(arguments, start, rows_of(arguments, start))
+    if leads():
+        model.save(arguments.output)
+        note(
+            arguments, f"wrote {arguments.output}, which holds the rows: keep it as private as they"
+        )
 
 
 def evaluate(arguments: Namespace) -> None:
@@ -104,7 +78,8 @@ def evaluate(arguments: Namespace) -> None:
     for path in (arguments.plot, arguments.categories_plot):
         check_plot(path, arguments.model, arguments.rows)
     model = model_of(arguments)
-    rows, seed = rows_of(arguments, model), arguments.seed
+    rows = rows_of(arguments, model)
+    seed = arguments.seed
     from metagen.evaluation import plot_categories, plot_samples, save_figure
 
     report(metagen.evaluate(model, rows, seed=seed), arguments.json)
@@ -128,6 +103,8 @@ def compare(arguments: Namespace) -> None:
         bounds=arguments.bound,
         progress=not arguments.quiet,
         impute=arguments.impute,
+        column=arguments.column,
+        baselines=arguments.baselines,
     )
     report(comparison, arguments.json)
     if arguments.plot is not None:

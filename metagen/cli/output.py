@@ -63,7 +63,7 @@ def check_output(path: PathLike, *inputs: PathLike | None) -> None:
         raise InputError(f"cannot write {path}: it is also an input; choose another name")
 
 
-def check_plot(path: PathLike | None, *inputs: PathLike) -> None:
+def check_plot(path: PathLike | None, *inputs: PathLike | None) -> None:
     """`check_output` for a figure, if one was asked for."""
     if path is not None:
         check_output(path, *inputs)
@@ -72,7 +72,7 @@ def check_plot(path: PathLike | None, *inputs: PathLike) -> None:
         figure_format(path)
 
 
-def check_table(path: str, *inputs: PathLike) -> None:
+def check_table(path: str, *inputs: PathLike | None) -> None:
     """`check_output` for a CSV, unless it goes to stdout."""
     if path != "-":
         from metagen.datasets.writing import check_csv_name
@@ -82,9 +82,11 @@ def check_table(path: str, *inputs: PathLike) -> None:
 
 
 def write_table(rows: Any, path: str) -> None:
-    """Write a frame or an array as CSV, to stdout if `path` is "-"."""
+    """Write a frame or an array as CSV, to stdout if `path` is "-". Only the first process does."""
     from metagen.datasets.writing import write_csv
 
+    if not leads():
+        return
     if path == "-":
         write_csv(rows, sys.stdout.buffer)
     else:

@@ -1,19 +1,20 @@
 """The commands that answer row by row. Their output keeps every row and column of their input."""
 
 from argparse import Namespace
+from typing import Any, Literal
 
 import pandas as pd
 
-from metagen.cli.inputs import model_of, rows_of
-from metagen.cli.output import check_plot, check_table, write_table
+import metagen
+from metagen.cli.inputs import adapted, joined, model_of, rows_of
+from metagen.cli.output import check_plot, check_table, leads, write_table
 
 
 def impute(arguments: Namespace) -> None:
     """Write ROWS with their empty cells filled. Several draws are stacked, and numbered from 1."""
-    check_table(arguments.output, arguments.model, arguments.rows)
-    model = model_of(arguments)
-    rows = rows_of(arguments, model, blank="keep")
-    filled = model.impute(rows, draws=arguments.draws, seed=arguments.seed)
+    model, rows = _asked(arguments)
+    with joined():
+        filled = model.impute(rows, draws=arguments.draws, seed=arguments.seed)
     if arguments.draws is not None:
         numbers = pd.RangeIndex(1, arguments.draws + 1).repeat(len(rows))
         filled = _beside(pd.concat(filled), pd.DataFrame({"draw": numbers}), "impute")
@@ -22,12 +23,12 @@ def impute(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     """Write ROWS with the columns of `model.predict` after their own."""
-    check_table(arguments.output, arguments.model, arguments.rows)
     check_plot(arguments.plot, arguments.model, arguments.rows)
-    model = model_of(arguments)
-    rows, column = rows_of(arguments, model, blank="keep"), arguments.column
-    predicted = model.predict(rows, column, level=arguments.level)
-    if arguments.plot is not None:
+    model, rows = _asked(arguments)
+    column = arguments.column
+    with joined():
+        predicted = model.predict(rows, column, level=arguments.level)
+    if arguments.plot is not None and leads():
         from metagen.evaluation import plot_predictions, save_figure
 
         save_figure(plot_predictions(model, rows, column, arguments.level), arguments.plot)
@@ -36,12 +37,30 @@ def predict(arguments: Namespace) -> None:
 
 def outliers(arguments: Namespace) -> None:
     """Write ROWS with the columns of `model.outliers` after their own."""
+    model, rows = _asked(arguments)
+    with joined():
+        found = model.outliers(rows, seed=arguments.seed)
+    write_table(_beside(rows, found, "outlier"), arguments.output)
+
+
+def score(arguments: Namespace) -> None:
+    """Write the log density of each of ROWS, and nothing else."""
+    model, rows = _asked(arguments, blank="warn")
+    with joined():
+        scores = model.log_prob(rows)
+    write_table(pd.DataFrame({"log_prob": scores}), arguments.output)
+
+
+def _asked(
+    arguments: Namespace, blank: Literal["warn", "keep"] = "keep"
+) -> tuple[Any, pd.DataFrame]:
+    """The model that answers, and ROWS. With --task, a prior is first adapted to those."""
     check_table(arguments.output, arguments.model, arguments.rows)
     model = model_of(arguments)
-    rows = rows_of(arguments, model, blank="keep")
-    write_table(
-        _beside(rows, model.outliers(rows, seed=arguments.seed), "outlier"), arguments.output
-    )
+    rows = rows_of(arguments, model, blank)
+    if arguments.task is not None and isinstance(model, metagen.MetaPrior):
+        model = adapted(arguments, model, rows)
+    return model, rows
 
 
 def _beside(rows: pd.DataFrame, added: pd.DataFrame, prefix: str) -> pd.DataFrame:

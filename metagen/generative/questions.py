@@ -57,6 +57,11 @@ class Questions:
         """The columns' kinds, bounds, steps and rules, or None if it has no schema."""
         return self._batch.codec.public_schema
 
+    @property
+    def working_schema(self) -> Schema:
+        """`schema`, or without one the kinds and bounds that its columns of numbers were given."""
+        return self._batch.codec.schema
+
     @outside_inference()
     def impute(self, rows: Any, draws: int | None = None, seed: int | None = 0) -> Any:
         """Fill the empty cells of `rows`. A cell that does not apply stays empty.

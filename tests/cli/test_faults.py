@@ -1,6 +1,8 @@
 import errno
 import os
 import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -18,7 +20,7 @@ def files():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("fit flihgts -o out", "neither a file, a folder nor one of digits, flights"),
+        ("fit flihgts -o out", "neither a file, a folder nor one of .*digits, flights"),
         ("fit long.csv -o out", "--task"),
         ("fit long.csv --task place -o out", "no column 'place'"),
         ("fit wide.csv -o out", "501 columns, but the limit is 500"),
@@ -30,7 +32,12 @@ def files():
         ("adapt prior bare.csv -o model", "3 columns, but 2 are expected"),
         ("adapt prior infinite.csv -o model", "row 3, column 'age': 'inf' is infinite"),
         ("adapt prior empty.csv -o model", "empty"),
-        ("adapt model few.csv -o out", "not a prior"),
+        ("adapt model long.csv --task site -o out", "one task's model"),
+        ("adapt prior few.csv --task site -o out", "no column 'site'"),
+        ("sample model --tasks 2", "not a prior"),
+        ("sample prior --tasks 2 --given age=40", "'age' varies within a task"),
+        ("forecast model --times 3", "knows no time"),
+        ("forecast prior --task site --times 3", "give the table"),
         ("adapt few.csv prior -o out", "not a metagen file"),
         ("sample absent -n 1", "no such file"),
         ("sample cut -n 1", "cut short"),
@@ -84,6 +91,7 @@ def test_bad_input_gets_one_line_and_changes_no_file(run, line, cause):
         ("sample model -n 1 --method mcmc", "mcmc"),
         ("sample model -n 1 --seed fresh", "nor `random`"),
         ("predict model few.csv", "--column"),
+        ("sample prior", "-n --tasks"),
     ],
 )
 def test_a_mistaken_flag_is_named(run, line, cause):
@@ -136,3 +144,32 @@ def test_running_out_of_memory_gets_one_line_with_a_remedy(run, monkeypatch, all
     monkeypatch.setattr(metagen.TaskModel, "sample", lambda *_, **__: allocate(2**58))
     done = run("sample model -n 5", code=1)
     assert re.fullmatch(r"metagen: error: out of memory: lower -n, .*\n", done.err)
+
+
+def test_a_command_runs_in_any_thread_and_leaves_the_warning_filters_alone(run, monkeypatch):
+    def sample(model, *_, sample=metagen.TaskModel.sample):
+        assert warnings.filters == filters
+        metagen.errors.warn("a caveat")
+        return sample(model, 1)
+
+    metagen.load("model").sample(1)
+    filters = list(warnings.filters)  # Imports may have added some.
+    monkeypatch.setattr(metagen.TaskModel, "sample", sample)
+    with ThreadPoolExecutor() as pool:
+        done = pool.submit(run, "sample model -n 1").result()
+    assert done.err == "metagen: warning: a caveat\n" and len(done.out.splitlines()) == 2
+
+
+@pytest.mark.parametrize(
+    ("platform", "filename", "code"),
+    [("win32", None, 0), ("win32", "a?.csv", 1), ("linux", None, 1)],
+)
+def test_windows_reports_a_closed_pipe_as_an_invalid_argument(
+    run, monkeypatch, platform, filename, code
+):
+    def write_csv(*_):
+        monkeypatch.setattr("sys.platform", platform)
+        raise OSError(errno.EINVAL, "Invalid argument", filename)
+
+    monkeypatch.setattr("metagen.datasets.writing.write_csv", write_csv)
+    assert ("Invalid argument" in run("sample model -n 1", code=code).err) == bool(code)
