@@ -4,7 +4,7 @@ from typing import Any
 
 from metagen.errors import InputError, check_choice
 from metagen.pde.equations.equation import Equation
-from metagen.pde.ngo.operator import _named
+from metagen.pde.ngo.operator import shipped_operator
 from metagen.pde.solvers.methods import METHODS
 from metagen.pde.solvers.solution import Solution
 from metagen.pde.solvers.solver import Method, checked_method, solve_by
@@ -73,7 +73,7 @@ def solve(
     if method == "ngo":
         if any(setting is not None for setting in (tolerance, sampling, base)):
             raise InputError("method='ngo' takes only paths=, steps= and seed=")
-        method = _named(steps)
+        method = shipped_operator(steps)
         steps = None  # The operator holds them.
     solver = checked_method(method, paths, steps, tolerance, sampling, base)
     return solve_by(solver, equation, t, x, paths, seed)

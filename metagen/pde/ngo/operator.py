@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,31 +17,30 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import MAX_DIM, Equation
 from metagen.pde.equations.family import DriftFamily, check_family
 from metagen.pde.equations.inputs import as_points, as_tensor
-from metagen.pde.ngo import estimator, training
-from metagen.pde.ngo.regression import FeatureNetwork
-from metagen.pde.ngo.scheme import StepNetwork
-from metagen.pde.ngo.weighted import operator as weighted
+from metagen.pde.ngo.default import DefaultEstimator
+from metagen.pde.ngo.estimator import Estimator, Preset, Schedule, TrainingRange
+from metagen.pde.ngo.paper.estimator import PaperEstimator
+from metagen.pde.ngo.training import validated
 from metagen.pde.solvers.solution import Solution
-from metagen.pde.solvers.solver import NAMED_METHODS
 from metagen.stochastic.seeding import check_device, generator
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
+PRESETS: dict[str, type[Preset]] = {"default": DefaultEstimator, "paper": PaperEstimator}
 MAX_STEPS = 1024
-MAX_MEMBERS = 128  # Equations to train on.
 START, MEMBERS, TRAINING = range(3)  # Random streams.
 
+# The equations to train on grow with the iterations, so that a short fit simulates few.
+MIN_MEMBERS = 4
+MAX_MEMBERS = 128
+ITERATIONS_PER_MEMBER = 8
+# Training members for each that is held out. A semi-linear one costs ten times as much to check.
+PER_LINEAR_CHECK = 8
+PER_SEMILINEAR_CHECK = 64
+MEMBER_SEEDS = (2**32, 2**48)  # Seeds this large are not among those that a user would test on.
+TIME_SLACK = 1.001  # A time that differs from the trained one by rounding is not longer.
 
-@dataclass(frozen=True)
-class TrainingRange:
-    """What an operator was trained on, and its relative `error` on other such equations.
-
-    The pretrained operator saw every dimension and time scale, and has None for both.
-    """
-
-    dim: int | None
-    duration: float | None
-    semilinear: bool
-    error: float = 0.0
+Kind = TypeVar("Kind", bound=Estimator)
+Blank = Callable[[TrainingRange, torch.Generator], Kind]
 
 
 class NGO(storage.Saveable):
@@ -88,10 +87,6 @@ class NGO(storage.Saveable):
         progress: Whether training shows its progress on stderr.
         pretrained: Whether to start from the shipped operator, which needs no `fit`.
 
-    Attributes:
-        weights: The network that corrects a step's Girsanov weight.
-        guess: The network for the guess of u and z, or None if it was fitted on linear equations.
-
     Raises:
         InputError: If a setting is out of range.
 
@@ -119,22 +114,44 @@ class NGO(storage.Saveable):
         progress: bool = True,
         pretrained: bool = False,
     ) -> None:
-        check_choice("preset", preset, ("default", "paper"))
-        if pretrained and preset == "paper":
+        check_choice("preset", preset, tuple(PRESETS))
+        if pretrained and preset != "default":
             raise InputError("only the default preset is pretrained: fit the paper's yourself")
-        self.preset, self.device, self.progress = preset, check_device(device), progress
-        steps = 10 if steps is None and preset == "paper" else steps
+        if steps is None:
+            steps = PRESETS[preset].default_steps
+        self.preset = preset
         self.steps = None if steps is None else check_count("steps", steps, high=MAX_STEPS)
         self.iterations = check_count("iterations", iterations, low=0)
-        self.seed, self.pretrained = check_seed(seed), bool(pretrained)
-        self._range: TrainingRange | None = None
+        self.seed = check_seed(seed)
+        self.device = check_device(device)
+        self.progress = progress
+        self.pretrained = bool(pretrained)
+        self._estimator: Estimator | None = None
         if pretrained:
-            self._adopt(deepcopy(_shipped()._modules), _shipped()._range)
+            self._estimator = deepcopy(_shipped()).to(self.device)
+
+    @property
+    def weights(self) -> nn.Module:
+        """The network that corrects a step's Girsanov weight."""
+        return self._fitted().weights
+
+    @weights.setter
+    def weights(self, network: nn.Module) -> None:
+        self._fitted().weights = network
+
+    @property
+    def guess(self) -> nn.Module | None:
+        """The network for the guess of u and z, or None if it was fitted on linear equations."""
+        return self._fitted().guess
+
+    @guess.setter
+    def guess(self, network: nn.Module | None) -> None:
+        self._fitted().guess = network
 
     @property
     def chooses_paths(self) -> bool:
         """Whether `estimate` can choose the paths, so that `solve` need not."""
-        return self._range is None or isinstance(self.weights, StepNetwork)
+        return self._estimator is None or self._estimator.chooses_paths
 
     def fit(
         self,
@@ -164,16 +181,18 @@ class NGO(storage.Saveable):
         Raises:
             InputError: If the operator does not serve the equations, or they are not finite.
         """
-        count = min(MAX_MEMBERS, 4 + self.iterations // 8)
-        tasks = self._tasks(equation, family, t, x, count + 1 + count // 8)
-        duration = max(task.duration.item() for task in tasks)
+        count = min(MAX_MEMBERS, MIN_MEMBERS + self.iterations // ITERATIONS_PER_MEMBER)
+        members = self._tasks(equation, family, t, x, count + 1 + count // PER_LINEAR_CHECK)
+        duration = max(task.duration.item() for task in members)
         if not duration:
             raise InputError("at this t the solution is the given condition: choose another t")
-        semilinear = not all(task.linear for task in tasks)
-        trained = TrainingRange(tasks[0].equation.dim, duration, semilinear or self.pretrained)
-        tasks, held_out = tasks[:count], tasks[count:]
-        if semilinear:  # Each costs ten times as much, to train on and to check.
-            tasks, held_out = tasks[: count // 2], held_out[: 1 + count // 64]
+        semilinear = not all(task.linear for task in members)
+        trained = TrainingRange(members[0].equation.dim, duration, semilinear or self.pretrained)
+        tasks = members[:count]
+        held_out = members[count:]
+        if semilinear:
+            tasks = tasks[: count // 2]
+            held_out = held_out[: 1 + count // PER_SEMILINEAR_CHECK]
         return self._train(tasks, held_out, trained)
 
     def estimate(self, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
@@ -190,56 +209,37 @@ class NGO(storage.Saveable):
         Raises:
             InputError: If the operator is not trained, or does not serve the equation.
         """
-        trained = self._trained()
+        estimator = self._fitted()
         _check_served(dynamics)
-        if self.preset == "paper" and dynamics.equation.dim != trained.dim:
-            raise InputError(
-                f"this NGO has the paper's networks for dim={trained.dim}, and cannot serve "
-                f"dim={dynamics.equation.dim}: fit another, or use the default preset, which "
-                "serves any dimension"
-            )
-        if not (dynamics.linear or self.guess is not None):
+        if not dynamics.linear and estimator.guess is None:
             raise InputError("this NGO was fitted on linear equations: fit one on semi-linear ones")
-        solution, caveats = self._estimate(dynamics, paths, seed)
-        if trained.duration and dynamics.duration > 1.001 * trained.duration:
+        solution, caveats = estimator.estimate(dynamics, paths, self.steps, seed)
+        longest = estimator.trained.duration
+        if longest and dynamics.duration > TIME_SLACK * longest:
             caveats.append(
                 f"the time {dynamics.duration:g} is outside the range that it was trained on, "
-                f"up to {trained.duration:g}"
+                f"up to {longest:g}"
             )
         if caveats and distributed.rank() == 0:
             warn(f"the NGO may be off: {'; '.join(caveats)}. Compare with pde.solve's default")
-        if solution.bias is None:  # A weighted operator knows only its error on the family.
-            return replace(solution, bias=trained.error * solution.value.detach().abs())
         return solution
 
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> "NGO":
         """Rebuild on `device` the operator in a file's `record`. `metagen.load` calls this."""
-        settings = dict(record.settings["operator"])
-        pretrained = bool(settings.pop("pretrained", False))
-        ngo, trained = cls(**settings, device=device), TrainingRange(**record.settings["range"])
-        ngo.pretrained = pretrained
-        check_count("dim", trained.dim or 1, high=MAX_DIM)
-        one_base = "weights.low" in record.tensors
-        ngo._adopt(record.restore(lambda: ngo._networks(trained, one_base)), trained)
-        return ngo
+        preset = record.settings["operator"]["preset"]
+        check_choice("preset", preset, tuple(PRESETS))
+        return restored(record, device, PRESETS[preset].untrained)
 
     def _saved(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        settings = {"operator": self._settings(), "range": asdict(self._trained())}
-        return settings, self._modules.state_dict()
+        estimator = self._fitted()
+        settings = {"operator": self._settings(), "range": asdict(estimator.trained)}
+        return settings, estimator.state_dict()
 
     def _summary(self) -> dict[str, Any]:
-        trained = asdict(self._trained())
-        size = sum(parameter.numel() for parameter in self._modules.parameters())
-        return {**self._settings(), **trained, "parameters": size}
-
-    def _estimate(
-        self, dynamics: Dynamics, paths: int | None, seed: int
-    ) -> tuple[Solution, list[str]]:
-        if isinstance(self.weights, StepNetwork):
-            return estimator.estimate(dynamics, (self.weights, self.guess), paths, self.steps, seed)
-        assert paths is not None
-        return weighted.estimate(dynamics, self.weights, self.guess, paths, self.steps or 2, seed)
+        estimator = self._fitted()
+        size = sum(parameter.numel() for parameter in estimator.parameters())
+        return {**self._settings(), **asdict(estimator.trained), "parameters": size}
 
     @torch.no_grad()
     def _train(
@@ -248,62 +248,66 @@ class NGO(storage.Saveable):
         """A fit that fails leaves the operator as it was."""
         for task in tasks:
             _check_served(task)
-        paper, rng = self.preset == "paper", generator(self.seed, TRAINING)
-        modules = (
-            deepcopy(_shipped()._modules) if self.pretrained else self._networks(trained, paper)
-        )
-        modules, trainer = modules.to(self.device), Trainer(self.seed, self.progress)
-        weights, guess = modules.requires_grad_(False)["weights"], getattr(modules, "guess", None)
-        if paper:
-            weighted.train(weights, guess, tasks, self.steps or 10, self.iterations, trainer, rng)
+        if self.pretrained:
+            estimator = deepcopy(_shipped())
+            estimator.trained = trained
         else:
-            rate = 2e-3 if self.pretrained else 1e-2
-            training.train(weights, guess, tasks, self.iterations, rate, trainer, rng)
-        self._adopt(modules, trained)
-        self._range = replace(trained, error=training.validated(self._estimate, held_out))
+            estimator = PRESETS[self.preset].untrained(trained, generator(self.seed, START))
+        estimator.to(self.device).requires_grad_(False)
+        trainer = Trainer(self.seed, self.progress)
+        schedule = Schedule(self.iterations, self.steps, self.pretrained, trainer)
+        estimator.learn(tasks, schedule, generator(self.seed, TRAINING))
+        estimator.requires_grad_(False)
+        estimator.trained = replace(trained, error=validated(estimator, held_out, self.steps))
+        self._estimator = estimator
         return self
 
     def _tasks(self, equation: Any, family: Any, t: Any, x: Any, count: int) -> list[Dynamics]:
+        """`count` members of the family, each at one of the points and at the longest time."""
         rng = generator(self.seed, MEMBERS)
-        # Seeds this large are not among those that a user would test on.
-        seeds = torch.randint(2**32, 2**48, (count,), generator=rng).tolist()
+        seeds = torch.randint(*MEMBER_SEEDS, (count,), generator=rng).tolist()
         if callable(equation) and family is None:
             members = [equation(seed) for seed in seeds]
         else:
             check_family(equation, family)
             members = [family.member(equation, c) for c in family.sample(count, seeds[0])]
-        if not all(isinstance(each, Equation) and each.dim == members[0].dim for each in members):
+        first = members[0]
+        if not all(isinstance(each, Equation) and each.dim == first.dim for each in members):
             raise InputError("equation(seed) must return a pde.Equation, always of one dimension")
-        if x is None or (t is None and members[0].initial is not None):
-            raise InputError(f"fit needs {'the points x=' if x is None else 'the time t='}")
-        points = as_points(x, members[0].dim).detach().flatten(0, -2).to(self.device)
+        if x is None:
+            raise InputError("fit needs the points x=")
+        if t is None and first.initial is not None:
+            raise InputError("fit needs the time t=")
+        points = as_points(x, first.dim).detach().flatten(0, -2).to(self.device)
         times = as_tensor("t", 0.0 if t is None else t).detach().flatten()
-        time = times.min() if members[0].initial is None else times.max()
+        time = times.min() if first.initial is None else times.max()
         rows = torch.randint(len(points), (count, 1), generator=rng)
         return [Dynamics(each, time, points[row]) for each, row in zip(members, rows, strict=True)]
-
-    def _networks(self, trained: TrainingRange, one_base: bool) -> nn.ModuleDict:
-        rng = generator(self.seed, START)
-        if one_base:
-            return weighted.networks(self.preset, trained.dim or 1, trained.semilinear, rng)
-        modules = nn.ModuleDict({"weights": StepNetwork(rng)})
-        if trained.semilinear:
-            modules["guess"] = FeatureNetwork(rng)
-        return modules
-
-    def _adopt(self, modules: nn.ModuleDict, trained: TrainingRange | None) -> None:
-        self._modules, self._range = modules.to(self.device).requires_grad_(False), trained
-        self.weights: Any = modules["weights"]
-        self.guess: Any = getattr(modules, "guess", None)
 
     def _settings(self) -> dict[str, Any]:
         names = ("preset", "steps", "iterations", "seed", "pretrained")
         return {name: getattr(self, name) for name in names}
 
-    def _trained(self) -> TrainingRange:
-        if self._range is None:
+    def _fitted(self) -> Estimator:
+        if self._estimator is None:
             raise InputError("this NGO is not trained: call fit first, or give pretrained=True")
-        return self._range
+        return self._estimator
+
+
+def restored(record: storage.Record, device: torch.device, blank: Blank[Estimator]) -> NGO:
+    """The operator in `record`, whose tensors fill the estimator that `blank` makes."""
+    settings = dict(record.settings["operator"])
+    pretrained = bool(settings.pop("pretrained", False))  # The file has the networks.
+    ngo = NGO(**settings, device=device)
+    ngo.pretrained = pretrained
+    ngo._estimator = _estimator_in(record, blank).to(ngo.device)
+    return ngo
+
+
+def _estimator_in(record: storage.Record, blank: Blank[Kind]) -> Kind:
+    trained = TrainingRange(**record.settings["range"])
+    check_count("dim", trained.dim or 1, high=MAX_DIM)
+    return record.restore(lambda: blank(trained, generator(0))).requires_grad_(False)
 
 
 def _check_served(dynamics: Dynamics) -> None:
@@ -320,16 +324,13 @@ def _check_served(dynamics: Dynamics) -> None:
 
 
 @cache
-def _shipped() -> NGO:
+def _shipped() -> Preset:
     with torch.inference_mode(False), storage.reading(PRETRAINED) as record:
-        return NGO.from_record(record, torch.device("cpu"))
+        return _estimator_in(record, DefaultEstimator.untrained)
 
 
-def _named(steps: int | None) -> NGO:
+def shipped_operator(steps: int | None) -> NGO:
     """The shipped operator, with no copy made of its networks."""
     ngo = NGO(steps=steps)
-    ngo._adopt(_shipped()._modules, _shipped()._range)
+    ngo._estimator = _shipped()
     return ngo
-
-
-NAMED_METHODS["ngo"] = _named

@@ -17,7 +17,8 @@ from torch import Tensor
 from metagen.files import check_writable
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation, Payoff, Source
-from metagen.pde.ngo.operator import NGO, TrainingRange
+from metagen.pde.ngo.estimator import TrainingRange
+from metagen.pde.ngo.operator import NGO
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator, normal, positions, uniform
 

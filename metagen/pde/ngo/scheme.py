@@ -4,7 +4,7 @@ Girsanov's weight tilts a Gaussian step, and a tilted Gaussian is a shifted one.
 restarted at each node, and the weight is spent on moving the path. No weights pile up over time.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,11 @@ from metagen.pde.montecarlo.schemes import OVERFLOW
 
 WIDTH = 24
 MAX_STIFFNESS = 0.8  # Of a step, in training.
+STIFFNESS_PATHS = 32  # From each point, on which the stiffness is measured.
+MIN_LENGTH = 0.05  # Added to a move's squared length: a short move gives a noisy secant slope.
+MAX_SLOPE = 0.5  # Keeps the Newton step well away from its pole, at a slope of 2.
+MIN_SQUARED_SIZE = 1e-12  # The square root has no derivative at zero.
+INPUT_GAIN = 3  # Brings the network's inputs to a size of about one.
 
 
 class StepNetwork(nn.Module):
@@ -44,12 +49,23 @@ class Paths(NamedTuple):
     drift: Tensor
     dw: Tensor
 
+    @classmethod
+    def through(cls, times: Tensor, states: Sequence["State"], dw: Tensor) -> "Paths":
+        """The paths that were in these `states` at the `times`."""
+        y = torch.stack([state.y for state in states])
+        drift = torch.stack([state.drift for state in states])
+        return cls(times, y, drift, dw)
+
     @torch.no_grad()
     def stiffness(self, dynamics: Dynamics) -> Tensor:
         """For each point, h|∂drift/∂y| as a root mean square over the steps of a few paths."""
-        y, drift = (each.unflatten(1, (len(dynamics.x), -1))[:, :, :32] for each in self[1:3])
-        unit, h = noise_unit(dynamics), self.times.diff()[:, None, None, None]
-        changes, moves = (h * drift.diff(dim=0) / unit).square(), (y.diff(dim=0) / unit).square()
+        by_point = (len(dynamics.x), -1)
+        y = self.y.unflatten(1, by_point)[:, :, :STIFFNESS_PATHS]
+        drift = self.drift.unflatten(1, by_point)[:, :, :STIFFNESS_PATHS]
+        unit = noise_unit(dynamics)
+        h = self.times.diff()[:, None, None, None]
+        changes = (h * drift.diff(dim=0) / unit).square()
+        moves = (y.diff(dim=0) / unit).square()
         return (changes.sum((0, 3)) / moves.sum((0, 3))).nan_to_num(0, 0).median(1).values.sqrt()
 
 
@@ -59,8 +75,18 @@ def noise_unit(dynamics: Dynamics) -> Tensor:
     return variances.sqrt().where(variances > 0, 1)
 
 
+class State(NamedTuple):
+    """Where the paths are, with one row each, and what the network recalls of their last step."""
+
+    y: Tensor
+    drift: Tensor
+    slope: Tensor
+    size: Tensor
+    half: Tensor
+
+
 class LearnedScheme:
-    """The trapezoid rule for additive noise, of weak order 2, from the points of `dynamics`.
+    """The trapezoid rule for additive noise, of weak order 2.
 
     With the Euler move m = ha + σ dW, the change Δ = h(a(y + m) − a) and the secant slope
     k = Δ·m/|m|², one Newton step on the implicit rule gives
@@ -71,53 +97,57 @@ class LearnedScheme:
     this is the analytic rule alone.
     """
 
-    def __init__(self, dynamics: Dynamics, count: int, network: StepNetwork | None) -> None:
-        self.dynamics, self.network, start = dynamics, network, dynamics.start
-        self.y = [start.repeat_interleave(count, 0)]
-        self.drift = [dynamics.drift(0 * dynamics.duration, start).repeat_interleave(count, 0)]
-        self.dw: list[Tensor] = []
-        zeros = self.y[0].new_zeros(len(self.y[0]))
-        self._last = zeros, zeros, torch.zeros_like(self.y[0])
+    def __init__(self, dynamics: Dynamics, network: StepNetwork | None) -> None:
+        self.dynamics = dynamics
+        self.network = network
 
-    def advance(self, s: Tensor, h: Tensor, dw: Tensor) -> None:
-        """Take one step with the Brownian increments `dw`, (rows, dim)."""
-        dynamics, y, drift = self.dynamics, self.y[-1], self.drift[-1]
-        if self.dw and dynamics.timeline.nudge:  # The drift may have jumped at this node.
-            drift = dynamics.drift(s, y)
-        factor, pull = dynamics.factor(s + h / 2, y), h * drift
+    def start(self, count: int) -> State:
+        """`count` paths at each point in turn."""
+        points = self.dynamics.start
+        y = points.repeat_interleave(count, 0)
+        drift = self.dynamics.drift(0 * self.dynamics.duration, points).repeat_interleave(count, 0)
+        zeros = y.new_zeros(len(y))
+        return State(y, drift, zeros, zeros, torch.zeros_like(y))
+
+    def step(self, state: State, s: Tensor, h: Tensor, dw: Tensor) -> State:
+        """The state after one step with the Brownian increments `dw`, (rows, dim)."""
+        dynamics = self.dynamics
+        y = state.y
+        may_jump = dynamics.timeline.nudge
+        drift = dynamics.drift(s, y) if may_jump else state.drift
+        factor = dynamics.factor(s + h / 2, y)
+        pull = h * drift
         move = pull + factor.times(dw)
         change = h * (dynamics.drift(dynamics.just_before(s + h), y + move) - drift)
+
         # Lengths are measured in units of each coordinate's noise.
         metric = (h * factor.variances()).reciprocal().nan_to_num(0, 0).detach()
         moved = metric * move
-        length = vecdot(moved, move) + 0.05
-        slope = (vecdot(moved, change) / length).clamp_max(0.5)
+        length = vecdot(moved, move) + MIN_LENGTH
+        slope = (vecdot(moved, change) / length).clamp_max(MAX_SLOPE)
         half = change / (2 - slope[:, None])
-        y = y + move + half
+        after = State(y + move + half, drift + 2 / h * half, slope, state.size, half)
         if self.network is not None:
-            size = (vecdot(metric * change, change) / length + 1e-12).sqrt()
-            y = y + self._correction(slope, size, pull, move, half, metric, length)
-            self._last = slope, size, half
-        self.y.append(y.clamp(-OVERFLOW, OVERFLOW))
-        self.drift.append(drift + 2 / h * half)
-        self.dw.append(dw)
+            size = (vecdot(metric * change, change) / length + MIN_SQUARED_SIZE).sqrt()
+            after = after._replace(size=size)
+            pulled = metric * pull
+            shares = [vecdot(pulled, move) / length, vecdot(pulled, pull) / y.shape[-1]]
+            correction = _correction(self.network, state, after, shares, move, pull)
+            after = after._replace(y=after.y + correction)
+        return after._replace(y=after.y.clamp(-OVERFLOW, OVERFLOW))
 
-    def paths(self, times: Tensor) -> Paths:
-        """What the steps along `times` have left."""
-        return Paths(times, torch.stack(self.y), torch.stack(self.drift), torch.stack(self.dw))
 
-    def _correction(self, slope: Tensor, size: Tensor, *terms: Tensor) -> Tensor:
-        """Each gate is scaled by powers of `size`, which is O(h), to keep the order of the rule."""
-        assert self.network is not None
-        (pull, move, half, metric, length), (last_slope, last_size, last_half) = terms, self._last
-        pulled, dim = metric * pull, move.shape[-1]
-        ratios = [vecdot(pulled, move) / length, vecdot(pulled, pull) / dim]
-        ratios += [slope / size, 2 * (slope - last_slope) / (size + last_size)]
-        features = torch.stack([size, last_size, slope, last_slope, *ratios], -1)
-        features = nn.functional.pad(nn.functional.softsign(features), (0, 1), value=dim**-0.5)
-        gates, size = self.network(3 * features), features[:, :1]
-        now, before, along, ahead = (size * gates).split(1, -1)
-        return now * half + before * last_half + size * (along * move + ahead * pull)
+def _correction(
+    network: StepNetwork, last: State, new: State, shares: list[Tensor], move: Tensor, pull: Tensor
+) -> Tensor:
+    """Each gate is scaled by powers of the step's size, which is O(h), to keep the rule's order."""
+    turn = 2 * (new.slope - last.slope) / (new.size + last.size)
+    numbers = [new.size, last.size, new.slope, last.slope, *shares, new.slope / new.size, turn]
+    features = nn.functional.softsign(torch.stack(numbers, -1))
+    features = nn.functional.pad(features, (0, 1), value=move.shape[-1] ** -0.5)
+    size = features[:, :1]
+    now, before, along, ahead = (size * network(INPUT_GAIN * features)).split(1, -1)
+    return now * new.half + before * last.half + size * (along * move + ahead * pull)
 
 
 def simulate(
@@ -125,9 +155,16 @@ def simulate(
 ) -> Paths:
     """Paths from every point on the same standard normal `draws`, one (count, dim) a step."""
     noise = list(draws)
-    scheme = LearnedScheme(dynamics, len(noise[0]), network)
-    integrate([scheme.advance], times, (draw.repeat(len(dynamics.x), 1) for draw in noise))
-    return scheme.paths(times)
+    scheme = LearnedScheme(dynamics, network)
+    states = [scheme.start(len(noise[0]))]
+    increments = []
+
+    def advance(s: Tensor, h: Tensor, dw: Tensor) -> None:
+        states.append(scheme.step(states[-1], s, h, dw))
+        increments.append(dw)
+
+    integrate([advance], times, (draw.repeat(len(dynamics.x), 1) for draw in noise))
+    return Paths.through(times, states, torch.stack(increments))
 
 
 def coarsened(times: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:

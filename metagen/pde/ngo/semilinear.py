@@ -20,11 +20,16 @@ from metagen.pde.ngo.scheme import StepNetwork, noise_unit, simulate
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.seeding import normal
 
-Networks = tuple[StepNetwork | None, FeatureNetwork | None]  # None leaves the analytic part alone.
+
+class Networks(NamedTuple):
+    """The default operator's two networks. None leaves the analytic part alone."""
+
+    step: StepNetwork | None
+    features: FeatureNetwork | None
 
 
 @dataclass(frozen=True)
-class Proposal:
+class AffineProposal:
     """The drift σb₀ that paths add to the equation's own, for b₀ = `level` + `slope`·y.
 
     The nearer b₀ is to ∂f/∂z, the more even are the weights. Both parts are (points, 1, dim).
@@ -34,7 +39,7 @@ class Proposal:
     slope: Tensor
 
     @classmethod
-    def none(cls, dynamics: Dynamics) -> "Proposal":
+    def none(cls, dynamics: Dynamics) -> "AffineProposal":
         """The proposal that adds no drift."""
         zeros = torch.zeros_like(dynamics.x)[:, None]
         return cls(zeros, zeros)
@@ -69,7 +74,7 @@ class Sweep:
         self,
         dynamics: Dynamics,
         networks: Networks,
-        proposal: Proposal,
+        proposal: AffineProposal,
         steps: int,
         pairs: int,
         rng: torch.Generator,
@@ -79,8 +84,8 @@ class Sweep:
             lambda s, y: dynamics.drift(s, y) + dynamics.factor(s, y).times(proposal(y))
         )
         draws = normal((steps, 2 * pairs, x.shape[-1]), x, rng)
-        self.paths = simulate(guided, networks[0], dynamics.grid(steps), draws)
-        basis = Basis(dynamics, self.paths, networks[1])
+        self.paths = simulate(guided, networks.step, dynamics.grid(steps), draws)
+        basis = Basis(dynamics, self.paths, networks.features)
         self.starts, ends = self._backward(basis)
         self._newton_step(basis, ends)
 
@@ -117,7 +122,7 @@ class Sweep:
         return total.view_as(self.values)
 
     @torch.no_grad()
-    def better_proposal(self) -> Proposal:
+    def better_proposal(self) -> AffineProposal:
         """The b₀ that is closest to ∂f/∂z where the weighted paths went, with one slope a point."""
         points, y = len(self.values), self.paths.y[:-1]
         shares = (self.paths.times.diff()[:, None, None] * self.weights.sqrt())[..., None]
@@ -130,7 +135,7 @@ class Sweep:
         slope = (shares * x * b).sum((0, 2, 3)) / (shares * x * x).sum((0, 2, 3))
         # An outward slope is capped, as b is seldom linear as far out as it would lead the paths.
         slope = slope.nan_to_num(0, 0, 0).clamp_max(0.5 / self.paths.times[-1])[:, None, None]
-        return Proposal((level - slope * centre).nan_to_num(0, 0, 0), slope / scale)
+        return AffineProposal((level - slope * centre).nan_to_num(0, 0, 0), slope / scale)
 
     def _backward(self, basis: Basis) -> tuple[Node, Node]:
         """The nodes at the start and at the end of each step, stacked over the steps.

@@ -1,69 +1,82 @@
 """The losses of the operator's two networks. Neither needs a solved equation."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from metagen import distributed
 from metagen.errors import InputError, MetagenWarning, warn
-from metagen.nn.trainer import Stage, Trainer, hold_and_decay
+from metagen.nn.trainer import Stage, hold_and_decay
 from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.ngo.estimator import Estimator, Schedule
 from metagen.pde.ngo.regression import FeatureNetwork
 from metagen.pde.ngo.scheme import MAX_STIFFNESS, StepNetwork, coarsened, simulate
-from metagen.pde.ngo.semilinear import Proposal, Sweep
-from metagen.pde.solvers.solution import Solution
-from metagen.pde.solvers.solver import solve
+from metagen.pde.ngo.semilinear import AffineProposal, Networks, Sweep
+from metagen.pde.solvers.solver import solve_directly
 from metagen.stochastic.seeding import normal, positions
 
 FINE_STEPS = 64
 NUMBERS = 3072  # In the states of one equation's paths.
-MAX_ERROR = 0.02
+LEARNING_RATE = 1e-2
+TUNING_RATE = 2e-3  # Lower, to keep what the shipped networks know.
+
+MAX_ERROR = 0.02  # On held-out equations, past which `fit` warns.
+CHECK_PATHS = 2000
+# The direct solver's settings for the check. A semi-linear solve has control variates.
+LINEAR_REFERENCE_PATHS = 8000
+SEMILINEAR_REFERENCE_PATHS = 1000
+REFERENCE_STEPS = 32
+MAX_REFERENCE_NOISE = 10  # Times the operator's own, past which it is too noisy to judge by.
+SIGNIFICANT = 3  # Times the squared gap that noise alone would give.
 
 Losses = Callable[..., Iterator[Tensor]]
 
 
 def train(
-    scheme: Any,
-    features: Any,
+    scheme: StepNetwork,
+    features: FeatureNetwork,
     tasks: Sequence[Dynamics],
-    iterations: int,
-    rate: float,
-    trainer: Trainer,
+    schedule: Schedule,
     rng: torch.Generator,
 ) -> None:
     """Train the step network in place, and then the feature network on the semi-linear `tasks`."""
 
-    def run(name: str, network: Any, losses: Losses | None) -> None:
-        if losses is not None:
-            adam = lambda network: torch.optim.Adam(network.parameters(), rate)  # noqa: E731
-            trainer.run(network, Stage(name, iterations, adam, losses, None, hold_and_decay, 1.0))
+    def adam(network: nn.Module) -> torch.optim.Optimizer:
+        rate = TUNING_RATE if schedule.tuning else LEARNING_RATE
+        return torch.optim.Adam(network.parameters(), rate)
 
-    run("step", scheme, step_losses(tasks, rng))
+    def run(name: str, network: nn.Module, losses: Losses) -> None:
+        stage = Stage(name, schedule.iterations, adam, losses, None, hold_and_decay, 1.0)
+        schedule.trainer.run(network, stage)
+
+    if losses := step_losses(tasks, rng):
+        run("step", scheme, losses)
     if semilinear := [task for task in tasks if not task.linear]:
         run("features", features, feature_losses(semilinear, scheme, rng))
 
 
-def validated(
-    estimate: Callable[[Dynamics, int, int], tuple[Solution, list[str]]], tasks: Sequence[Dynamics]
-) -> float:
+def validated(estimator: Estimator, tasks: Sequence[Dynamics], steps: int | None) -> float:
     """The relative L2 gap to the direct solver, less what the noise of both explains."""
-    excess, noise, size = 0.0, 0.0, 1e-300
+    gap = noise = size = 0.0  # Sums of squares.
     for seed, task in enumerate(tasks):
-        mine, paths = estimate(task, 2000, seed)[0], 8000 if task.linear else 1000
+        mine = estimator.estimate(task, CHECK_PATHS, steps, seed).solution
+        paths = LINEAR_REFERENCE_PATHS if task.linear else SEMILINEAR_REFERENCE_PATHS
         with warnings.catch_warnings(action="ignore", category=MetagenWarning):
-            truth = solve(task.equation, task.t, task.x, paths=paths, steps=32, seed=seed)
-        if truth.stderr > 10 * mine.stderr + MAX_ERROR * truth.value.abs():
-            continue  # Here the direct solver is too noisy to judge by.
-        excess += (mine.value - truth.value).square().item()
+            truth = solve_directly(
+                task.equation, task.t, task.x, paths=paths, steps=REFERENCE_STEPS, seed=seed
+            )
+        if truth.stderr > MAX_REFERENCE_NOISE * mine.stderr + MAX_ERROR * truth.value.abs():
+            continue
+        gap += (mine.value - truth.value).square().item()
         noise += (mine.stderr.square() + truth.stderr.square()).item()
         size += truth.value.square().item()
-    error = (max(excess - noise, 0) / size) ** 0.5
-    if error > MAX_ERROR and excess > 3 * noise and distributed.rank() == 0:
+    error = (max(gap - noise, 0) / max(size, sys.float_info.min)) ** 0.5
+    if error > MAX_ERROR and gap > SIGNIFICANT * noise and distributed.rank() == 0:
         warn(
             f"after training, the NGO is {error:.1%} off on new equations of the family: give "
             "more steps= or iterations=, or a shorter time"
@@ -120,9 +133,12 @@ def feature_losses(tasks: Sequence[Dynamics], scheme: StepNetwork, rng: torch.Ge
     """
     pool = []
     for task in tasks:
-        pairs, proposal = min(max(NUMBERS // (2 * task.equation.dim), 48), 384), Proposal.none(task)
+        pairs, proposal = (
+            min(max(NUMBERS // (2 * task.equation.dim), 48), 384),
+            AffineProposal.none(task),
+        )
         for _ in range(2):
-            sweep = Sweep(task, (scheme, None), proposal, 4, pairs, rng)
+            sweep = Sweep(task, Networks(scheme, None), proposal, 4, pairs, rng)
             proposal = sweep.better_proposal()
         pool += [(task, proposal, pairs)] * bool(sweep.values.isfinite().all())
     if not pool:
@@ -130,7 +146,7 @@ def feature_losses(tasks: Sequence[Dynamics], scheme: StepNetwork, rng: torch.Ge
 
     def losses(network: FeatureNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         task, proposal, pairs = pool[int(positions(len(pool), 1, rng))]
-        sweep = Sweep(task, (scheme, network), proposal, 4 + 2 * (step % 2), pairs, rng)
+        sweep = Sweep(task, Networks(scheme, network), proposal, 4 + 2 * (step % 2), pairs, rng)
         # Errors in û cancel along a path, and show only in the single steps.
         variances = torch.stack([sweep.values.var(), sweep.spread.var(), sweep.residuals.var()])
         yield (variances + 1e-20).log().mean()

@@ -1,0 +1,1 @@
+"""The paper's operator, which weighs whole paths of one Gaussian base."""

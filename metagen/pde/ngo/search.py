@@ -1,0 +1,232 @@
+"""Choose the operator's steps and paths for the equation at hand."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from metagen.pde.equations.dynamics import Dynamics
+from metagen.pde.montecarlo.refinement import Refinement
+from metagen.pde.ngo import linear
+from metagen.pde.ngo.runs import MIN_PAIRS, OperatorRun, Simulator
+from metagen.pde.ngo.scheme import MAX_STIFFNESS
+from metagen.pde.ngo.semilinear import AffineProposal, Networks, Sweep
+
+FIRST_STEPS = 4
+STEPS_PER_CELL = 4  # Two for each of the two grids whose gap measures the bias.
+STEP_MARGIN = 1.1  # So that the next grid passes, although this one's bias is only an estimate.
+STIFFNESS_MARGIN = 1.6  # The step network is at its best well inside the range of its training.
+STABLE_STEPS = 64  # Paths that explode on a grid this fine are taken to explode on any.
+MAX_LOST = 0.5  # The share of exploded paths past which a point has no answer.
+WORTHWHILE = 1.5  # A run with fewer times the paths of the last would hardly shrink its error.
+PAYOUT_SHARE = 0.25  # A value near zero is judged beside this share of a payout's size.
+# Steps are added while these shares of the gap and of the unseen error exceed the noise to come.
+# Both overstate the bias, and more steps are costly.
+GAP_SHARE = 1 / 5
+UNSEEN_SHARE = 1 / 4
+
+TRIAL_PATHS = 512
+TRIAL_NUMBERS = 5120  # In the states of a semi-linear trial, which is smaller in high dimension,
+MIN_TRIAL_PATHS = 128  # but large enough for its regressions.
+PROPOSAL_ROUNDS = 3
+EVEN_WEIGHTS = 0.25  # The effective share of the paths at which a proposal is good enough.
+COARSE_SHARE = 0.25  # A coarse run with a smaller share of the paths would blur the gap.
+CORRELATED = 1.1  # Paths that predict each other are correlated, which their spread does not show.
+IMPROVEMENT = 0.85  # Twice the steps must leave less than this share of the remainder,
+MAX_REMAINDER_STEPS = 32  # which seldom shrinks past this many.
+
+
+class Search(Refinement[OperatorRun]):
+    """Adds steps on a small trial until their bias is under the noise to come; then runs in full.
+
+    Args:
+        dynamics: The equation and the points.
+        networks: The operator's.
+        paths: The user's, or None to aim for a relative standard error of `goal`.
+        steps: The user's, or None to choose them.
+        seed: Of the paths.
+    """
+
+    goal: ClassVar[float]
+    floor: ClassVar[float]  # A bias under this share of a payout is not worth more steps.
+    most_paths: ClassVar[int]
+    least_steps: ClassVar[int]
+    most_steps = 512
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        networks: Networks,
+        paths: int | None,
+        steps: int | None,
+        seed: int,
+    ) -> None:
+        self.dynamics = dynamics
+        self.networks = networks
+        self.given_paths = paths
+        self.given_steps = steps
+        self.trial = self.trial_paths(dynamics.equation.dim)
+        self.simulator = Simulator(dynamics.x, seed, self.trial)
+        self.paths = self.trial  # Of the next run.
+        if paths is not None and paths <= 2 * self.trial:
+            self.paths = paths
+
+    @staticmethod
+    @abstractmethod
+    def trial_paths(dim: int) -> int:
+        """The paths on which the steps are chosen."""
+
+    @abstractmethod
+    def run(self, steps: int) -> OperatorRun:
+        """Simulate about `self.paths` paths from each point."""
+
+    def first_steps(self) -> int:
+        """An even number, so that every other node is a grid too."""
+        cells = self.dynamics.cells
+        steps = max(self.given_steps or FIRST_STEPS, self.least_steps)
+        if cells > 1:
+            steps = max(steps, STEPS_PER_CELL * cells)
+        return steps + steps % 2
+
+    def result(self) -> OperatorRun:
+        """The last run of the search."""
+        return self.refined(self.run(self.first_steps()))
+
+    def hopeless(self, run: OperatorRun) -> bool:
+        return run.steps >= STABLE_STEPS and bool(run.lost.max() > MAX_LOST)
+
+    def shortfall(self, run: OperatorRun) -> float:
+        if self.given_steps is not None:
+            return 1.0
+        return torch.stack(self._shortfalls(run)).nan_to_num(0).max().item()
+
+    def with_more_paths(self, run: OperatorRun) -> OperatorRun | None:
+        wanted = self._wanted_paths(run)
+        enough = self.given_paths or wanted / WORTHWHILE
+        if run.lost.max() > MAX_LOST or self.paths >= enough:
+            return None
+        self.paths = wanted
+        return self.run(run.steps)
+
+    def _shortfalls(self, run: OperatorRun) -> list[Tensor]:
+        """For each reason to add steps, the factor by which it asks to multiply them."""
+        bias = torch.maximum(GAP_SHARE * run.clear_gap, UNSEEN_SHARE * run.unseen)
+        allowed = self._allowed_bias(run).maximum(run.remainder / 2)
+        may_stabilise = (run.lost > 0) & (run.steps < STABLE_STEPS)
+        return [
+            (bias / allowed).sqrt(),
+            STIFFNESS_MARGIN * run.stiffness / MAX_STIFFNESS,
+            2.0 * may_stabilise,
+        ]
+
+    def _size(self, run: OperatorRun) -> Tensor:
+        """What errors are relative to: a value near zero is judged beside the other points'."""
+        size = run.value.detach().abs()
+        return size.maximum(size.median()).maximum(PAYOUT_SHARE * run.scale)
+
+    def _wanted_paths(self, run: OperatorRun) -> int:
+        if self.given_paths is not None:
+            return self.given_paths
+        excess = (run.stderr / (self.goal * self._size(run))).square().nan_to_num(0).max().item()
+        return int(min(max(excess, 1) * self.paths, self.most_paths))
+
+    def _allowed_bias(self, run: OperatorRun) -> Tensor:
+        """The standard error that the full run will have."""
+        noise = run.stderr * (self.paths / self._wanted_paths(run)) ** 0.5
+        return noise.maximum(self.floor * run.scale)
+
+
+class LinearSearch(Search):
+    """For a linear equation, whose runs measure their own gap."""
+
+    goal = 3e-3
+    floor = 3e-4
+    most_paths = 100_000
+    least_steps = 2
+
+    @staticmethod
+    def trial_paths(dim: int) -> int:
+        return TRIAL_PATHS if dim <= linear.MAX_BASE_DIM else 2 * MIN_PAIRS
+
+    def result(self) -> OperatorRun:
+        if self.given_paths and self.given_steps:  # A trial would decide nothing.
+            self.paths = self.given_paths
+        return super().result()
+
+    def run(self, steps: int) -> OperatorRun:
+        sample = partial(linear.sample, self.dynamics, self.networks.step, steps)
+        return self.simulator.run(sample, self.paths, steps)
+
+    def with_more_steps(self, run: OperatorRun, factor: float) -> OperatorRun:
+        return self.run(self.grown(run.steps, STEP_MARGIN * factor, multiple=2))
+
+
+class SweepSearch(Search):
+    """For a semi-linear equation. Each small run improves the proposal of the next."""
+
+    goal = 2e-3
+    floor = 1e-3
+    most_paths = 16_384
+    least_steps = 4
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        networks: Networks,
+        paths: int | None,
+        steps: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__(dynamics, networks, paths, steps, seed)
+        self.proposal = AffineProposal.none(dynamics)
+        self.latest: dict[int, OperatorRun] = {}  # For each number of steps.
+
+    @staticmethod
+    def trial_paths(dim: int) -> int:
+        paths = min(max(TRIAL_NUMBERS // dim, MIN_TRIAL_PATHS), TRIAL_PATHS)
+        return paths - paths % 2
+
+    def run(self, steps: int) -> OperatorRun:
+        coarse = self._coarse(steps // 2)
+        fine = self._swept(self.paths, steps)
+        gap = (fine.value - coarse.value).detach().nan_to_num(math.inf)
+        return replace(fine, gap=gap, gap_stderr=fine.stderr.hypot(coarse.stderr).nan_to_num(0, 0))
+
+    def with_more_steps(self, run: OperatorRun, factor: float) -> OperatorRun:
+        return self.run(2 * run.steps)  # The run just made is then the coarser grid.
+
+    def _shortfalls(self, run: OperatorRun) -> list[Tensor]:
+        matters = run.remainder > 2 * self._allowed_bias(run)
+        shrinks = run.remainder < IMPROVEMENT * self.latest[run.steps // 2].remainder
+        for_remainder = 2.0 * (matters & shrinks & (run.steps < MAX_REMAINDER_STEPS))
+        return [*super()._shortfalls(run), for_remainder]
+
+    @torch.no_grad()
+    def _coarse(self, steps: int) -> OperatorRun:
+        """A run to compare with, made anew if the last had uneven weights or too few paths."""
+        run = self.latest.get(steps)
+        for _ in range(PROPOSAL_ROUNDS):
+            if run is None or not (run.ess > EVEN_WEIGHTS * run.paths).all():
+                run = self._swept(min(self.paths, self.trial), steps)
+        assert run is not None
+        if run.paths < COARSE_SHARE * self.paths:
+            run = self._swept(self.paths // 2, steps)
+        return run
+
+    def _swept(self, paths: int, steps: int) -> OperatorRun:
+        proposal = self.proposal
+
+        def sample(pairs: int, rng: torch.Generator) -> dict[str, Tensor]:
+            sweep = Sweep(self.dynamics, self.networks, proposal, steps, pairs, rng)
+            if paths <= self.trial:
+                self.proposal = sweep.better_proposal()
+            return sweep.sample()
+
+        run = self.simulator.run(sample, paths, steps)
+        lost = (~run.value.isfinite()).to(run.lost)
+        self.latest[steps] = replace(run, lost=lost, stderr=CORRELATED * run.stderr)
+        return self.latest[steps]
