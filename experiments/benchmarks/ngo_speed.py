@@ -2,24 +2,21 @@
 
 import math
 import statistics
+import warnings
 from collections.abc import Iterable
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
+from experiments.benchmarks.ngo_families import Case, manufactured, mixture
 from experiments.common import harness
 from experiments.common.harness import timed
 from experiments.common.operators import double_well, neural_drift
 from metagen import InputError, pde
 from metagen.pde import problems
 
-
-class Case(NamedTuple):
-    equation: pde.Equation
-    t: float
-    x: list[float]
-    truth: float
+FRESH = 1000  # The method was designed on the families' seeds below 20.
 
 
 def measured(case: Case, seeds: int, **setting: Any) -> dict[str, Any]:
@@ -109,14 +106,45 @@ def costly() -> dict:
     return results
 
 
+def judged(case: Case, **setting: Any) -> dict[str, Any]:
+    """One solve's relative error and half-width, its time, and whether it warned."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solution, seconds = timed(pde.solve, *case[:3], **setting)
+    radius = (solution.interval()[1] - solution.value).item() / abs(case.truth)
+    error = solution.value.item() / case.truth - 1
+    return {"error": error, "half-width": radius, "seconds": seconds, "warned": bool(caught)}
+
+
+def family(cases: Iterable[tuple[Case, str]], settings: dict[str, dict[str, Any]]) -> list[dict]:
+    """Each setting once on each equation, with a seed of its own."""
+    return [
+        {"equation": name} | {k: judged(case, seed=seed, **each) for k, each in settings.items()}
+        for seed, (case, name) in enumerate(cases)
+    ]
+
+
+def families(equations: int, mixtures: int) -> dict:
+    """Under 2,048 paths the NGO fits no guess. The direct solver is about as fast as it can be."""
+    settings = {
+        "NGO": {"method": "ngo"},
+        "NGO, no fit": {"method": "ngo", "paths": 2000, "steps": 12},
+        "direct": {"paths": 1024},
+    }
+    return {
+        "manufactured": family((manufactured(FRESH + k) for k in range(equations)), settings),
+        "mixture": family(((mixture(FRESH + k), "50-d") for k in range(mixtures)), settings),
+    }
+
+
 @torch.no_grad()
 def run(quick: bool) -> harness.Outcome:
-    """Double wells, semi-linear equations that the NGO never saw, and a costly drift."""
+    """Double wells, semi-linear equations that the NGO never saw, a costly drift, two families."""
     if quick:
         case = Case(double_well(20)[0], 0.1, [0.0] * 20, 2.2)
         direct = _settings(["second-order"], ["antithetic"], [2])
         return contest(case, 0.1, (1, 1), [2], direct), None
-    return {"wells": wells((1, 20), 12), "semi-linear": semilinear(), "costly": costly()}, None
+    races = {"wells": wells((1, 20), 12), "semi-linear": semilinear(), "costly": costly()}
+    return races | families(24, 5), None
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ STEP_ERROR = 0.04  # What the step network may leave, relative to stiffness² ti
 GAP_TO_BIAS = 3  # A rule of order two errs by a third of its gap from a grid of half the steps.
 ROUNDING = 1e-6  # Of a payout, in float32.
 MAX_BIAS = 0.02  # Of a payout's size, past which the operator warns.
+PAYOUT_SHARE = 0.25  # A value near zero is judged beside this share of a payout's size.
 MIN_ESS_SHARE = 0.1
 MAX_NOISE = 0.2  # A standard error over this share of a payout comes from a few paths.
 
@@ -52,6 +53,11 @@ class OperatorRun(Run):
     remainder: Tensor
     variance: Tensor
     variance_stderr: Tensor
+
+    @property
+    def size(self) -> Tensor:
+        """What errors are relative to."""
+        return self.value.detach().abs().maximum(PAYOUT_SHARE * self.scale)
 
     @property
     def unseen(self) -> Tensor:

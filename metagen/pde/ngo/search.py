@@ -4,17 +4,18 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.refinement import Refinement
-from metagen.pde.ngo import linear
+from metagen.pde.ngo import fitting, linear, steering
 from metagen.pde.ngo.runs import MIN_PAIRS, OperatorRun, Simulator
-from metagen.pde.ngo.scheme import MAX_STIFFNESS
+from metagen.pde.ngo.scheme import MAX_STIFFNESS, LearnedScheme
 from metagen.pde.ngo.semilinear import AffineProposal, Networks, Sweep
+from metagen.stochastic.seeding import generator
 
 FIRST_STEPS = 4
 STEPS_PER_CELL = 4  # Two for each of the two grids whose gap measures the bias.
@@ -23,7 +24,6 @@ STIFFNESS_MARGIN = 1.6  # The step network is at its best well inside the range 
 STABLE_STEPS = 64  # Paths that explode on a grid this fine are taken to explode on any.
 MAX_LOST = 0.5  # The share of exploded paths past which a point has no answer.
 WORTHWHILE = 1.5  # A run with fewer times the paths of the last would hardly shrink its error.
-PAYOUT_SHARE = 0.25  # A value near zero is judged beside this share of a payout's size.
 # Steps are added while these shares of the gap and of the unseen error exceed the noise to come.
 # Both overstate the bias, and more steps are costly.
 GAP_SHARE = 1 / 5
@@ -39,41 +39,52 @@ CORRELATED = 1.1  # Paths that predict each other are correlated, which their sp
 IMPROVEMENT = 0.85  # Twice the steps must leave less than this share of the remainder,
 MAX_REMAINDER_STEPS = 32  # which seldom shrinks past this many.
 
+STEERED_STEPS = 12  # Short steps cost no more for one error, as the noise shrinks with them.
+STEERED_TRIAL_PATHS = 256  # They have no regression to feed.
+FIT_STATES = 7680  # In a cloud, over all its nodes. The regressions' noise falls with their number.
+MIN_FIT_PATHS = 512
+MAX_FIT_PATHS = 8192
+FIT_SHARE = 8  # Of the paths that the user gives, one in this many more are spent on the fit.
+# A run that chooses its paths reads about this many numbers, where a state counts as its
+# coordinates and some more for its fixed cost. That takes a second or so.
+STEERED_NUMBERS = 2_400_000
+STATE_OVERHEAD = 16
+MIN_STEERED_PATHS = 1024  # Fewer would save little beside the fit.
+FIT_STREAM = 2**20  # Beyond those of the runs.
+
+
+class Settings(NamedTuple):
+    """The operator's networks, and the user's choices. None is the search's to choose."""
+
+    networks: Networks
+    paths: int | None
+    steps: int | None
+    seed: int
+
 
 class Search(Refinement[OperatorRun]):
     """Adds steps on a small trial until their bias is under the noise to come; then runs in full.
 
-    Args:
-        dynamics: The equation and the points.
-        networks: The operator's.
-        paths: The user's, or None to aim for a relative standard error of `goal`.
-        steps: The user's, or None to choose them.
-        seed: Of the paths.
+    Unless the paths are given, it aims for a relative standard error of `goal`.
     """
 
     goal: ClassVar[float]
     floor: ClassVar[float]  # A bias under this share of a payout is not worth more steps.
-    most_paths: ClassVar[int]
-    least_steps: ClassVar[int]
+    most_paths: int
+    least_steps: int
+    steps_per_cell = STEPS_PER_CELL
     most_steps = 512
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        networks: Networks,
-        paths: int | None,
-        steps: int | None,
-        seed: int,
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, settings: Settings) -> None:
         self.dynamics = dynamics
-        self.networks = networks
-        self.given_paths = paths
-        self.given_steps = steps
+        self.networks = settings.networks
+        self.given_paths = settings.paths
+        self.given_steps = settings.steps
         self.trial = self.trial_paths(dynamics.equation.dim)
-        self.simulator = Simulator(dynamics.x, seed, self.trial)
+        self.simulator = Simulator(dynamics.x, settings.seed, self.trial)
         self.paths = self.trial  # Of the next run.
-        if paths is not None and paths <= 2 * self.trial:
-            self.paths = paths
+        if settings.paths is not None and settings.paths <= 2 * self.trial:
+            self.paths = settings.paths
 
     @staticmethod
     @abstractmethod
@@ -89,12 +100,12 @@ class Search(Refinement[OperatorRun]):
         cells = self.dynamics.cells
         steps = max(self.given_steps or FIRST_STEPS, self.least_steps)
         if cells > 1:
-            steps = max(steps, STEPS_PER_CELL * cells)
+            steps = max(steps, self.steps_per_cell * cells)
         return steps + steps % 2
 
-    def result(self) -> OperatorRun:
-        """The last run of the search."""
-        return self.refined(self.run(self.first_steps()))
+    def first_run(self) -> OperatorRun:
+        """The trial from which `refined` goes on."""
+        return self.run(self.first_steps())
 
     def hopeless(self, run: OperatorRun) -> bool:
         return run.steps >= STABLE_STEPS and bool(run.lost.max() > MAX_LOST)
@@ -125,8 +136,7 @@ class Search(Refinement[OperatorRun]):
 
     def _size(self, run: OperatorRun) -> Tensor:
         """What errors are relative to: a value near zero is judged beside the other points'."""
-        size = run.value.detach().abs()
-        return size.maximum(size.median()).maximum(PAYOUT_SHARE * run.scale)
+        return run.size.maximum(run.value.detach().abs().median())
 
     def _wanted_paths(self, run: OperatorRun) -> int:
         if self.given_paths is not None:
@@ -152,10 +162,10 @@ class LinearSearch(Search):
     def trial_paths(dim: int) -> int:
         return TRIAL_PATHS if dim <= linear.MAX_BASE_DIM else 2 * MIN_PAIRS
 
-    def result(self) -> OperatorRun:
+    def first_run(self) -> OperatorRun:
         if self.given_paths and self.given_steps:  # A trial would decide nothing.
             self.paths = self.given_paths
-        return super().result()
+        return super().first_run()
 
     def run(self, steps: int) -> OperatorRun:
         sample = partial(linear.sample, self.dynamics, self.networks.step, steps)
@@ -173,15 +183,8 @@ class SweepSearch(Search):
     most_paths = 16_384
     least_steps = 4
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        networks: Networks,
-        paths: int | None,
-        steps: int | None,
-        seed: int,
-    ) -> None:
-        super().__init__(dynamics, networks, paths, steps, seed)
+    def __init__(self, dynamics: Dynamics, settings: Settings) -> None:
+        super().__init__(dynamics, settings)
         self.proposal = AffineProposal.none(dynamics)
         self.latest: dict[int, OperatorRun] = {}  # For each number of steps.
 
@@ -230,3 +233,56 @@ class SweepSearch(Search):
         lost = (~run.value.isfinite()).to(run.lost)
         self.latest[steps] = replace(run, lost=lost, stderr=CORRELATED * run.stderr)
         return self.latest[steps]
+
+
+class Unfitted(Exception):
+    """No guess could be fitted for the steered paths."""
+
+
+class SteeredSearch(Search):
+    """For one point of a semi-linear equation, with a guess that is fitted to that equation."""
+
+    goal = 2.5e-3
+    floor = 1e-3
+    steps_per_cell = 2
+
+    def __init__(self, dynamics: Dynamics, settings: Settings, least_steps: int) -> None:
+        super().__init__(dynamics, settings)
+        self.least_steps = 2 if settings.steps else max(least_steps, STEERED_STEPS)
+        self.scheme = LearnedScheme(dynamics, self.networks.step)
+        self.fits: dict[int, fitting.Fitted] = {}  # For each number of steps.
+
+    @staticmethod
+    def trial_paths(dim: int) -> int:
+        return STEERED_TRIAL_PATHS
+
+    def run(self, steps: int) -> OperatorRun:
+        """Raises `Unfitted` if the equation defeats the fit."""
+        times = self.dynamics.grid(steps)
+        if steps not in self.fits:
+            self.fits[steps] = self._fitted(times.detach())
+        fitted = self.fits[steps]
+        numbers = steps * (self.dynamics.equation.dim + STATE_OVERHEAD)
+        self.most_paths = max(STEERED_NUMBERS // numbers, MIN_STEERED_PATHS)
+        sample = partial(steering.sample, self.scheme, times, fitted.nodes)
+        run = self.simulator.run(sample, self.paths, steps)
+        if not (run.value.isfinite() and run.gap.isfinite() and fitted.remainder.isfinite()):
+            raise Unfitted
+        return replace(run, remainder=fitted.remainder.expand_as(run.value).to(run.value))
+
+    def with_more_steps(self, run: OperatorRun, factor: float) -> OperatorRun:
+        self.paths = self.trial
+        return self.run(self.grown(run.steps, STEP_MARGIN * factor, multiple=2))
+
+    def _wanted_paths(self, run: OperatorRun) -> int:
+        return max(super()._wanted_paths(run), MIN_STEERED_PATHS)
+
+    def _fitted(self, times: Tensor) -> fitting.Fitted:
+        steps = len(times) - 1
+        paths = max(FIT_STATES // steps, (self.given_paths or 0) // FIT_SHARE)
+        paths = min(max(paths, MIN_FIT_PATHS), MAX_FIT_PATHS)
+        rng = generator(self.simulator.seed, FIT_STREAM, steps)
+        fitted = fitting.fit(self.scheme, times, paths, rng)
+        if fitted is None:
+            raise Unfitted
+        return fitted
