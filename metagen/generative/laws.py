@@ -18,10 +18,11 @@ from metagen.generative.density_law.numeric import NumericLaw
 from metagen.generative.law import Array, Law, Rows, Saved, Tasks
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default
+from metagen.generative.table.law import TableLaw
 from metagen.generative.training import Training
 from metagen.generative.transforms.encoder import Bounds, checked_bounds
 
-LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw)}
+LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw, TableLaw)}
 
 # What only a density law has. Priors and models show them as attributes.
 TASK_PARTS = ("coordinates", "density", "encoder", "joint")
@@ -117,7 +118,7 @@ def _batched_law(schema: Schema, preset: Preset) -> Any:
         if "records" not in LAWS:
             raise InputError("time= is not available yet")
         return LAWS["records"]
-    return LAWS.get("table") if preset == Default() else None
+    return TableLaw if preset == Default() else None
 
 
 def _checked(schema: Schema, codes: Array, bounds: Bounds) -> Schema:

@@ -1,0 +1,185 @@
+"""A batch's adapted rows, and the contexts in which its questions are answered."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from metagen.generative.law import NO_TWIN, Array, Asked, Index, Mask
+from metagen.generative.table.answering import Answerer
+from metagen.generative.table.experts import Experts
+from metagen.generative.table.kernel import MAX_NEIGHBOURS
+from metagen.generative.table.network import MaskedNetwork
+from metagen.generative.table.support import PADDING, alike, padded, runs
+from metagen.generative.table.variables import Variables
+
+MAX_CONTEXT = 4096  # rows of one task; more are left out at random
+LEAVE_ONE_OUT = 64  # A longer task leaves a row out with the rest of its fold.
+FOLDS = 16
+ENTRIES = 2**20  # numbers in the largest arrays of a group of contexts, or of a chunk of rows
+DRAW_ENTRIES = 1500  # that the network needs for one draw, whatever the table
+CHANCE_COPY = 1e-3  # A repeated row is a copy if chance would give fewer such rows than this.
+WHOLE_TASK = -1  # in place of a fold that is left out
+
+
+class Chunk(NamedTuple):
+    """Some asked rows, from a group of whole tasks.
+
+    Attributes:
+        rows: Their positions among the asked rows.
+        answerer: Of them.
+        tasks: Each one's task, numbered within the group.
+        count: The tasks in the group.
+        group: The group's number.
+    """
+
+    rows: Index
+    answerer: Answerer
+    tasks: Index
+    count: int
+    group: int
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """The rows of `count` tasks, as `values` (n, V) with their `owners` (n,)."""
+
+    variables: Variables
+    experts: Experts
+    network: MaskedNetwork
+    values: Array
+    owners: Index
+    count: int
+
+    def covariates(self, asked: Asked) -> Array:
+        """What the other rows of each asked row's task say of its covariates, (n, V), or NaN."""
+        values, counts = self._covariates
+        owners = np.minimum(asked.owners, self.count)
+        others = counts[owners]
+        twins = np.flatnonzero(asked.twins != NO_TWIN)
+        others[twins] -= ~np.isnan(self.values[asked.twins[twins]])
+        return np.where(others > 0, values[owners], np.nan)
+
+    def chunks(self, asked: Asked, draws: int = 1) -> Iterator[Chunk]:
+        """Yield the asked rows with their contexts. An adapted row is left out of its own."""
+        order, starts, sizes, ranks = self._layout
+        tasks, task_of_row, rows_asked = np.unique(asked.owners, False, True, True)
+        tasks = np.minimum(tasks, self.count)  # All tasks without rows share the empty context.
+        lengths = sizes[tasks]
+        folds = np.where(lengths > LEAVE_ONE_OUT, FOLDS, lengths.clip(1))
+        is_twin = asked.twins != NO_TWIN
+        fold_of_row = np.full(len(asked), WHOLE_TASK)
+        fold_of_row[is_twin] = ranks[asked.twins[is_twin]] % folds[task_of_row[is_twin]]
+
+        contexts_asked = np.minimum(np.bincount(task_of_row, is_twin), folds) + 1
+        squares = sum(len(block.places) ** 2 for block in self.experts.blocks)
+        levels = len(self.experts.shares.family)
+        costs = contexts_asked * ((lengths + 4) * (squares + len(self.variables)) + 8 * levels)
+        costs = costs * (lengths > 0) + rows_asked * draws * len(self.variables)
+        by_task = np.argsort(task_of_row, kind="stable")
+        firsts = np.cumsum(rows_asked) - rows_asked
+        for group, members in enumerate(alike(lengths, costs, ENTRIES)):
+            within = np.repeat(np.arange(len(members)), rows_asked[members])
+            before = np.cumsum(rows_asked[members]) - rows_asked[members]
+            rows = by_task[(firsts[members] - before)[within] + np.arange(len(within))]
+            keys = tasks[members][within] * (LEAVE_ONE_OUT + 1) + fold_of_row[rows] + 1
+            _, examples, which = np.unique(keys, True, True)
+            owners = members[within[examples]]
+            support = runs(order, starts[tasks[owners]], lengths[owners])
+            fold = np.arange(support.shape[1]) % folds[owners, None]
+            support[fold == fold_of_row[rows[examples], None]] = PADDING
+            contexts = self.experts.contexts(padded(self._points, support), support != PADDING)
+            size = self._chunk_size(support.shape[1], draws)
+            for part in (slice(start, start + size) for start in range(0, len(rows), size)):
+                answerer = Answerer(
+                    self.variables, self.experts, self.network, contexts, which[part]
+                )
+                yield Chunk(rows[part], answerer, within[part], len(members), group)
+
+    def _chunk_size(self, context: int, draws: int) -> int:
+        neighbours = min(context, MAX_NEIGHBOURS)
+        squares = sum(len(block.places) ** 2 for block in self.experts.blocks)
+        widest = max([1, *(len(level.values) for level in self.variables.levels)])
+        of_draw = DRAW_ENTRIES + 20 * len(self.variables) + 8 * neighbours + 16 * widest
+        of_row = 6 * squares + 4 * neighbours * len(self.variables)
+        return max(2 * ENTRIES // (of_row + draws * of_draw), 1)
+
+    @cached_property
+    def _points(self) -> Array:
+        """The rows as contexts hold them, without covariates: a question supplies those."""
+        return np.where(self.variables.is_covariate, np.nan, self.variables.points(self.values))
+
+    @cached_property
+    def _covariates(self) -> tuple[Array, Index]:
+        """Each task's covariates, and the rows that know each. A last task has no rows."""
+        return task_covariates(self.variables, self.values, self.owners, self.count + 1)
+
+    @cached_property
+    def _layout(self) -> tuple[Index, Index, Index, Index]:
+        """The distinct rows by task, each task's start and size, and each row's rank in its task."""
+        originals = first_copies(self.variables, self.experts, self.values, self.owners)
+        order = np.flatnonzero(originals == np.arange(len(originals)))
+        if len(order) > MAX_NEIGHBOURS:  # The kernel reads the first rows, which must be typical.
+            order = np.random.default_rng(0).permutation(order)
+        order = order[np.argsort(self.owners[order], kind="stable")]
+        sizes = np.bincount(self.owners[order], minlength=self.count + 1)
+        starts = np.cumsum(sizes) - sizes
+        ranks = np.empty(len(originals), np.int64)
+        ranks[order] = np.arange(len(order)) - starts[self.owners[order]]
+        return order, starts, sizes.clip(max=MAX_CONTEXT), ranks[originals]
+
+
+def task_covariates(
+    variables: Variables, values: Array, owners: Index, count: int
+) -> tuple[Array, Index]:
+    """The covariates (count, V) on which each task's rows agree, and how many rows know each."""
+    agreed = np.full((count, len(variables)), np.nan)
+    counts = np.zeros(agreed.shape, np.int64)
+    for v in np.flatnonzero(variables.is_covariate & ~variables.is_flag):
+        known = np.flatnonzero(~np.isnan(values[:, v]))
+        agreed[owners[known], v] = values[known, v]
+        differing = known[values[known, v] != agreed[owners[known], v]]
+        agreed[owners[differing], v] = np.nan
+        counts[:, v] = np.bincount(owners[known], minlength=count)
+    return agreed, counts
+
+
+def with_covariates(variables: Variables, values: Array, owners: Index) -> Array:
+    """`values` (n, V), with each empty covariate taken from the other rows of its task."""
+    agreed, _ = task_covariates(variables, values, owners, owners.max(initial=0) + 1)
+    values = np.where(np.isnan(values), agreed[owners], values)
+    for v in np.flatnonzero(variables.is_covariate & variables.is_flag):
+        values[:, v] = np.isnan(values[:, variables.of_column(variables.columns[v])[0]])
+    return values
+
+
+def first_copies(variables: Variables, experts: Experts, values: Array, owners: Index) -> Index:
+    """For each row, the row of its task that it is a copy of, or itself, (n,).
+
+    A copy is no second measurement. Rows of few coarse cells also repeat by chance, and stay.
+    """
+    positions = np.arange(len(values))
+    cells = np.nan_to_num(values, nan=np.pi) + 0.0
+    keys = np.ascontiguousarray(np.column_stack([owners, cells]))
+    _, firsts, kinds = np.unique(keys.view(f"V{keys[0:1].nbytes or 8}").ravel(), True, True)
+    repeats = np.flatnonzero(firsts[kinds] != positions)
+    if len(repeats):
+        expected = (
+            _chance(variables, experts, values[repeats]) * np.bincount(owners)[owners[repeats]]
+        )
+        copies = repeats[expected < CHANCE_COPY]
+        positions[copies] = firsts[kinds[copies]]
+    return positions
+
+
+def _chance(variables: Variables, experts: Experts, values: Array) -> Array:
+    """Roughly the chance (n,) that another row of the task has the same numbers."""
+    chance = np.ones(len(values))
+    varying: Mask = ~variables.is_covariate[: experts.numbers]
+    for v in np.flatnonzero(varying):
+        known = ~np.isnan(values[:, v])
+        start, end, _ = variables.cells(v, values[known, v], values[known, v])
+        chance[known] *= ((end - start) / experts.spreads[v]).clip(max=1)
+    return chance

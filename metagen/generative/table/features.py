@@ -1,0 +1,270 @@
+"""What the experts say about each cell of some rows, in the form that the network reads.
+
+Rows come as points (n, r, V): n rows with r draws each, which share a pattern of known cells.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metagen.generative.law import Array, Index
+from metagen.generative.table.experts import Contexts, Experts
+from metagen.generative.table.gaussian import Conditional, masked_inverse, patterns
+from metagen.generative.table.kernel import SHARPNESS, LocalLaw, Neighbours
+from metagen.generative.table.shares import tally
+
+HEADS = len(SHARPNESS)
+SUMMARY = 4 + 2 * HEADS  # features of a whole row
+SHIFTS = 3 + HEADS  # rival means of a number
+NUMBER_FEATURES = SHIFTS + 5 + 2 * HEADS
+RATIOS = 2 + HEADS  # rival chances of a level
+LEVEL_FEATURES = 2
+LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
+SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
+
+
+class Features(NamedTuple):
+    """Arrays whose first axes are (n, r). N, L and F count only the wanted variables.
+
+    Attributes:
+        points: The rows, (V,).
+        hints: The mixed model's mean of each linear coordinate, then the task's, and then the
+            kernel's for the numbers that it compares.
+        summary: Of the row and its context, (`SUMMARY`,).
+        mean: Of each number under the mixed model with the task's own covariance, (N,).
+        scale: The standard deviation that goes with it, (N,).
+        numbers: First the other experts' means, in `scale` from `mean`, (N, `NUMBER_FEATURES`).
+        ratios: Each expert's log ratio of a level's chance to the family's, (F, `RATIOS`).
+        levels: (L, `LEVEL_FEATURES`).
+    """
+
+    points: Any
+    hints: Any
+    summary: Any
+    mean: Any
+    scale: Any
+    numbers: Any
+    ratios: Any
+    levels: Any
+
+
+class Reading(NamedTuple):
+    """The `features`, and what a draw needs besides.
+
+    Attributes:
+        features: For the network.
+        conditionals: Each block's mixed model with the family's covariance, given the row.
+        weights: Of the context's neighbours under each head, (n, r, heads, m).
+    """
+
+    features: Features
+    conditionals: list[Conditional]
+    weights: Array
+
+
+class _Linear(NamedTuple):
+    """The mixed models' answers for every linear coordinate. Means are (n, r, ·), the rest (n, ·)."""
+
+    family_mean: Array
+    own_mean: Array
+    family_variance: Array
+    own_variance: Array
+    task_mean: Array
+    task_variance: Array
+    doubt: Array
+
+
+def read(
+    experts: Experts, contexts: Contexts, which: Index, points: Array, gaps: Array, wanted: slice
+) -> Reading:
+    """Ask the experts about rows.
+
+    Args:
+        experts: The family's.
+        contexts: Of the rows' tasks.
+        which: Each row's context, (n,).
+        points: (n, r, V).
+        gaps: The share of each row's cells that were given empty, or 0 if its gaps are no
+            evidence, (n,).
+        wanted: The variables to describe.
+    """
+    count = experts.numbers
+    first, last, _ = wanted.indices(points.shape[-1])
+    numbers = np.arange(first, min(last, count))
+    levels = np.arange(max(first, count), last) - count
+    linear, conditionals, misfit = _mixed_models(experts, contexts, which, experts.linear(points))
+    is_shared = len(contexts.rows) == 1
+    neighbours = Neighbours(*(part if is_shared else part[which] for part in contexts.neighbours))
+    compared = experts.kernel.numbers
+    centre = linear.task_mean[:, None, compared]
+    local = experts.kernel.read(neighbours, points[..., compared] - centre, points[..., count:])
+
+    rows = contexts.rows[which, None]
+    nearest = centre + local.weights[:, :, 0] @ neighbours.numbers
+    hints = np.broadcast_arrays(linear.own_mean, linear.task_mean[:, None])
+    crowding = np.log(1 / (np.square(local.weights).sum(-1) + (rows == 0)[..., None]))
+    summary = _stacked(
+        np.log1p(rows) / 2 - 1,
+        2 / (1 + rows),
+        4 * gaps[:, None],
+        np.log(misfit + 0.1),
+        *np.moveaxis(np.log(local.distance + 0.1) * (rows > 0)[..., None], -1, 0),
+        *np.moveaxis(crowding / 2, -1, 0),
+    )
+    features = Features(
+        points,
+        _squashed(np.concatenate([*hints, nearest], -1)),
+        summary,
+        *_of_numbers(experts, contexts, which, linear, local, neighbours, numbers),
+        *_of_levels(experts, contexts, which, linear, local, neighbours, levels),
+    )
+    return Reading(features, conditionals, local.weights)
+
+
+def _mixed_models(
+    experts: Experts, contexts: Contexts, which: Index, x: Array
+) -> tuple[_Linear, list[Conditional], Array]:
+    """Condition each block on `x` (n, r, ·). Also return the mean squared innovation, (n, r)."""
+    known = ~np.isnan(x[:, 0])
+    result = _Linear(*np.empty((2, *x.shape)), *np.empty((5, *known.shape)))
+    conditionals = []
+    misfit = np.zeros(x.shape[:2])
+    for block, posterior in zip(experts.blocks, contexts.posteriors, strict=True):
+        places = block.places
+        mean = posterior.mean[which]
+        doubt = np.diagonal(posterior.doubt, 0, 1, 2)[which]
+        seen = known[:, places]
+        offsets = np.where(seen[:, None], x[..., places] - mean[:, None], 0)
+        # Rows of one context and one pattern share the algebra.
+        _, examples, case = np.unique(patterns(seen)[1] * len(contexts.rows) + which, True, True)
+        family, own = (
+            _conditional(posterior.doubt[which[examples]] + covariance, seen[examples], case)
+            for covariance in (block.within, posterior.covariance[which[examples]])
+        )
+        result.family_mean[..., places] = mean[:, None] + offsets @ family.gain
+        result.own_mean[..., places] = mean[:, None] + offsets @ own.gain
+        result.family_variance[:, places] = family.variance
+        result.own_variance[:, places] = own.variance
+        result.task_mean[:, places] = mean
+        result.task_variance[:, places] = doubt + np.diagonal(block.within)
+        result.doubt[:, places] = doubt
+        misfit += np.einsum("nrd,nrd->nr", offsets @ own.precision, offsets)
+        conditionals.append(family)
+    return result, conditionals, (misfit + 1) / (known.sum(1, keepdims=True) + 1)
+
+
+def _conditional(covariances: Array, known: Array, case: Index) -> Conditional:
+    """The conditional of each row's `case`. A single case broadcasts."""
+    cases = Conditional.of(covariances, masked_inverse(covariances, known))
+    if len(known) == 1:
+        return Conditional(*(np.broadcast_to(a, (len(case), *a.shape[1:])) for a in cases))
+    return Conditional(*(part[case] for part in cases))
+
+
+def _of_numbers(
+    experts: Experts,
+    contexts: Contexts,
+    which: Index,
+    linear: _Linear,
+    local: LocalLaw,
+    neighbours: Neighbours,
+    numbers: Index,
+) -> tuple[Array, Array, Array]:
+    """The `mean`, `scale` and `numbers` of `Features`."""
+    mean = linear.own_mean[..., numbers]
+    task_mean = linear.task_mean[:, None, numbers]
+    scale = np.sqrt(linear.own_variance[:, None, numbers])
+    spread = np.sqrt(linear.task_variance[:, None, numbers])
+
+    # A neighbour speaks only of the numbers that it knows.
+    shifts, widths, says = np.zeros((3, HEADS, *mean.shape), np.float32)
+    _, here, there = np.intersect1d(numbers, experts.kernel.numbers, True, return_indices=True)
+    known = neighbours.known[..., there]
+    moved = local.moved[..., there]
+    n, draws, _, count = local.weights.shape
+    weights = local.weights.reshape(n, draws * HEADS, count)
+    say, total, squares = (
+        np.moveaxis((weights @ part).reshape(n, draws, HEADS, len(there)), 2, 0)
+        for part in (known, known * moved, known * moved**2)
+    )
+    average = total / (say + 1e-6)
+    predicted = task_mean[..., here] + local.explained[..., there] + average
+    shifts[..., here] = (predicted - mean[..., here]) / scale[..., here] * say
+    scatter = (squares / (say + 1e-6) - average**2).clip(0) + local.variance[:, None, there] / 4
+    widths[..., here] = np.log(scatter / scale[..., here] ** 2) / 2 * say
+    says[..., here] = say
+
+    features = _stacked(
+        (linear.family_mean[..., numbers] - mean) / scale,
+        (task_mean - mean) / spread,
+        -mean,
+        *shifts,
+        np.log(linear.family_variance[:, None, numbers] / scale**2),
+        np.log(scale / spread),
+        np.log(spread) / 2,
+        2 * linear.doubt[:, None, numbers] / spread**2,
+        np.log1p(contexts.known[which][:, None, numbers]) / 2 - 1,
+        *widths,
+        *says,
+    )
+    return mean, np.broadcast_to(scale, mean.shape), features
+
+
+def _of_levels(
+    experts: Experts,
+    contexts: Contexts,
+    which: Index,
+    linear: _Linear,
+    local: LocalLaw,
+    neighbours: Neighbours,
+    levels: Index,
+) -> tuple[Array, Array]:
+    """The `ratios` and `levels` of `Features`."""
+    n, draws = local.weights.shape[:2]
+    if not len(levels):
+        nothing = np.empty((n, draws, 0), np.float32)
+        return _stacked(*[nothing] * RATIOS), _stacked(*[nothing] * LEVEL_FEATURES)
+    family = experts.shares
+    start = family.starts[levels[0]]
+    end = family.starts[levels[-1] + 1]
+    shares = contexts.shares.shares[which, None, start:end]
+
+    # The kernel's chances, as ratios to the task's shares.
+    positions = neighbours.levels[..., levels]
+    is_listed = (positions >= 0) & (positions < family.sizes[levels])
+    places = np.where(is_listed, positions + family.starts[levels], end).astype(np.int64) - start
+    votes = tally(places[:, None, None], end - start, local.weights)
+    totals = np.add.reduceat(votes, family.starts[levels] - start, -1)
+    totals = np.repeat(totals, family.sizes[levels], -1)
+    near = np.log((votes / shares[:, None] + SMOOTHING) / (totals + SMOOTHING))
+
+    # The mixed model's odds, as in linear discriminant analysis, over those from no known cell.
+    variable, position = experts.indicators.T
+    used = np.flatnonzero((variable >= levels[0]) & (variable <= levels[-1]))
+    columns = experts.numbers + used
+    informed = (linear.family_mean[..., columns] - 0.5) / linear.family_variance[:, None, columns]
+    blind = (linear.task_mean[:, columns] - 0.5) / linear.task_variance[:, columns]
+    odds = np.zeros((n, draws, end - start))
+    odds[..., family.starts[variable[used]] + position[used] - start] = informed - blind[:, None]
+
+    ratios = _stacked(odds, *np.moveaxis(near, 2, 0))
+    own = np.broadcast_to(np.log(shares / family.family[start:end]), odds.shape)
+    counts = contexts.shares.counts[which][:, None, levels]
+    strength = contexts.shares.strength[which][:, None, levels]
+    features = _stacked(np.log1p(counts) / 2 - 1, 2 * counts / strength - 1)
+    return (
+        np.concatenate([own[..., None].astype(np.float32), ratios], -1),
+        np.broadcast_to(features, (n, draws, *features.shape[2:])),
+    )
+
+
+def _stacked(*features: Array) -> Array:
+    """Broadcast, stack on a last axis and squash."""
+    result = np.empty((*np.broadcast_shapes(*map(np.shape, features)), len(features)), np.float32)
+    for k, feature in enumerate(features):
+        result[..., k] = feature
+    return _squashed(result)
+
+
+def _squashed(x: Array) -> Array:
+    return LIMIT * np.tanh(x.astype(np.float32, copy=False) / LIMIT)
