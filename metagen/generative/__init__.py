@@ -2,7 +2,8 @@
 
 from metagen.generative.diffusion import Diffusion
 from metagen.generative.model import MAX_SAMPLES, TaskModel
-from metagen.generative.presets.default.preset import Default
+from metagen.generative.presets.default.preset import Default, Flow
+from metagen.generative.presets.diffusion.preset import TaskDiffusion
 from metagen.generative.presets.paper import Paper
 from metagen.generative.prior import MetaPrior
 from metagen.generative.questions import Bound
@@ -13,8 +14,10 @@ __all__ = [
     "Bound",
     "Default",
     "Diffusion",
+    "Flow",
     "MetaPrior",
     "Paper",
+    "TaskDiffusion",
     "TaskModel",
     "TaskModels",
 ]

@@ -243,7 +243,7 @@ class MixtureDiffusion(Diffusion):
 
     def marginal(self, s: Tensor) -> Mixture:
         """Return qₛ, the mixture after the time `s` of the base."""
-        return self.start.diffused(*self.base.transition(torch.zeros_like(s), s))
+        return self.start.diffused(*self.base.since_start(s))
 
     def base_points(self, x: Tensor, paths: int, rng: torch.Generator) -> BasePoints:
         """Run the base from the rows `x` (rows, d) to `paths` random times. δ plays no part."""

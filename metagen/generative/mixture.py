@@ -40,6 +40,12 @@ class Mixture(nn.Module):
         self.register_buffer("covariances", covariances)
 
     @classmethod
+    def standard(cls, dim: int) -> "Mixture":
+        """Return N(0, I) in `dim` coordinates, in float32."""
+        identity = torch.zeros(dim, dim, dtype=torch.float32).fill_diagonal_(1)
+        return cls(identity.new_zeros(1), identity.new_zeros(1, dim), identity[None])
+
+    @classmethod
     def union(cls, parts: Sequence["Mixture"], weights: Sequence[float]) -> "Mixture":
         """Return the weighted mean of `parts`. A batch of mixtures shares its weight evenly."""
         logits = [

@@ -28,6 +28,11 @@ def constant(step: int, steps: int) -> float:
     return 1.0
 
 
+def warm_up(step: int, steps: int) -> float:
+    """The schedule that rises over 20 steps, so that a short run is the start of a long one."""
+    return min((step + 1) / 20, 1)
+
+
 def warmup_and_decay(step: int, steps: int) -> float:
     """The schedule that rises over 20 steps at most, and falls linearly to a twentieth."""
     return min((step + 1) / min(20, steps / 5 + 1), 1) * (1 - 0.95 * step / max(steps, 1))

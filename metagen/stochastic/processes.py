@@ -45,7 +45,8 @@ class Schedule:
         """Return ∫₀ˢ σ², of shape (..., d), for times `s` (...)."""
         knot, fraction = self._locate(s)
         whole = self.rates.cumsum(0) - (self.rates + self.rates[0]) / 2
-        part = fraction * (self.rates[knot] + self.rate(s)) / 2
+        before = self.rates[knot]
+        part = fraction * (before + torch.lerp(before, self.rates[knot + 1], fraction)) / 2
         return (whole[knot] + part) * self.horizon / (len(self.rates) - 1)
 
     def _locate(self, s: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,7 +128,13 @@ class GaussianProcess(Process):
 
     def transition(self, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         """Return (decay, variance) with Y_end | Y_start ~ N(decay · Y_start, variance)."""
-        elapsed = self.schedule.clock(end) - self.schedule.clock(start)
+        return self._after(self.schedule.clock(end) - self.schedule.clock(start))
+
+    def since_start(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `transition` from time 0 to `s`."""
+        return self._after(self.schedule.clock(s))
+
+    def _after(self, elapsed: Tensor) -> tuple[Tensor, Tensor]:
         if self.reversion == 0:
             return torch.ones_like(elapsed), elapsed
         exponent = -self.reversion * elapsed
@@ -135,7 +142,7 @@ class GaussianProcess(Process):
 
     def marginal(self, s: Tensor, x: Tensor, noise: Tensor) -> Tensor:
         """Y_s given Y_0 = x, from standard normal `noise`, with no time steps."""
-        decay, variance = self.transition(torch.zeros_like(s), s)
+        decay, variance = self.since_start(s)
         return decay * x + variance.clamp_min(1e-20).sqrt() * noise
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:

@@ -5,9 +5,10 @@ from typing import Any
 from metagen.errors import check_choice
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default, Flow
+from metagen.generative.presets.diffusion.preset import TaskDiffusion
 from metagen.generative.presets.paper import Paper
 
-PRESETS: dict[str, Any] = {preset.name: preset for preset in (Default, Flow, Paper)}
+PRESETS: dict[str, Any] = {preset.name: preset for preset in (Default, Flow, TaskDiffusion, Paper)}
 
 
 def as_preset(preset: str | Preset) -> Preset:

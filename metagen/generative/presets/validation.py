@@ -37,6 +37,24 @@ class Split:
         return self.ranks % FOLDS == torch.arange(FOLDS, device=self.ranks.device)[:, None]
 
 
+def thinned(x: Tensor, codes: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Undo a repetition of the whole table, which would pass for more evidence than there is.
+
+    Each row's copies are divided by those of the typical row, so a row that is more frequent than
+    the others stays so. `first_copies` has the arguments.
+
+    Returns:
+        What is left of `x` and of `codes`.
+    """
+    if codes is None:
+        return x, codes
+    first, order = first_copies(x, codes).sort(stable=True)
+    typical = first.unique_consecutive(return_counts=True)[1].median()
+    earlier_copies = torch.arange(len(x), device=x.device) - torch.searchsorted(first, first)
+    kept = order[earlier_copies % typical == 0].sort().values
+    return x[kept], codes.to(x.device)[kept]
+
+
 def first_copies(x: Tensor, codes: Tensor) -> Tensor:
     """For each row, the position of the first row of which it is a copy, or its own.
 

@@ -94,18 +94,22 @@ class NumericColumn:
 
     def cells(self, low: Array, high: Array) -> Cells:
         """The cells of the values from `low` to `high`, each (n,). Equal ends are one value."""
-        value, (least, most) = low == high, self.support
+        value = low == high
+        least, most = self.support
         if self.integer:
-            low, high = (
-                np.where(value, x.round(), f(x)) for x, f in ((low, np.ceil), (high, np.floor))
-            )
-            low, high = low - 0.5, high + 0.5
+            low = np.where(value, low, np.ceil(low)) - 0.5
+            high = np.where(value, high, np.floor(high)) + 0.5
         elif self.spike is not None:
-            low, high = self.dequantise(low, 0 * value), self.dequantise(high, 0 * value + 1)
+            low = self.dequantise(low, np.zeros(len(low)))
+            high = self.dequantise(high, np.ones(len(high)))
         with np.errstate(all="ignore"):
-            (start, log_slope), (end, _) = (self.encode(x.clip(least, most)) for x in (low, high))
+            start, log_slope = self.encode(low.clip(least, most))
+            end, _ = self.encode(high.clip(least, most))
         start = np.where(~value & (low <= least), -np.inf, start)
-        return Cells.of(start, np.where(~value & (high >= most), np.inf, end), value, log_slope, 1)
+        end = np.where(~value & (high >= most), np.inf, end)
+        # A spike's chance is spread over its narrow cell, as in `encode`.
+        step = None if self.spike is None else self._cell[1]
+        return Cells.of(start, end, value, log_slope, step)
 
     def decode(self, z: Array) -> Array:
         """Invert `encode`, then return each cell's values to the whole number or the spike."""

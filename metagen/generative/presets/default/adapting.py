@@ -15,7 +15,7 @@ from metagen.generative.presets.default.fine_tuning import fine_tuned
 from metagen.generative.presets.default.network import FewShotNetwork
 from metagen.generative.presets.default.options import Options
 from metagen.generative.presets.default.stacking import Estimate
-from metagen.generative.presets.validation import Split
+from metagen.generative.presets.validation import Split, thinned
 from metagen.generative.transforms.composed import ComposedTransform
 from metagen.generative.transforms.whitening import WHITENING, StudentTWhitening
 from metagen.nn.trainer import Trainer
@@ -93,6 +93,7 @@ def adapt_network(
     progress: bool,
 ) -> Density:
     """Return the density of the task whose rows are `x`. `Preset.adapt` has the arguments."""
+    x, codes = thinned(x, codes)
     rng = generator(seed)
     order = permutation(len(x), rng)
     x = x[order]

@@ -2,23 +2,20 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from metagen.generative.mixture import Mixture
-from metagen.generative.presets.task_networks import TaskNetworks
+from metagen.generative.presets.task_networks import TIMES, ElboSteps, TaskNetworks
 from metagen.generative.presets.validation import is_gain
 from metagen.nn.trainer import Stage, Trainer, recent_average, warmup_and_decay
-from metagen.stochastic.seeding import generator, positions
+from metagen.stochastic.seeding import generator
 
 MAX_STEPS = 1500
 MIN_GAIN = 0.02  # nats a row; less is not worth a slower `log_prob`
-TIMES = 8  # of the base process, for each row in a step
-BATCH = 64
+PATHS = 2  # for each row, in a step on the whole bound
 SHARED = 20  # steps that share one draw of the base
-SHARED_ROWS = 256  # in that draw
 
 
 def trained_networks(
@@ -31,10 +28,6 @@ def trained_networks(
     trainer: Trainer,
 ) -> TaskNetworks | None:
     """Train the networks that correct a mixture.
-
-    The first of every `SHARED` steps takes the whole bound, with Hutchinson's divergence, and
-    moves both networks. The others leave the base process fixed, so they share its points and the
-    mixture's score there, which is most of a step's cost.
 
     Args:
         u: The rows, (n, d).
@@ -56,25 +49,14 @@ def trained_networks(
     unseen = lots[0][1]
     lots = [(rows, mixture) for rows, mixture in lots if len(rows)]
     networks = TaskNetworks(u.shape[1], generator(trainer.seed)).to(u.device)
-    batches: list[Any] = []
+    elbo = ElboSteps(PATHS)
     shared = min(max(len(u) // 20, 1), SHARED)  # Many steps on a small fold would pull towards it.
-
-    def optimiser(live: TaskNetworks) -> torch.optim.Optimizer:
-        groups = [{"params": live.drift.parameters(), "lr": 1e-2 / max(u.shape[1] / 2, 1) ** 0.5}]
-        groups += [{"params": live.volatility.parameters(), "lr": 3e-3}] * volatility
-        return torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.03, fused=True)
 
     def losses(live: TaskNetworks, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         rows, mixture = lots[step // shared % len(lots)]
         turn = step % shared
         diffusion = live(mixture)
-        if turn:
-            yield -diffusion.gain(batches[turn % len(batches)]).mean()
-            return
-        with torch.no_grad():
-            picks = positions(len(rows), SHARED_ROWS, rng)
-            batches[:] = diffusion.base_points(rows[picks], TIMES, rng).split(BATCH)
-        yield -diffusion.elbo(rows[positions(len(rows), BATCH, rng)], 2, rng).mean()
+        yield elbo.later(diffusion, turn) if turn else elbo.first(diffusion, rows, rng)
 
     def validate(live: TaskNetworks) -> float:
         """A gain too small to keep is no reason to go on."""
@@ -85,7 +67,7 @@ def trained_networks(
     stage = Stage(
         "task's networks",
         steps or min(len(u), MAX_STEPS),
-        optimiser,
+        lambda live: live.optimiser(volatility),
         losses,
         None if steps else validate,
         schedule=warmup_and_decay,
