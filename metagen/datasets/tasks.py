@@ -191,13 +191,13 @@ def _is_na_empty(table: Table, others: set[str]) -> bool:
     """Whether NA is R's empty cell among the `others` names, rather than Namibia or a person."""
     if table.quotes_text or (others and all(map(cells.is_number, others))):
         return True
-    return not are_codes(others) and "NA" in table.empty_markers()
+    return not are_codes(others) and "NA" in table.empty_markers
 
 
 def _warn_if_alike(names: list[str]) -> None:
     folded: dict[str, str] = {}
     for name in names:
-        first = folded.setdefault(cells.narrowed(name).casefold(), name)
+        first = folded.setdefault(cells.narrowed(name).casefold().removesuffix("."), name)
         if first != name and len(name) > _SHORT_CODE:
             warn(f"{first!r} and {name!r} are two tasks; if they are one, spell them alike")
             return

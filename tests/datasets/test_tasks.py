@@ -74,6 +74,12 @@ def test_a_row_with_an_empty_part_has_no_task():
     assert names == ["1/x"] and owners.tolist() == [0, -1, -1]
 
 
+@pytest.mark.parametrize("other", ["ANN", "ann.", "ａｎｎ"])
+def test_names_that_are_spelled_almost_alike_get_a_warning(other):
+    with pytest.warns(MetagenWarning, match="are two tasks"):
+        assert len(task_owners({"who": ["ann", other]}, "who")[0]) == 2
+
+
 def test_pooled_rows_are_told_the_right_call():
     with pytest.warns(MetagenWarning, match=r"adapt\(table, task=\['region', 'site'\]\)"):
         warn_if_pooled(LONG, ("region", "site"))

@@ -132,7 +132,8 @@ def _unmarked(values: pd.DatetimeIndex, convention: Convention) -> pd.DatetimeIn
         if isinstance(moment, dt.datetime):
             clock = values.tz_localize(None)
             days = clock.normalize() if moment.time() == dt.time() else clock
-            values = values.where(days.to_numpy() != _utc(moment.replace(tzinfo=None)))
+            is_value = days.to_numpy() != _utc(moment.replace(tzinfo=None))
+            values = pd.DatetimeIndex(values.where(is_value))
     return values
 
 

@@ -20,6 +20,7 @@ from metagen.errors import InputError, warn
 
 ORIGIN = "metagen"  # The key in `DataFrame.attrs` under which `read_table` notes a file's dialect.
 _DIALECT = ("source", "decimal", "delimiter", "quotes_text")
+_SHORT = 200  # For so few cells of text, a dict is quicker than a call to pandas.
 SWITCH = 'schema="auto" (--schema auto)'
 
 
@@ -73,7 +74,7 @@ class Table:
     @cached_property
     def labels(self) -> list[Hashable]:
         """The columns' names or numbers."""
-        return self.frame.columns.tolist()
+        return list(self.frame.columns.tolist())
 
     @cached_property
     def named(self) -> bool:
@@ -123,8 +124,8 @@ class Table:
     def column(self, name: object, percent: bool = False) -> Numbers:
         """The column `name`, parsed as numbers. With `percent`, 12% is 12 rather than a word."""
         position = self.find(name)
-        if self._typed[position] is not None:
-            return Numbers(self._typed[position], np.zeros(len(self.frame), bool))
+        if (typed := self._typed[position]) is not None:
+            return Numbers(typed, np.zeros(len(typed), bool))
         key = ("percent" if percent else "numbers", position)
         if key not in self._cache:
             index, distinct = self.distinct(name)
@@ -147,6 +148,7 @@ class Table:
             marked |= np.array([cells.key(cell) in spellings for cell in distinct])[index]
         return Numbers(np.where(marked, np.nan, values), words & ~marked)
 
+    @cached_property
     def empty_markers(self) -> set[str]:
         """How the columns of numbers spell their empty cells, such as "NA". A blank is ""."""
         markers: set[str] = set()
@@ -218,12 +220,7 @@ class Table:
 
     def _distinct(self, position: int) -> tuple[np.ndarray, np.ndarray]:
         if ("distinct", position) not in self._cache:
-            column = self._arrays[position]
-            try:
-                index, distinct = pd.factorize(column)
-            except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
-                index, distinct = pd.factorize(pd.Series(column, dtype=object).map(str, "ignore"))
-            found = distinct.tolist()
+            index, found = _factorized(self._arrays[position])
             if found and isinstance(found[0], bytes):
                 found = list(map(cells.as_text, found))
             held = np.fromiter([*found, None], object)
@@ -237,6 +234,20 @@ class Table:
             for j, typed in enumerate(self._typed)
         ]
         return Marks(columns, self.decimal, self.delimiter)
+
+
+def _factorized(array: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each cell's index among the distinct ones, or -1 if it is missing, and those."""
+    if len(array) <= _SHORT and isinstance(array.dtype, pd.StringDtype):
+        seen: dict[str, int] = {}
+        texts = np.asarray(array, object).tolist()
+        index = [seen.setdefault(t, len(seen)) if isinstance(t, str) else -1 for t in texts]
+        return np.array(index, np.intp), list(seen)
+    try:
+        positions, distinct = pd.factorize(array)
+    except (NotImplementedError, TypeError):  # Lists and dicts have no hash.
+        positions, distinct = pd.factorize(pd.Series(array, dtype=object).map(str, "ignore"))
+    return positions, distinct.tolist()
 
 
 def _floats(array: Any) -> np.ndarray:

@@ -115,7 +115,7 @@ def _doubtful_markers(column: Profile) -> set[str]:
 
 def _markers_among_numbers(column: Profile) -> set[str]:
     """How the table's numeric columns spell their empty cells, if `column` has a doubtful one."""
-    return column.table.empty_markers() if _doubtful_markers(column) else set()
+    return column.table.empty_markers if _doubtful_markers(column) else set()
 
 
 def _false_and_true(column: Profile, found: tuple[Level, ...]) -> tuple[Level, ...]:

@@ -18,7 +18,6 @@ MIN_CASES = 20  # A value must empty a column in this many independent cases.
 MAX_CHANCE = 1e-9  # Luck must do so less often than this, as thousands of pairs are tried.
 MAX_EMPTY_ELSEWHERE = 0.5  # A column that is mostly empty anyway shows no rule.
 MAX_VALUES = 30  # A column of more values than this controls others only by its zero.
-_PREVIEW = 200  # Most candidates fail on this many known cells, and need no pass over all rows.
 _TEXT = re.compile(r"\s*(`[^`]+`|.+?) is empty (?:when|if) (`[^`]+`|.+?) ?(?:==?| is ) ?(.+)", re.S)
 _VALUE = re.compile(r'\s*(?:("(?:[^"\\]|\\.)*")|\'([^\']*)\'|(.+?))\s*(?: or |$)', re.S)
 
@@ -99,22 +98,18 @@ def detect_conditions(
         declared: The user's conditions.
     """
     empty = np.isnan(codes)
-    gapped = np.flatnonzero(empty.sum(0) >= MIN_CASES)
-    candidates = list(_candidates(codes, controllers)) if len(gapped) else []
-    if not candidates:
+    if not empty.any():
         return []
-    positions = np.array([position for position, _ in candidates])
-    values = np.array([value for _, value in candidates])
+    emptied: dict[int, dict[int, list[float]]] = {}  # By column and then by controller, its values.
+    for k, value in _candidates(codes, controllers):
+        rows = np.flatnonzero(codes[:, k] == value)
+        # Most columns have a known cell in the first few rows, and need no look at the others.
+        for j in np.flatnonzero(empty[rows[:MIN_CASES]].all(0)).tolist():
+            if empty[rows, j].all():
+                emptied.setdefault(j, {}).setdefault(k, []).append(value)
     names = [each.name for each in fields]
     found = []
-    for j in gapped:
-        known = np.flatnonzero(~empty[:, j])
-        preview = codes[known[:: max(len(known) // _PREVIEW, 1)]]
-        possible = ~(preview[:, positions] == values).any(0) & (positions != j)
-        emptying: dict[int, list[float]] = {}
-        for k, value in zip(positions[possible].tolist(), values[possible].tolist(), strict=True):
-            if not (codes[known, k] == value).any():
-                emptying.setdefault(k, []).append(value)
+    for j, emptying in sorted(emptied.items()):
         unexplained = np.ones(len(codes), bool)
         for condition in declared:
             if condition.column == names[j]:

@@ -90,8 +90,8 @@ def _time_kind(column: Profile) -> str:
 def _holds_dates(column: Profile) -> bool:
     """Whether most of some cells are dates. Quarters make fair levels, so only a time's count."""
     declared = set(map(cells.key, column.empty))
-    some = column.cells[:: max(len(column.cells) // 40, 1)]
-    some = [cell for cell in some if cells.key(cell) not in declared]
+    spaced = column.cells[:: max(len(column.cells) // 40, 1)]
+    some = [cell for cell in spaced if cells.key(cell) not in declared]
     found = [dates.is_date(c) and (column.is_time or not dates.is_quarter(c)) for c in some]
     return sum(found) > 0.6 * len(found)
 

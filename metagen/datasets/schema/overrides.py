@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metagen.datasets.reading import text
+from metagen.datasets.reading import cells, text
 from metagen.datasets.reading.names import listing
 from metagen.datasets.schema.calendar import RESOLUTIONS
 from metagen.datasets.schema.conditions import is_condition
@@ -106,7 +106,7 @@ def _is_list(value: object) -> bool:
 
 
 def _is_whole(value: object) -> bool:
-    return isinstance(value, int | float) and value % 1 == 0
+    return isinstance(value, int | float | np.integer) and value % 1 == 0
 
 
 def _checked(name: object, entry: Any) -> dict[str, Any]:
@@ -118,6 +118,8 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
         raise refuse(f'must be a kind or a dict, such as "category" or {{"low": 0}}, not {entry!r}')
     # By way of its text, a float32 0.1 stays 0.1.
     entry = {k: float(str(v)) if isinstance(v, np.floating) else v for k, v in entry.items()}
+    if isinstance(entry.get("kind"), str):
+        entry["kind"] = cells.key(entry["kind"])
     if entry.get("kind", "number") not in KINDS:
         raise refuse(f"has the unknown kind {entry['kind']!r}: choose from {', '.join(KINDS)}")
     known = sorted({"kind", "detected", "time"}.union(*_SETTINGS.values()))
@@ -146,16 +148,16 @@ def _checked(name: object, entry: Any) -> dict[str, Any]:
         raise refuse('needs true or false as its "covariate"')
     if entry.get("monotone", 0) not in (1, 0, -1):
         raise refuse('needs 1 (never falls), -1 (never rises) or 0 as its "monotone"')
-    for habit, kind in (("covariate", bool), ("monotone", int)):
-        if habit in entry:
-            entry[habit] = kind(entry[habit])
     if entry.get("resolution", "day") not in list(RESOLUTIONS):
         raise refuse(f'needs a "resolution" among {", ".join(RESOLUTIONS)}')
     year = entry.get("first_year", 1900)
-    if not isinstance(year, int) or not 1 <= year <= 9900:
+    if not _is_whole(year) or not 1 <= year <= 9900:
         raise refuse(f'needs a year such as 1930 as its "first_year", not {year!r}')
     if entry.get("day_first") not in (True, False, None):
         raise refuse('needs true or false as its "day_first"')
+    for setting, plain in (("covariate", bool), ("monotone", int), ("first_year", int)):
+        if setting in entry:
+            entry[setting] = plain(entry[setting])
     return entry
 
 

@@ -149,6 +149,8 @@ def _orders(
         for b in np.flatnonzero(possible):
             if a == b or not len(ordered[a]) or not len(ordered[b]):
                 continue
+            if ordered[a][-1] <= ordered[b][0]:  # Their ranges alone keep the order.
+                continue
             overlap = np.searchsorted(ordered[b], ordered[a]).mean() / len(ordered[b])
             if overlap >= MIN_OVERLAP:
                 low, high = (codes[:, columns.index(names[k])] * scales[k] for k in (a, b))

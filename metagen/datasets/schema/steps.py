@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 _CHANCE = np.log(1e-4)  # A pattern counts once luck would give it less often than this.
+_RECURRENCES = 25  # With so many rows to each value, a missing multiple would have shown,
+_SHARING_TASKS = 3  # unless each value belongs to fewer tasks than this.
 _RARE = 0.1  # With any true step, about half of the values or more use its last decimal.
 _NOISE = 1e-3  # Arithmetic moves a value by less than this share of its last digit.
 
@@ -17,9 +19,13 @@ def detect_step(values: np.ndarray, tasks: np.ndarray) -> float | None:
         values: The column's known values, of shape (n,).
         tasks: Each value's task, of shape (n,).
     """
-    count, pairs, values = len(values), len(np.unique(tasks + 1j * values)), np.unique(values)
+    rows = values
+    values = np.unique(rows)
     # Values that recur this often, and in several tasks, are likely to be all that there are.
-    repeated = count >= 25 * len(values) and pairs >= 3 * len(values)
+    repeated = len(rows) >= _RECURRENCES * len(values)
+    if repeated:
+        pairs = np.unique(tasks * len(values) + np.searchsorted(values, rows))
+        repeated = len(pairs) >= _SHARING_TASKS * len(values)
     largest = np.abs(values).max()
     for digits in range(23):
         scale = 10.0**digits
