@@ -88,7 +88,9 @@ def gp_boost(train: pd.DataFrame, target: str, depth: int, rate: float) -> Predi
     import gpboost
 
     x, _ = features(train, target)
-    y = train[target].to_numpy(float)
+    centre = train[target].mean()
+    spread = train[target].std()
+    y = (train[target].to_numpy(float) - centre) / spread  # Its step size depends on the units.
     tasks = train.groupby("task").ngroup().to_numpy()
     options = {"max_depth": depth, "learning_rate": rate, "num_threads": 1, "verbose": -1}
     check = tasks % 5 == 0
@@ -108,9 +110,9 @@ def gp_boost(train: pd.DataFrame, target: str, depth: int, rate: float) -> Predi
     trees = gpboost.train(
         options, gpboost.Dataset(x(train), y), stopped.best_iteration, gp_model=effects
     )
-    noise, between = np.ravel(effects.get_cov_pars())[:2]
+    noise, between = spread**2 * np.ravel(effects.get_cov_pars())[:2]
     return with_random_effects(
-        lambda rows: trees.predict(x(rows), ignore_gp_model=True),
+        lambda rows: centre + spread * trees.predict(x(rows), ignore_gp_model=True),
         lambda rows: x(rows)[:, :1],
         np.array([[between]]),
         lambda rows: np.full(len(rows), noise),

@@ -1,29 +1,31 @@
 """Is the model worth using on this family? Score it against the baselines on held-out tasks."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import metagen
 from metagen.datasets import TaskFamily, as_family
+from metagen.datasets.codes import Array, Mask, Rows
 from metagen.datasets.schema import SchemaLike
-from metagen.errors import InputError, check_seed, warn
-from metagen.evaluation import imputation
-from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES
-from metagen.evaluation.baselines.base import SHOTS, shot_counts
-from metagen.evaluation.verdict import MODEL, PRIOR, Comparison
-from metagen.generative.mixed.encoder import SchemaEncoder
-from metagen.generative.transforms.encoder import Array, Bounds, TableEncoder
+from metagen.datasets.tasks import TaskColumns
+from metagen.errors import InputError, check_choice, check_seed
+from metagen.evaluation import imputation, tasks
+from metagen.evaluation.answers import Answers, ModelAnswers
+from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES, TABLE_BASELINES
+from metagen.evaluation.baselines.base import SHOTS
+from metagen.evaluation.holdout import Cases, HoldOut, derived
+from metagen.evaluation.verdict import MODEL, PRIOR, ColumnScores, Comparison
+from metagen.generative.transforms.encoder import Bounds
 from metagen.progress import progress_bar
 
-MIN_QUERIES, MAX_QUERIES = 5, 200
-IMPUTED_ROWS = 40  # of the queries of each draw
+IMPUTED_ROWS = 40  # of each draw of a task
 MAX_IMPUTED_COLUMNS = 50
-MAX_HELD_OUT = 24  # tasks; fewer are drawn from more often, up to MAX_DRAWS times each
-MAX_DRAWS = 4
+
+Adapted = dict[str, list[Answers]]  # each method's answers, for each number of shots
 
 
 def compare(
@@ -33,40 +35,50 @@ def compare(
     steps: int | None = None,
     bounds: Bounds | None = None,
     progress: bool = True,
-    task: str | None = None,
+    task: TaskColumns | None = None,
     schema: SchemaLike = None,
     impute: bool | None = None,
+    time: str | None = None,
+    column: str | int | None = None,
+    baselines: str | Iterable[str] | None = None,
 ) -> Comparison:
     """Fit the model and every baseline on most tasks, then adapt to and score the others.
 
-    A quarter of the tasks are held out, 24 at most, and up to 200 rows of each are scored. Columns
-    that are constant within a task, or that a rule computes from others, are not scored. The
-    schema is detected on the whole family, and all methods share it.
+    A quarter of the tasks are held out, from those that have a row left to score: 24 at most, or
+    250 if they are short. Up to 200 rows of each are scored. Covariates are not scored, nor are
+    columns that a rule computes from others. The schema is detected on the whole family, and all
+    methods share it.
 
-    For the imputation error, a quarter of the cells of 40 rows are hidden, and each is drawn 16
+    For the imputation error, a quarter of the cells of 40 rows are hidden, and each is drawn 19
     times. A number scores its CRPS and a level its Brier score. Each column is scaled so that draws
-    from the pooled training column score 1.
+    from the pooled training column score 1. With `column` or `time`, that error is the only score.
 
     A baseline stops short of its steps once doubling its training gains under 0.005 nats a cell on
     a fifth of the training tasks. `metagen.evaluation.baselines` shows how to use one alone.
 
     Args:
         family: Anything that `MetaPrior.fit` takes.
-        shots: The numbers of a held-out task's rows to adapt to.
+        shots: The numbers of a held-out task's rows to adapt to. Of the default ones, those that
+            half of the tasks can spare are used, or else 1 and 2.
         seed: Seeds the split, the fits and the draws. None draws a fresh seed.
         steps: The most training steps, for every method alike.
         bounds: The limits of columns, as for `MetaPrior`.
         progress: Whether to show progress on stderr.
-        task: The column of a long table that names each row's task.
+        task: The column of a long table that names each row's task, or a list of columns.
         schema: As for `MetaPrior.fit`. With one, the rivals are the `MIXED_BASELINES`.
         impute: Whether also to hide a quarter of the cells, and score each method's draws of them.
             By default it does up to 50 columns, beyond which the baselines for that grow slow.
+        time: The column of times. Each held-out task's later half is then forecast from the rows
+            just before it, and the rivals are the last value and a mixed model.
+        column: The one column to score. Without time, it is predicted from the rest of its row.
+        baselines: The names of the rivals to fit. By default, all that suit the job.
 
     Returns:
         The scores on each held-out task, with a verdict.
 
     Raises:
-        InputError: If the tasks are too few or too small, or for what `MetaPrior.fit` refuses.
+        InputError: If the tasks are too few or too small, `column` is a covariate, a baseline does
+            not suit the job, or for what `MetaPrior.fit` refuses.
 
     Example:
         >>> family = metagen.datasets.load("gaussians")
@@ -74,158 +86,213 @@ def compare(
         >>> result.scores["metagen"].shape
         (2, 1)
     """
-    seed = check_seed(seed)
-    prior = metagen.MetaPrior(seed=seed, steps=steps, bounds=bounds, progress=progress)
-    family, rng = as_family(family, task, schema), np.random.default_rng(seed)
-    counts = _spared(shots, family)
-    names = _hold_out(family, counts[-1] + MIN_QUERIES, rng)
-    split = (_NumericSplit if family.schema is None else _MixedSplit)(family, names, bounds)
+    prior = metagen.MetaPrior(seed=check_seed(seed), steps=steps, bounds=bounds, progress=progress)
+    family = as_family(family, task, schema, time)
+    return Contest.run(prior, family, shots, impute, column, baselines).comparison
 
-    scorers = list(BASELINES if family.schema is None else MIXED_BASELINES)
-    impute = family.dim <= MAX_IMPUTED_COLUMNS if impute is None else impute
-    imputers = list(MIXED_BASELINES) if impute else []
-    methods: dict[str, Any] = {MODEL: prior.fit(split.train)}
-    rivals = dict.fromkeys(scorers + imputers)
-    with progress_bar("baselines", len(rivals), progress) as advance:
-        for name in rivals:
-            if name in BASELINES:
-                methods[name] = BASELINES[name](seed, steps, bounds, counts).fit(split.train)
-            else:
-                baseline = MIXED_BASELINES[name](seed, steps, bounds, counts)
-                methods[name] = baseline.fit(split.train, schema=split.schema)
+
+@dataclass(frozen=True)
+class Contest:
+    """A finished `compare`, with the split behind it and the prior that was fitted."""
+
+    prior: Any
+    split: HoldOut
+    comparison: Comparison
+
+    @classmethod
+    def run(
+        cls,
+        prior: Any,
+        family: TaskFamily,
+        shots: int | Iterable[int],
+        impute: bool | None,
+        column: str | int | None,
+        baselines: str | Iterable[str] | None,
+    ) -> "Contest":
+        """Fit `prior`, and the baselines with its settings. The rest is as for `compare`."""
+        rng = np.random.default_rng(prior.seed)
+        split = HoldOut.of(family, shots, prior.bounds, rng)
+        target = None if column is None else _target(split, column)
+        scorers, imputers = _rivals(family, impute, target, baselines)
+
+        methods = _fitted(prior, split, [*scorers, *imputers])
+        cases = split.cases(rng)
+        adapted: Adapted = {}
+        with progress_bar("adapting", len(methods) + 1, prior.progress) as advance:
+            adapted[MODEL] = [
+                ModelAnswers.adapted(prior, split.schema, seen, prior.seed) for seen in cases.seen
+            ]
             advance(1)
+            if family.time is None:
+                adapted[PRIOR] = [_unadapted(prior, split)]
+            for name, method in methods.items():
+                adapted[name] = [method.adapt_codes(seen) for seen in cases.seen]
+                advance(1)
 
-    draws = min(MAX_HELD_OUT // len(names), MAX_DRAWS)
-    scores = _Tally(split, [MODEL, PRIOR, *scorers], [MODEL, PRIOR, *imputers] if impute else [])
-    with progress_bar("scoring", draws * len(names), progress) as advance:
-        for index in [*range(len(names))] * draws:
-            rows = rng.permutation(split.held_out[index])[: counts[-1] + MAX_QUERIES]
-            few = [split.table(rows[:n]) for n in counts]
-            models = {name: list(map(method.adapt, few)) for name, method in methods.items()}
-            scores.add(index, models | {PRIOR: [prior]}, rows[counts[-1] :], rng)
-            advance(1)
-    return scores.comparison(counts, names)
+        def among(names: list[str]) -> Adapted:
+            return {name: adapted[name] for name in (MODEL, PRIOR, *names) if name in adapted}
 
-
-class _NumericSplit:
-    """The training family and the held-out tasks' rows, where there is no schema."""
-
-    def __init__(self, family: TaskFamily, names: tuple[str, ...], bounds: Bounds | None) -> None:
-        TableEncoder.fit(family, bounds)  # A held-out row that breaks a bound is refused at once.
-        self.train = family.subset([name for name in family if name not in names])
-        self.encoder = TableEncoder.fit(self.train, bounds)
-        self.schema = SchemaEncoder.of_numeric(self.encoder).schema
-        self.scored = ~np.isin(range(family.dim), self.encoder.constant)
-        # No method has a density for a column that was constant in training, so it is kept so.
-        tasks = [family[name] for name in names]
-        if lost := [j for j in self.encoder.constant if any(np.ptp(x[:, j]) for x in tasks)]:
-            labels = ", ".join(map(self.encoder.label, lost))
-            warn(f"the scores leave out what varies only in held-out tasks: {labels}")
-        self.held_out = [np.where(self.scored, rows, rows[0]) for rows in tasks]
-
-    def table(self, codes: Array, unadapted: bool = False) -> Any:
-        """Rows for a method. For the prior, constant columns take values that it knows."""
-        if unadapted:
-            codes = codes.copy()
-            codes[:, ~self.scored] = self.encoder.levels[0]
-        return codes
-
-    def queries(self, codes: Array, rng: np.random.Generator) -> Array:
-        """The codes whose density is scored."""
-        return self.encoder.dequantise(codes, rng)
+        scorer = _Scorer(split, cases, rng, prior.progress)
+        if family.time is not None or target is not None:
+            return cls(prior, split, scorer.errors(among(imputers), target))
+        bits = scorer.bits(among(scorers))
+        if _imputes(family, impute):
+            bits = replace(bits, imputation=scorer.errors(among(imputers), None))
+        return cls(prior, split, bits)
 
 
-class _MixedSplit:
-    """The same under a schema, where a column is left unscored by emptying it."""
+@dataclass(frozen=True)
+class _Scorer:
+    """Puts the same questions about the held-out rows to each method."""
 
-    def __init__(self, family: TaskFamily, names: tuple[str, ...], bounds: Bounds | None) -> None:
-        assert family.schema is not None
-        self.train = family.subset([name for name in family if name not in names])
-        self.schema, self.held_out = family.schema, [family.codes(name) for name in names]
-        tasks = [self.train.codes(name) for name in self.train]
-        encoder = SchemaEncoder.fit(self.schema, tasks, bounds)
-        free = [c.index for c in encoder.discrete if c.constant] + encoder.constraints.derived
-        self.scored = ~np.isin(range(family.dim), free)
-        if not self.scored.any():
-            raise InputError("every column is constant within its task: there is nothing to score")
+    split: HoldOut
+    cases: Cases
+    rng: np.random.Generator
+    progress: bool
 
-    def table(self, codes: Array, unadapted: bool = False) -> Any:
-        return self.schema.decode(codes)
+    def bits(self, adapted: Adapted) -> Comparison:
+        """Bits for each known cell of the scored columns."""
+        split = self.split
+        asked = self.cases.asked
+        if split.encoder is None:
+            asked = Rows(np.where(split.scored, asked.codes, np.nan), asked.owners)
+        else:
+            asked = Rows(split.encoder.dequantise(asked.codes, self.rng), asked.owners)
+        cells = self._by_task((~np.isnan(asked.codes[:, split.scored])).sum(1), asked)
+        scores = {}
+        with progress_bar("densities", len(adapted), self.progress) as advance:
+            for name, answers in adapted.items():
+                nats = np.column_stack([-each.log_density(asked) for each in answers])
+                totals = self._by_task(nats, asked)[cells > 0]
+                scores[name] = totals / (math.log(2) * cells[cells > 0, None])
+                advance(1)
+        return self._comparison(scores, cells > 0)
 
-    def queries(self, codes: Array, rng: np.random.Generator) -> Array:
-        return np.where(self.scored, codes, np.nan)
+    def errors(self, adapted: Adapted, target: int | None) -> Comparison:
+        """The error of draws of hidden cells: of the future, of one column, or of a quarter."""
+        schema = self.split.schema
+        asked, hidden, scored = self._hidden(target)
+        truth = np.where(scored, asked.codes, np.nan)
+        shown = Rows(np.where(hidden, np.nan, asked.codes), asked.owners)
+        pooled = self.split.training_rows.codes
+        seed = int(self.rng.integers(2**62))
+        reference = self._by_task(imputation.pooled_losses(schema, pooled, truth), asked)
+        cells = self._by_task(~np.isnan(truth) * 1.0, asked)
+        used = self._by_task((~np.isnan(asked.codes[:, scored.any(0)])).sum(1), asked) > 0
 
-
-class _Tally:
-    """Gathers the losses of the methods named in `scorers` and `imputers`, task by task."""
-
-    def __init__(
-        self, split: _NumericSplit | _MixedSplit, scorers: list[str], imputers: list[str]
-    ) -> None:
-        self.split, self.scorers, self.imputers = split, scorers, imputers
-        self.pooled = np.concatenate([split.train.codes(name) for name in split.train])
-        self.cells = np.zeros(len(split.held_out))
-        self.reference = np.zeros((len(self.cells), len(split.scored)))
-        self.nats: dict[str, Any] = defaultdict(float)
-        self.losses: dict[str, Any] = defaultdict(float)
-
-    def add(
-        self, task: int, models: dict[str, list], rows: Array, rng: np.random.Generator
-    ) -> None:
-        """Score each method's `models`, one for each shot count, on the `rows` of one task."""
-        split, place = self.split, np.arange(len(self.cells)) == task
-        queries = split.queries(rows, rng)
-        self.cells[task] += (~np.isnan(queries[:, split.scored])).sum()
-        for name in self.scorers:
-            table = split.table(queries, name == PRIOR)
-            nats = [-model.log_prob(table).sum() for model in models[name]]
-            self.nats[name] += np.where(place[:, None], nats, 0)
-
-        rows = rows[:IMPUTED_ROWS]
-        hidden = split.scored & (rng.random(rows.shape) < imputation.HIDDEN)
-        truth, seed = np.where(hidden, rows, np.nan), int(rng.integers(2**62))
-        self.reference[task] += imputation.pooled_losses(split.schema, self.pooled, truth)
-        shown = np.where(
-            hidden, np.nan, rows if split.train.schema is None else queries[: len(rows)]
+        losses: dict[str, Array] = {}
+        covered: dict[str, Array] = {}
+        with progress_bar("hidden cells", len(adapted), self.progress) as advance:
+            for name, answers in adapted.items():
+                draws = (each.draw(shown, imputation.DRAWS, seed) for each in answers)
+                marks = np.array([imputation.cell_scores(schema, x, truth, pooled) for x in draws])
+                sums = self._by_task(marks.transpose(2, 1, 0, 3), asked)[used]
+                sums = sums * np.ones((len(self.split.shots), 1))
+                losses[name] = sums[:, 0]
+                covered[name] = sums[:, 1]
+                advance(1)
+        scores = {k: imputation.relative_errors(x, reference[used]) for k, x in losses.items()}
+        return replace(
+            self._comparison(scores, used),
+            measure="error",
+            job="forecast" if schema.time else "imputation" if target is None else "prediction",
+            columns=ColumnScores.of(schema, losses, reference[used], covered, cells[used]),
         )
-        for name in self.imputers:
-            table = split.table(shown, name == PRIOR)
-            filled = [model.impute(table, imputation.DRAWS, seed) for model in models[name]]
-            losses = [imputation.draw_losses(split.schema, tables, truth) for tables in filled]
-            self.losses[name] += np.where(place[:, None, None], losses, 0)
 
-    def comparison(self, shots: tuple[int, ...], tasks: tuple[str, ...]) -> Comparison:
-        """All the scores, with the prior's repeated for each shot count."""
-        known, ones = self.cells > 0, np.ones(len(shots))
-        tasks = tuple(name for name, has_cells in zip(tasks, known, strict=True) if has_cells)
-        unit = math.log(2) * self.cells[known, None]
-        bits = {name: ones * nats[known] / unit for name, nats in self.nats.items()}
-        errors = {
-            name: ones * imputation.relative_errors(losses[known], self.reference[known])
-            for name, losses in self.losses.items()
-        }
-        filling = Comparison(shots, tasks, errors, measure="error") if errors else None
-        return Comparison(shots, tasks, bits, filling)
+    def _hidden(self, target: int | None) -> tuple[Rows, Mask, Mask]:
+        """The rows to ask about, their cells to hide, and those of them to score."""
+        schema = self.split.schema
+        asked = self.cases.asked
+        scored = self.split.scored if target is None else np.arange(len(schema.fields)) == target
+        if schema.time is not None:
+            hidden = tasks.measured(schema)
+        elif target is not None:
+            hidden = scored
+        else:
+            place = np.arange(len(asked)) - np.searchsorted(asked.owners, asked.owners)
+            asked = tasks.picked(asked, place < IMPUTED_ROWS)
+            scored = scored & (self.rng.random(asked.codes.shape) < imputation.HIDDEN)
+            hidden = scored | derived(schema)
+        return asked, *np.broadcast_arrays(hidden, scored, asked.codes)[:2]
 
+    def _by_task(self, values: np.ndarray, asked: Rows) -> Array:
+        return tasks.task_sums(values, self.cases.task[asked.owners], len(self.split.names))
 
-def _spared(shots: int | Iterable[int], family: TaskFamily) -> tuple[int, ...]:
-    """The shot counts, in order, that leave rows to score in four tasks, or in half of a few."""
-    asked = shot_counts(shots)
-    if len(family) < 2:
-        raise InputError("compare needs at least 2 tasks: one to fit on and one to hold out")
-    sizes = sorted((len(family.codes(name)) for name in family), reverse=True)
-    most = sizes[min(max(len(family) // 2, 2), 4) - 1] - MIN_QUERIES
-    limit = f"the tasks can spare at most {max(most, 0)} shots, with {MIN_QUERIES} rows to score"
-    if asked[0] > most:
-        remedy = "ask for fewer shots" if most > 0 else "it takes larger tasks"
-        raise InputError(f"cannot compare at {asked[0]} shots: {limit}; {remedy}")
-    if asked[-1] > most:
-        warn(f"left out {', '.join(str(n) for n in asked if n > most)} shots: {limit}")
-    return tuple(n for n in asked if n <= most)
+    def _comparison(self, scores: dict[str, Array], used: Mask) -> Comparison:
+        """The prior's one score is repeated for each number of shots."""
+        split = self.split
+        return Comparison(
+            split.shots,
+            tuple(name for name, kept in zip(split.names, used, strict=True) if kept),
+            {name: values * np.ones(len(split.shots)) for name, values in scores.items()},
+            eligible=split.eligible,
+            total=len(split.train) + len(split.names),
+        )
 
 
-def _hold_out(family: TaskFamily, rows: int, rng: np.random.Generator) -> tuple[str, ...]:
-    """A quarter of the tasks, from those with `rows` rows, of which half stay for training."""
-    large = sorted(name for name in family if len(family.codes(name)) >= rows)
-    count = min(max(round(len(family) / 4), 2), len(large) // 2, MAX_HELD_OUT)
-    return tuple(sorted(large[index] for index in rng.permutation(len(large))[:count]))
+def _target(split: HoldOut, column: str | int) -> int:
+    j = split.schema.find(column)
+    if not tasks.measured(split.schema)[j]:
+        raise InputError(
+            f"column {column!r} is a covariate or the time, which every method is given: "
+            "score a column that is measured in each row"
+        )
+    return j
+
+
+def _imputes(family: TaskFamily, impute: bool | None) -> bool:
+    return family.dim <= MAX_IMPUTED_COLUMNS if impute is None else impute
+
+
+def _rivals(
+    family: TaskFamily, impute: bool | None, target: int | None, chosen: str | Iterable[str] | None
+) -> tuple[list[str], list[str]]:
+    """The names of the baselines whose density is scored, and of those whose draws are."""
+    scorers = list(BASELINES if family.schema is None else MIXED_BASELINES)
+    imputers = [*MIXED_BASELINES, "mixed model"]
+    if family.time is not None:
+        scorers = []
+        imputers = list(TABLE_BASELINES)
+    elif target is not None:
+        scorers = []
+    elif not _imputes(family, impute):
+        imputers = []
+    if chosen is None:
+        return scorers, imputers
+    names = [chosen] if isinstance(chosen, str) else list(chosen)
+    if not names:
+        raise InputError("baselines is empty: name one or more, or leave it out for all")
+    for name in names:
+        check_choice("baseline for this job", name, dict.fromkeys(scorers + imputers))
+    return [n for n in scorers if n in names], [n for n in imputers if n in names]
+
+
+def _fitted(prior: Any, split: HoldOut, names: list[str]) -> dict[str, Any]:
+    """Fit `prior` on the training tasks, and return the baselines called `names`, fitted too."""
+    prior.fit(split.train)
+    settings = (prior.seed, prior.steps, prior.bounds, split.shots)
+    methods: dict[str, Any] = dict.fromkeys(names)
+    with progress_bar("baselines", len(methods), prior.progress) as advance:
+        for name in methods:
+            if name in BASELINES:
+                methods[name] = BASELINES[name](*settings).fit(split.train)
+            elif name in MIXED_BASELINES:
+                baseline = MIXED_BASELINES[name](*settings)
+                methods[name] = baseline.fit(split.train, schema=split.schema)
+            else:
+                rival = TABLE_BASELINES[name](prior.seed)
+                methods[name] = rival.fit_codes(split.schema, split.training_rows)
+            advance(1)
+    return methods
+
+
+def _unadapted(prior: Any, split: HoldOut) -> ModelAnswers:
+    """Without a schema, the prior knows only the training tasks' constants, so it gets those."""
+
+    def table(rows: Rows) -> Any:
+        codes = rows.codes.copy()
+        if split.encoder is not None:
+            codes[:, list(split.encoder.constant)] = split.encoder.levels[0]
+        return split.schema.decode(codes)
+
+    return ModelAnswers(prior, split.schema, table)

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from metagen.datasets.codes import Array
+from metagen.datasets import Schema
+from metagen.datasets.codes import Array, Mask
 from metagen.datasets.reading.table import Table, as_rows
 from metagen.errors import InputError, check_choice, check_seed
+from metagen.evaluation.rows import level_shares
 
 EXACT_PAIRS = 2_000**2  # about a second
 MAX_EXACT_PAIRS = 10_000**2  # about 4 GB
 DIRECTIONS = 128
 MAX_PIVOTS = 10**9
-LARGEST = 1e140
+LARGEST = 1e140  # whose square, summed over columns, is still finite
+MAX_LEVELS = 30  # of a column, told apart in a distance; the rarer ones count as one
 
 
 def wasserstein2(a: Any, b: Any, method: str = "auto", seed: int | None = 0) -> float:
@@ -84,16 +87,44 @@ def _exact_cost(a: Array, b: Array) -> float:
 
 def _sliced_cost(a: Array, b: Array, rng: np.random.Generator) -> float:
     # Both quantile functions are constant between these levels, in units of 1 / (n m).
-    n, m = len(a), len(b)
-    levels = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
-    starts, widths = levels[:-1], np.diff(levels) / (n * m)
+    n = len(a)
+    m = len(b)
+    # NumPy 1 on Windows counts in 32 bits by default, which n m overflows from 46,341 rows each.
+    levels = np.union1d(np.arange(n + 1, dtype=np.int64) * m, np.arange(m + 1, dtype=np.int64) * n)
+    starts = levels[:-1]
+    widths = np.diff(levels) / (n * m)
     # Whole orthonormal bases, not separate directions: a shift then has no Monte Carlo error.
-    dim, costs = a.shape[1], []
+    dim = a.shape[1]
+    costs = []
     for _ in range(math.ceil(DIRECTIONS / dim) if dim > 1 else 1):
         basis, _ = np.linalg.qr(rng.standard_normal((dim, dim)))
         gaps = np.sort(a @ basis, axis=0)[starts // m] - np.sort(b @ basis, axis=0)[starts // n]
         costs.append(widths @ np.square(gaps).sum(1))
     return float(np.mean(costs))
+
+
+def embedded(schema: Schema, kept: Mask, real: Array, *others: Array) -> list[Array]:
+    """Points for each set of codes, in which the `kept` columns count alike.
+
+    A number counts in standard deviations of `real`, and two different levels are 1 apart. An empty
+    cell lies at its column's mean.
+    """
+    stacked = np.concatenate([real, *others])
+    n = len(real)
+    parts = []
+    for j in np.flatnonzero(kept):
+        x = stacked[:, j, None]
+        field = schema.fields[j]
+        if field.categorical:
+            common = np.argsort(-level_shares(x[:n, 0], len(field.levels)))[:MAX_LEVELS]
+            marks = np.column_stack([x == common, ~np.isin(x, common)])
+            x = np.where(np.isnan(x), np.nan, marks)
+            spread = math.sqrt(2)
+        else:
+            x = x - np.nanmedian(x[:n])
+            spread = float(np.nanstd(x[:n]) or np.nanstd(x) or 1.0)
+        parts.append(np.nan_to_num(x - np.nanmean(x[:n], 0)) / spread)
+    return np.split(np.hstack(parts), np.cumsum([n, *map(len, others[:-1])]))
 
 
 def nearest(rows: Array, others: Array) -> Array:
@@ -117,18 +148,25 @@ def coverage(samples: Array, rows: Array, level: float = 0.9) -> Array:
     that is central. So samples of the right distribution score `level` however many values tie.
 
     Args:
-        samples: Shape (n, d), with no empty cell.
-        rows: Shape (m, d). NaN marks an empty cell, and each column has a known one.
+        samples: Shape (n, d), where NaN marks an empty cell. Each column has a known one.
+        rows: Shape (m, d), likewise.
         level: The share of the samples that the range holds.
 
     Returns:
         Shape (d,).
     """
-    tail, shares = (1 - level) / 2, []
+    shares = []
     for drawn, x in zip(np.sort(samples, axis=0).T, rows.T, strict=True):
         x = x[~np.isnan(x)]
-        below = np.searchsorted(drawn, x, "left") / (len(drawn) + 1)
-        above = (np.searchsorted(drawn, x, "right") + 1) / (len(drawn) + 1)
-        central = np.clip(above, tail, 1 - tail) - np.clip(below, tail, 1 - tail)
-        shares.append(np.mean(central / (above - below)))
+        drawn = drawn[~np.isnan(drawn)]
+        ranks = np.searchsorted(drawn, x, "left"), np.searchsorted(drawn, x, "right")
+        shares.append(central_share(*ranks, len(drawn), level).mean())
     return np.array(shares)
+
+
+def central_share(under: np.ndarray, up_to: np.ndarray, count: int, level: float) -> Array:
+    """The central part of each value's ranks, where so many of `count` lie under or up to it."""
+    tail = (1 - level) / 2
+    low = under / (count + 1)
+    high = (up_to + 1) / (count + 1)
+    return (np.clip(high, tail, 1 - tail) - np.clip(low, tail, 1 - tail)) / (high - low)

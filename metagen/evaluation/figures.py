@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from metagen.datasets import Field
 from metagen.errors import check_choice
+from metagen.evaluation.views import value_text
 from metagen.files import PathLike, write_whole
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -22,6 +26,8 @@ COLOURS = (
     "#000000",
     "#882255",
 )
+SAMPLED = COLOURS[0]
+REAL = COLOURS[4]
 MARKERS = "oXs^vDP<>"
 
 Curve = tuple[Sequence[float], Sequence[float]]  # a mean and an error bar for each shot count
@@ -53,18 +59,31 @@ def plot_scores(shots: Sequence[int], panels: Mapping[str, Mapping[str, Curve]])
             else:
                 axes.errorbar(values, [place], xerr=errors, **style)
         if len(shots) > 1:
-            axes.set(xscale="log", xlabel="rows seen of the new task", ylabel=label)
+            axes.set(xscale="log", xlabel="rows seen of the new task")
+            axes.set_ylabel(label, parse_math=False)
             axes.set_xticks(shots, [str(n) for n in shots])
             axes.minorticks_off()
         else:
             axes.set_yticks(range(len(panels[measure])), list(panels[measure]))
-            axes.set(xlabel=label, ylim=(len(panels[measure]) - 0.5, -0.5))
+            axes.set_xlabel(label, parse_math=False)
+            axes.set_ylim(len(panels[measure]) - 0.5, -0.5)
             axes.grid(axis="y", color="0.92")
     seen = "" if len(shots) > 1 else f"From {shots[0]} row{'s' * (shots[0] > 1)} of the new task. "
     figure.suptitle(f"{seen}Bars: standard error of the difference from metagen", fontsize="medium")
     if bars:
         figure.legend(bars.values(), bars, loc="outside right center")
     return figure
+
+
+def label_axis(axis: Axis, field: Field, prefix: str = "") -> None:
+    """Name an axis whose positions are codes of `field`, and write its dates as dates."""
+    is_position = len(field.name) < 4 and field.name.isdecimal()
+    axis.set_label_text(prefix + "column " * is_position + field.name, parse_math=False)
+    if field.kind == "date":
+        axis.set_major_locator(MaxNLocator(2, integer=True))
+        axis.set_major_formatter(lambda code, _: value_text(field, code).replace(" ", "\n"))
+    elif field.kind == "integer":
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def figure_format(path: PathLike) -> str:

@@ -1,46 +1,58 @@
-"""How well a method fills cells that were hidden from it."""
+"""How well a method draws cells that were hidden from it."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from metagen.datasets import Schema
 from metagen.datasets.codes import Array
+from metagen.evaluation.distances import central_share
 from metagen.evaluation.rows import categorical, level_shares
 
 HIDDEN = 0.25  # the share of the known cells that are hidden
-DRAWS = 16
+DRAWS = 19  # so that the least and the greatest bound a 90% interval
+LEVEL = 0.9
 
 
-def draw_losses(schema: Schema, tables: Sequence[Any], truth: Array) -> Array:
-    """The energy score E d(X, y) − ½ E d(X, X′) of hidden cells (Gneiting and Raftery, 2007).
+class CellScores(NamedTuple):
+    """Each cell's scores, (n, d), with 0 where it was not hidden.
 
-    For a number it is the CRPS, and for a level half the Brier score. The estimate is unbiased,
-    so its mean does not depend on the number of draws, and is least for draws from the true law.
+    Attributes:
+        losses: The energy score E d(X, y) − ½ E d(X, X′) (Gneiting and Raftery, 2007). For a number
+            it is the CRPS, and for a level half the Brier score. The estimate is unbiased, so its
+            mean does not depend on the number of draws, and is least for draws from the true law.
+        covered: Whether a number lies within the draws' 90% interval. Ties count in part.
+    """
+
+    losses: Array
+    covered: Array
+
+
+def cell_scores(schema: Schema, draws: Array, truth: Array, pooled: Array) -> CellScores:
+    """Score draws of hidden cells.
 
     Args:
         schema: The columns.
-        tables: Two or more completed tables of n rows, as `impute(draws=)` gives them.
+        draws: The codes (m, n, d) of two or more completed tables.
         truth: The codes (n, d) of the hidden cells, with NaN for all others.
-
-    Returns:
-        Each column's sum over its hidden cells, of shape (d,).
+        pooled: Other rows' codes, (rows, d), which stand in where a method gives no value at all.
     """
-    named = isinstance(tables[0], pd.DataFrame)
-    stacked = pd.concat(tables, ignore_index=True) if named else np.concatenate(tables)
-    draws, m = schema.encode(stacked).reshape(len(tables), *truth.shape), len(tables)
+    draws = _complete(draws, pooled)
+    m = len(draws)
+    levels = categorical(schema)
 
     def distance(a: Array, b: Array) -> Array:
-        return np.where(categorical(schema), a != b, np.abs(a - b))
+        return np.where(levels, a != b, np.abs(a - b))
 
     spread = sum(distance(draws[:k], draws[k]).sum(0) for k in range(1, m)) / (m * (m - 1))
-    return np.where(np.isnan(truth), 0, distance(draws, truth).mean(0) - spread).sum(0)
+    losses = distance(draws, truth).mean(0) - spread
+    covered = central_share((draws < truth).sum(0), (draws <= truth).sum(0), m, LEVEL)
+    hidden = ~np.isnan(truth)
+    return CellScores(np.where(hidden, losses, 0), np.where(hidden & ~levels, covered, 0))
 
 
 def pooled_losses(schema: Schema, pooled: Array, truth: Array) -> Array:
-    """What `draw_losses` gives, on average, for draws from each column of the training tasks.
+    """The losses that draws from each column of the training tasks have on average.
 
     Args:
         schema: The columns.
@@ -48,29 +60,28 @@ def pooled_losses(schema: Schema, pooled: Array, truth: Array) -> Array:
         truth: The codes (n, d) of the hidden cells, with NaN for all others.
 
     Returns:
-        Shape (d,), with 0 for a column that is empty in training.
+        Shape (n, d), with 0 for a column that is empty in training.
     """
     losses = np.zeros(truth.shape)
     for j, field in enumerate(schema.fields):
-        x, hidden = np.sort(pooled[~np.isnan(pooled[:, j]), j]), ~np.isnan(truth[:, j])
-        y, n = truth[hidden, j], len(x)
-        if n and field.categorical:
+        x = np.sort(pooled[~np.isnan(pooled[:, j]), j])
+        hidden = ~np.isnan(truth[:, j])
+        y = truth[hidden, j]
+        if len(x) and field.categorical:
             shares = level_shares(x, len(field.levels))
             losses[hidden, j] = (1 + shares @ shares) / 2 - shares[y.astype(int)]
-        elif n:
-            x, y = x - x[n // 2], y - x[n // 2]
-            below, sums = np.searchsorted(x, y), np.append(0, x.cumsum())
-            miss = (y * (2 * below - n) + sums[-1] - 2 * sums[below]) / n
-            losses[hidden, j] = miss - x @ (2 * np.arange(n) + 1 - n) / n**2
-    return losses.sum(0)
+        elif len(x):
+            middle = x[len(x) // 2]  # Taken out, so that a large offset costs no precision.
+            losses[hidden, j] = _crps(x - middle, y - middle)
+    return losses
 
 
 def relative_errors(losses: Array, reference: Array) -> Array:
-    """Each task's imputation error, on a scale where draws from the pooled columns average 1.
+    """Each task's error, on a scale where the reference averages 1.
 
     Args:
-        losses: The `draw_losses` of one or more models of each task, (tasks, models, d).
-        reference: The `pooled_losses` of the same cells, (tasks, d).
+        losses: The summed losses of one or more models of each task, (tasks, models, d).
+        reference: The reference's summed losses on the same cells, (tasks, d).
 
     Returns:
         Shape (tasks, models). Its mean over tasks is the mean over columns of the ratio of the
@@ -80,3 +91,25 @@ def relative_errors(losses: Array, reference: Array) -> Array:
     if not scored.any():
         return np.full(losses.shape[:2], np.nan)
     return (losses[..., scored] / reference.mean(0)[scored]).mean(-1)
+
+
+def _crps(x: Array, y: Array) -> Array:
+    """The CRPS of the distribution of the sorted values `x`, for each of `y`."""
+    n = len(x)
+    below = np.searchsorted(x, y)
+    sums = np.append(0, x.cumsum())
+    miss = (y * (2 * below - n) + sums[-1] - 2 * sums[below]) / n
+    return miss - x @ (2 * np.arange(n) + 1 - n) / n**2
+
+
+def _complete(draws: Array, pooled: Array) -> Array:
+    """Draws in which the cell does not apply are replaced by the others, since it does."""
+    given = (~np.isnan(draws)).sum(0)
+    if (given == len(draws)).all():
+        return draws
+    places = np.arange(len(draws))[:, None, None]
+    draws = np.take_along_axis(np.sort(draws, 0), places % given.clip(1), 0)
+    known = (~np.isnan(pooled)).sum(0)
+    spaced = ((places[:, 0] + 0.5) / len(draws) * known).astype(int)
+    quantiles = np.take_along_axis(np.sort(pooled, 0), spaced, 0)
+    return np.where(given > 0, draws, quantiles[:, None])

@@ -6,23 +6,31 @@ from typing import Any
 
 import numpy as np
 
+import metagen
 from metagen.datasets import Schema, as_rows
-from metagen.datasets.codes import Array
+from metagen.datasets.codes import Array, Index, Mask, Rows
+from metagen.datasets.reading.table import listing
 from metagen.errors import InputError, check_seed, warn
-from metagen.evaluation.distances import EXACT_PAIRS, coverage, nearest, wasserstein2
+from metagen.evaluation import imputation, tasks
+from metagen.evaluation.answers import blanked
+from metagen.evaluation.baselines.numeric import Adapted
+from metagen.evaluation.distances import EXACT_PAIRS, coverage, embedded, nearest, wasserstein2
+from metagen.evaluation.forecasts import Future
 from metagen.evaluation.rows import (
     categorical,
+    encoder_schema,
     has_schema,
     held_out_codes,
     level_shares,
-    model_codes,
+    schema_of,
+    seen_codes,
 )
-from metagen.evaluation.summaries import mean_and_stderr, strict_json, with_error
+from metagen.evaluation.summaries import mean_and_stderr, ratio_and_stderr, strict_json, with_error
 
 MAX_COMPARED = 20_000  # rows set against samples; the density scores every row
 NEIGHBOURS = 2_000  # the fewest samples drawn, and the most whose nearest row is sought
 BATCHES = 10  # whose scatter gives the error of a Wasserstein distance
-MAX_LEVELS = 30  # of a column, told apart in a distance; the rarer ones count as one
+MAX_DRAWN = 1_000_000  # rows that are sampled from many tasks' models together
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,8 @@ class Evaluation:
         wasserstein2_floor: The distance from one half of the rows to the other.
         wasserstein2_method: "exact" up to 4,000 rows, and then "sliced".
         coverage: The share of numbers and dates within the samples' central 90% range. Ties count
-            in part. NaN if every column is categorical.
+            in part. NaN if every column is categorical. With time, it is the share within the 90%
+            interval of their own forecast.
         nearest_row: The median distance from a sample to the nearest row that the model was
             adapted to. None for a prior, as are the next three.
         nearest_row_real: The same for held-out rows.
@@ -51,6 +60,9 @@ class Evaluation:
         level_distance: The total variation between a categorical column's shares among samples
             and among half of the rows, averaged over such columns. None if there are none.
         level_distance_floor: The same between the two halves.
+        forecast_error: With time, the error of the model's draws of the later rows, and that of a
+            mixed model and of the last value, which is 1. Else None.
+        forecast_error_stderr: Their standard errors over tasks. NaN for one task.
     """
 
     rows: int
@@ -67,6 +79,8 @@ class Evaluation:
     wasserstein2_stderr: float = math.nan
     level_distance: float | None = None
     level_distance_floor: float | None = None
+    forecast_error: dict[str, float] | None = None
+    forecast_error_stderr: dict[str, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON: a number that is not finite becomes None."""
@@ -97,20 +111,31 @@ class Evaluation:
                 ),
                 ("exact copies", f"{self.copies:.1%}", f"real rows: {self.copies_real:.1%}"),
             ]
+        if self.forecast_error is not None and self.forecast_error_stderr is not None:
+            lines.append(("forecast error", "", "lower is better"))
+            for name, error in self.forecast_error.items():
+                lines.append((f"  {name}", with_error(error, self.forecast_error_stderr[name]), ""))
         return "\n".join(f"{name:23}{value:18} {note}".rstrip() for name, value, note in lines)
 
 
-def evaluate(model: Any, rows: Any, seed: int | None = 0) -> Evaluation:
-    """Score a task's model, or a prior, on rows that it has not seen.
+def evaluate(model: Any, rows: Any, seed: int | None = 0, train: Any = None) -> Evaluation:
+    """Score a task's model, many tasks' models or a prior on rows that it has not seen.
 
     With a schema, every known cell counts. Samples are then emptied in the patterns of the real
     rows before any distance is taken, so that empty cells do not tell the two apart. In a
     distance, an empty cell lies at its column's mean.
 
+    With time, only the future is scored: the rows after those that a model was adapted to. A prior
+    is first adapted to the earlier half of each record. The samples are then forecasts, and their
+    error is set beside that of the last value and of a mixed model.
+
     Args:
-        model: A `TaskModel` or a fitted `MetaPrior`.
-        rows: Two or more rows of the model's task.
+        model: A `TaskModel`, a `TaskModels` or a fitted `MetaPrior`.
+        rows: Two or more rows of the model's task. For a `TaskModels`, or a prior with time, a long
+            table.
         seed: Seeds the samples and the split into halves. None gives fresh noise.
+        train: With time, the `TaskFamily` that the prior was fitted on, for the mixed model to
+            learn from. Without it, that baseline has only these tasks' earlier rows, and is weaker.
 
     Returns:
         The scores, each beside what real rows would get.
@@ -129,38 +154,30 @@ def evaluate(model: Any, rows: Any, seed: int | None = 0) -> Evaluation:
     """
     seed = check_seed(seed)
     schema, codes = held_out_codes(model, rows)
-    if (~np.isnan(codes)).any(1).sum() < 2:
-        raise InputError("evaluate needs at least 2 held-out rows: use log_prob for a single row")
-    bits, stderr = bits_per_dim(model, rows if has_schema(model) else codes, seed)
-    real = np.random.default_rng(seed).permutation(codes)[:MAX_COMPARED]
-    whole, seen = model_codes(model, schema, max(len(real), NEIGHBOURS), seed)
+    if schema.time is not None:
+        return _evaluate_future(Future.of(model, schema, rows, seed), train, seed)
+    if train is not None:
+        raise InputError("train= is for the baselines of a forecast, and this model has no time")
+    _check_enough(codes)
+    bits = bits_per_dim(model, _complete_rows(model, rows, codes), seed)
+    order = np.random.default_rng(seed).permutation(len(codes))[:MAX_COMPARED]
+    count = max(len(order), NEIGHBOURS)
+    if isinstance(model, metagen.TaskModels):
+        names = tasks.task_names(_complete_rows(model, rows, codes), model.task_column)
+        whole = _samples_of(model, schema, names[np.resize(_opposite(order), count)], seed)
+    else:
+        whole = schema.encode(model.sample(count, seed=seed))
+    real = codes[order]
     kept = ~np.isnan(real).all(0)
     if not has_schema(model):
-        kept[list(model.encoder.constant)] = False
-    numbers = kept & ~categorical(schema)
+        kept &= tasks.measured(schema)
+    numbers = kept & ~categorical(schema) & ~np.isnan(whole).all(0)
     covered = coverage(whole[:, numbers], real[:, numbers])
-
-    # A distance between finite samples is biased by their size, so each set is as large as a half.
-    # The samples that meet one half take the other's empty cells, as in real against real.
-    size = len(real) // 2
-    first, second = slice(size), slice(size, 2 * size)
-    drawn = np.where(
-        np.resize(np.isnan(np.roll(real[: 2 * size], size, 0)), whole.shape), np.nan, whole
-    )
-    x, y, z = _embedded(schema, kept, real, drawn, seen)
-    method = "exact" if size**2 <= EXACT_PAIRS else "sliced"
-    distance = sum(wasserstein2(y[half], x[half], method, seed) for half in (first, second)) / 2
     return Evaluation(
-        rows=len(codes),
-        bits_per_dim=bits,
-        bits_per_dim_stderr=stderr,
-        wasserstein2=distance,
-        wasserstein2_floor=wasserstein2(x[first], x[second], method, seed),
-        wasserstein2_method=method,
-        wasserstein2_stderr=_distance_stderr(y[: 2 * size], x[: 2 * size], distance, method, seed),
+        len(codes),
+        *bits,
         coverage=float(covered.mean()) if len(covered) else math.nan,
-        **_level_distances(schema, kept, drawn, real, (first, second)),
-        **_copying(y, x, z),
+        **_sample_scores(schema, kept, real, whole, seen_codes(model, schema), seed),
     )
 
 
@@ -171,38 +188,119 @@ def bits_per_dim(model: Any, rows: Any, seed: int | None = 0) -> tuple[float, fl
     their code length from above, which the density at the integers themselves does not.
 
     Args:
-        model: Anything with `log_prob`, and a `schema` or an `encoder`.
+        model: A prior, a model or an adapted baseline.
         rows: The rows to score.
         seed: Seeds the noise on integers. None gives fresh noise.
 
     Returns:
         The mean, and its standard error.
     """
-    if getattr(model, "schema", None) is None:
-        encoder, rng = model.encoder, np.random.default_rng(check_seed(seed))
-        rows = encoder.dequantise(as_rows(rows, encoder.names, encoder.dim), rng)
-        return mean_and_stderr(-model.log_prob(rows) / (math.log(2) * len(encoder.varying)))
-    cells = (~np.isnan(model.schema.encode(rows))).sum(1)
-    bits = -model.log_prob(rows) / (math.log(2) * cells.mean())
-    if not math.isfinite(mean := float(bits.mean())):
-        return mean, math.nan
-    return mean, mean_and_stderr(bits - mean * cells / cells.mean())[1]  # The error of a ratio.
+    if getattr(model, "schema", None) is not None:
+        return _bits(model.log_prob(rows), (~np.isnan(model.schema.encode(rows))).sum(1))
+    if isinstance(model, Adapted):
+        schema = encoder_schema(model.encoder)
+        names = model.encoder.names
+    else:
+        schema = schema_of(model)
+        names = model.columns
+    many = isinstance(model, metagen.TaskModels)
+    codes = schema.encode(rows) if many else as_rows(rows, names, len(schema.fields))
+    whole = np.array([field.kind == "integer" and not field.covariate for field in schema.fields])
+    noise = np.random.default_rng(check_seed(seed)).random(codes.shape) - 0.5
+    spread: Any = codes + (whole & (codes == codes.round())) * noise
+    if many:
+        owners = tasks.task_names(rows, model.task_column)
+        spread = tasks.long_table(
+            schema, Rows(spread, np.arange(len(codes))), model.task_column, owners
+        )
+    return _bits(model.log_prob(spread), np.full(len(codes), tasks.measured(schema).sum()))
 
 
-def _embedded(schema: Schema, kept: np.ndarray, real: Array, *others: Array) -> list[Array]:
-    """Points for each set of codes, scaled by `real`. An empty cell lies at its column's mean."""
-    stacked, n, parts = np.concatenate([real, *others]), len(real), []
-    for j in np.flatnonzero(kept):
-        x, field = stacked[:, j, None], schema.fields[j]
-        if field.categorical:
-            common = np.argsort(-level_shares(x[:n, 0], len(field.levels)))[:MAX_LEVELS]
-            marks = np.column_stack([x == common, ~np.isin(x, common)])
-            x, spread = np.where(np.isnan(x), np.nan, marks), math.sqrt(2)
-        else:
-            x = x - np.nanmedian(x[:n])
-            spread = float(np.nanstd(x[:n]) or np.nanstd(x) or 1.0)
-        parts.append(np.nan_to_num(x - np.nanmean(x[:n], 0)) / spread)
-    return np.split(np.hstack(parts), np.cumsum([n, *map(len, others[:-1])]))
+def _bits(log_prob: Array, cells: Index) -> tuple[float, float]:
+    return ratio_and_stderr(-log_prob / math.log(2), cells.astype(float))
+
+
+def _complete_rows(model: Any, rows: Any, codes: Array) -> Any:
+    """The rows that `codes` stand for: without a schema, those that have no empty cell."""
+    if has_schema(model):
+        return rows
+    if not isinstance(model, metagen.TaskModels):
+        return codes
+    return metagen.datasets.as_frame(rows)[~np.isnan(schema_of(model).encode(rows)).any(1)]
+
+
+def _check_enough(codes: Array) -> None:
+    if (~np.isnan(codes)).any(1).sum() < 2:
+        raise InputError("evaluate needs at least 2 held-out rows: use log_prob for a single row")
+
+
+def _evaluate_future(future: Future, train: Any, seed: int) -> Evaluation:
+    schema = future.schema
+    asked = future.asked
+    measured = tasks.measured(schema)
+    _check_enough(asked.codes[:, measured])
+    bits = _bits(future.answers.log_density(asked), (~np.isnan(asked.codes[:, measured])).sum(1))
+    drawn = future.answers.draw(blanked(schema, asked), imputation.DRAWS, seed)
+    order = np.random.default_rng(seed).permutation(len(asked))[:MAX_COMPARED]
+    whole = np.concatenate(drawn[:, _opposite(order)])[: max(len(order), NEIGHBOURS)]
+    real = asked.codes[order]
+    kept = measured & ~np.isnan(real).all(0)
+    return Evaluation(
+        len(asked),
+        *bits,
+        **future.scores(drawn, train, seed),
+        **_sample_scores(schema, kept, real, whole, future.seen.codes, seed),
+    )
+
+
+def _opposite(items: np.ndarray) -> np.ndarray:
+    """The items with their two halves swapped. An odd one is left out."""
+    size = len(items) // 2
+    return np.roll(items[: 2 * size], size, 0)
+
+
+def _samples_of(models: Any, schema: Schema, wanted: np.ndarray, seed: int) -> Array:
+    """The codes of one sample for each name in `wanted`, from that task's model."""
+    names, owners, counts = np.unique(wanted, return_inverse=True, return_counts=True)
+    if unknown := [name for name in names if name not in models]:
+        raise InputError(
+            f"the models have no task {listing(unknown)}: adapt them to its rows first"
+        )
+    each = int(min(counts.max(), max(MAX_DRAWN // len(models), 1)))
+    table = models.sample(each, seed=seed)
+    codes = schema.encode(table)
+    drawn_names = tasks.task_names(table, models.task_column)
+    order = drawn_names.argsort(kind="stable")
+    starts = np.searchsorted(drawn_names[order], names)
+    samples = np.empty((len(wanted), codes.shape[1]))
+    for start, rows in zip(starts, tasks.positions_by_task(owners, len(names)), strict=True):
+        samples[rows] = codes[order[start + np.arange(len(rows)) % each]]
+    return samples
+
+
+def _sample_scores(
+    schema: Schema, kept: Mask, real: Array, whole: Array, seen: Array, seed: int
+) -> dict[str, Any]:
+    """The distances, in the `kept` columns, of the samples `whole` from the `real` and `seen` rows.
+
+    A distance between finite samples is biased by their size, so each set is as large as a half.
+    The samples that meet one half take the other's empty cells, as in real against real.
+    """
+    size = len(real) // 2
+    halves = (slice(size), slice(size, 2 * size))
+    drawn = np.where(np.resize(np.isnan(_opposite(real)), whole.shape), np.nan, whole)
+    x, y, z = embedded(schema, kept, real, drawn, seen)
+    method = "exact" if size**2 <= EXACT_PAIRS else "sliced"
+    distance = sum(wasserstein2(y[half], x[half], method, seed) for half in halves) / 2
+    stderr = _distance_stderr(y[: 2 * size], x[: 2 * size], distance, method, seed)
+    return {
+        "wasserstein2": distance,
+        "wasserstein2_floor": wasserstein2(x[halves[0]], x[halves[1]], method, seed),
+        "wasserstein2_method": method,
+        "wasserstein2_stderr": stderr,
+        **_level_distances(schema, kept, drawn, real, halves),
+        **_copying(y, x, z),
+    }
 
 
 def _distance_stderr(drawn: Array, real: Array, distance: float, method: str, seed: int) -> float:

@@ -15,6 +15,16 @@ def mean_and_stderr(values: Array) -> tuple[float, float]:
     return float(values.mean()), math.sqrt(values.var(ddof=1) / len(values)) if known else math.nan
 
 
+def ratio_and_stderr(totals: Array, counts: Array) -> tuple[float, float]:
+    """The ratio of the sums of independent `totals` and `counts`, each (n,), and its error."""
+    if not counts.any():
+        return math.nan, math.nan
+    ratio = float(totals.sum() / counts.sum())
+    if not math.isfinite(ratio):
+        return ratio, math.nan
+    return ratio, mean_and_stderr((totals - ratio * counts) / counts.mean())[1]
+
+
 def with_error(value: float, stderr: float) -> str:
     """A number for a table, with its standard error if that is known."""
     style = ".3f" if abs(value) < 1e4 else ".2g"
@@ -22,7 +32,9 @@ def with_error(value: float, stderr: float) -> str:
 
 
 def strict_json(value: Any) -> Any:
-    """Replace tuples by lists, and NaN and infinity by None, at any depth."""
+    """Replace tuples and arrays by lists, and NaN and infinity by None, at any depth."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

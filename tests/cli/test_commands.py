@@ -126,18 +126,3 @@ def test_a_random_seed_is_fresh_and_is_shown_so_that_it_can_be_repeated(run):
     first, second = (run("sample model -n 5 --seed random -q") for _ in range(2))
     assert first.out != second.out
     assert run(f"sample model -n 5 {re.search('--seed [0-9]+', first.err)[0]}").out == first.out
-
-
-def test_the_demo_asks_each_question_and_prints_scores_that_its_files_reproduce(run, monkeypatch):
-    trips = metagen.datasets.load("trips")
-    small = {name: trips[name][:40] for name in list(trips)[::6]}
-    monkeypatch.setattr(
-        metagen.datasets, "load", lambda _: metagen.TaskFamily(small, schema=trips.schema)
-    )
-    out = run("demo --steps 0 -o shown").out
-    again = run("evaluate shown/model.safetensors shown/held_out.csv").out
-    assert again in out and re.search(r"^masked network +\d\.\d+ +\d\.\d+$", out, re.MULTILINE)
-    assert all(f"\n{word}" in out for word in ("sample(given=)", "impute", "predict", "outliers"))
-    assert pd.read_csv("shown/samples.csv").shape == (1000, trips.dim)
-    assert len(pd.read_csv("shown/rows.csv")) == 20
-    assert [path.read_bytes()[:4] for path in Path("shown").glob("*.png")] == [b"\x89PNG"] * 3

@@ -41,5 +41,23 @@ def shops():
 
 
 @pytest.fixture(scope="session")
+def growth():
+    """Records of six visits. A chick's weight rises at its own rate, and faster on a rich diet."""
+    rng = np.random.default_rng(0)
+    chick = np.arange(48).repeat(6)
+    day = np.tile(np.arange(6), 48) * 3 + rng.integers(0, 3, len(chick))
+    rich = chick % 2 == 0
+    rate = 4 + 2 * rich + rng.normal(0, 0.7, 48)[chick]
+    weight = 40 + rate * day + rng.normal(0, 1.5, len(chick))
+    diet = np.where(rich, "rich", "plain")
+    return pd.DataFrame({"chick": chick, "day": day, "diet": diet, "weight": weight})
+
+
+@pytest.fixture(scope="session")
+def growth_prior(growth):
+    return metagen.MetaPrior(steps=40, progress=False).fit(growth[72:], "chick", time="day")
+
+
+@pytest.fixture(scope="session")
 def shop_prior(shops):
     return metagen.MetaPrior(steps=40, progress=False).fit(shops)

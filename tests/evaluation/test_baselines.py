@@ -108,8 +108,8 @@ def test_equal_seeds_agree_and_others_differ(family):
     assert first == again != other
 
 
-def test_training_has_the_models_budget_and_ends_once_it_has_converged(family, monkeypatch):
-    monkeypatch.setattr("metagen.generative.presets.default.fitting.STEPS", 640)
+def test_training_has_a_budget_and_ends_once_it_has_converged(family, monkeypatch):
+    monkeypatch.setattr("metagen.evaluation.baselines.base.STEPS", 640)
     baseline = baselines.StudentT(shots=5).fit(family)
     *earlier, last = baseline.learning_curve.values()
     assert baseline.steps == 640 > max(baseline.learning_curve) >= 80

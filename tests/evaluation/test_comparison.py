@@ -11,6 +11,7 @@ from metagen.evaluation import Comparison
 from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES, MixedBaseline, NumericBaseline
 
 QUICK = {"steps": 0, "progress": False, "impute": False}
+STUDENT = "hierarchical Student-t"
 
 
 def made_up(**scores):
@@ -21,24 +22,24 @@ def made_up(**scores):
 
 @pytest.fixture(autouse=True)
 def one_draw_of_each_task(monkeypatch):
-    monkeypatch.setattr("metagen.evaluation.comparison.MAX_DRAWS", 1)
-
-
-def only(monkeypatch, *names):
-    for registry in (BASELINES, MIXED_BASELINES):
-        for name in set(registry) - set(names):
-            monkeypatch.delitem(registry, name)
+    monkeypatch.setattr("metagen.evaluation.holdout.MAX_DRAWS", 1)
 
 
 def break_adapting(monkeypatch, fault):
     faults = {
         "sees few of the rows": lambda rows: rows[:3],
         "misplaces the task": lambda rows: rows + 0.5,
-        "doubles the spread": lambda rows: 2 * rows - rows.mean(0),
-        "loses the dependence": lambda rows: np.column_stack([rows[:, 0], rows[::-1, 1]]),
+        "doubles the spread": lambda rows: 2 * rows - rows.mean(),
+        "loses the dependence": lambda rows: rows.assign(**{"1": rows["1"].to_numpy()[::-1]}),
     }
     adapt = MetaPrior.adapt
-    monkeypatch.setattr(MetaPrior, "adapt", lambda self, rows: adapt(self, faults[fault](rows)))
+
+    def faulty(self, table, seed, task):
+        parts = table.drop(columns=task).groupby(table[task])
+        broken = pd.concat(faults[fault](rows).assign(**{task: name}) for name, rows in parts)
+        return adapt(self, broken, seed=seed, task=task)
+
+    monkeypatch.setattr(MetaPrior, "adapt", faulty)
 
 
 @pytest.fixture(scope="module")
@@ -71,27 +72,26 @@ def test_only_a_sound_model_comes_near_the_entropy_of_gaussians(fault, fit_once,
     for name in range(16):  # Each has its own mean, spread and sign of correlation, 0.8 or −0.8.
         z = rng.standard_normal((240, 2)) @ [[1, 0.8 * (-1) ** name], [0, 0.6]]
         tasks[name] = rng.normal(0, 2, 2) + z * np.exp(np.array([1, -1]) * rng.normal(0, 0.4))
-    only(monkeypatch, *([] if fault else ["KDE"]), "hierarchical Student-t")
     monkeypatch.setattr(MetaPrior, "fit", fit_once)
     if fault:
         break_adapting(monkeypatch, fault)
-    result = compare(tasks, shots=40, steps=40, progress=False, impute=False)
+    result = compare(tasks, 40, steps=40, progress=False, impute=False, baselines=STUDENT)
     entropy = math.log2(2 * math.pi * math.e * 0.6) / 2
     gaps = {name: scores.mean() - entropy for name, scores in result.scores.items()}
     assert (-0.04 < gaps["metagen"] < 0.1) == (fault is None)
     assert -0.04 < gaps["hierarchical Student-t"] < 0.1 and gaps["unadapted prior"] > 0.8
 
 
-def test_metagen_beats_a_tuned_student_t_on_curved_tasks(monkeypatch):
-    only(monkeypatch, "hierarchical Student-t")
-    result = compare(datasets.load("shapes"), shots=50, steps=100, progress=False, impute=False)
+def test_metagen_beats_a_tuned_student_t_on_curved_tasks():
+    result = compare(
+        datasets.load("shapes"), 50, steps=100, progress=False, impute=False, baselines=STUDENT
+    )
     assert result.verdict == "metagen beats every baseline at 50 shots."
 
 
 def test_on_mixed_rows_metagen_beats_independent_columns_at_both_jobs(shops, monkeypatch):
-    only(monkeypatch, "independent columns")
-    monkeypatch.setattr("metagen.evaluation.comparison.MAX_DRAWS", 2)
-    result = compare(shops, shots=20, steps=60, progress=False)
+    monkeypatch.setattr("metagen.evaluation.holdout.MAX_DRAWS", 2)
+    result = compare(shops, shots=20, steps=60, progress=False, baselines="independent columns")
     for part in (result, result.imputation):
         assert list(part.scores) == ["metagen", "unadapted prior", "independent columns"]
         assert part.verdict == "metagen beats every baseline at 20 shots."
@@ -100,12 +100,14 @@ def test_on_mixed_rows_metagen_beats_independent_columns_at_both_jobs(shops, mon
     assert "Imputation error on 3 held-out tasks" in str(result)
 
 
-def test_under_a_schema_free_columns_are_not_scored(monkeypatch):
-    only(monkeypatch, "independent columns")
+def test_under_a_schema_free_columns_are_not_scored():
     rng = np.random.default_rng(0)
     tasks = {k: pd.DataFrame(rng.poisson(20 + k, (40, 2)), columns=["a", "b"]) for k in range(6)}
     wider = {k: rows.assign(total=rows.a + rows.b, town=f"t{k % 3}") for k, rows in tasks.items()}
-    plain, padded = (compare(x, 10, schema="auto", **QUICK).scores for x in (tasks, wider))
+    plain, padded = (
+        compare(x, 10, schema="auto", baselines="independent columns", **QUICK).scores
+        for x in (tasks, wider)
+    )
     for name in plain:
         np.testing.assert_allclose(padded[name], plain[name], rtol=0.1)
 
@@ -123,7 +125,7 @@ def test_no_method_is_fitted_on_a_held_out_task(family, monkeypatch):
     assert (len(result.tasks), result.shots) == (3, (5, 9))
     assert seen == [set(family) - set(result.tasks)] * 8
     assert list(result.scores) == ["metagen", "unadapted prior", *BASELINES]
-    assert list(result.imputation.scores)[2:] == list(MIXED_BASELINES)
+    assert list(result.imputation.scores)[2:] == [*MIXED_BASELINES, "mixed model"]
 
 
 def test_equal_seeds_agree_and_others_differ(family):
@@ -132,8 +134,8 @@ def test_equal_seeds_agree_and_others_differ(family):
 
 
 def test_shots_that_the_tasks_cannot_spare_are_left_out_aloud(family):
-    with pytest.warns(MetagenWarning, match="left out 56 shots"):
-        assert compare(family, shots=(55, 56), **QUICK).shots == (55,)
+    with pytest.warns(MetagenWarning, match="left out 60 shots"):
+        assert compare(family, shots=(59, 60), **QUICK).shots == (59,)
 
 
 def test_a_column_constant_in_each_task_changes_no_score():
@@ -147,7 +149,10 @@ def test_a_column_constant_in_each_task_changes_no_score():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"shots": 56}, "at most 55 shots"),
+        ({"shots": 60}, "at most 59 shots"),
+        ({"column": "age"}, "no column 'age'"),
+        ({"baselines": "last value"}, "unknown baseline"),
+        ({"baselines": []}, "baselines is empty"),
         ({"shots": 0}, "shots"),
         ({"shots": []}, "shots is empty"),
         ({"seed": -1}, "seed"),
@@ -159,6 +164,44 @@ def test_a_column_constant_in_each_task_changes_no_score():
 def test_bad_settings_are_refused(family, options, cause):
     with pytest.raises(InputError, match=cause):
         compare(family, **{"shots": 5, **QUICK, **options})
+
+
+def pairs(tasks=240):
+    """Tasks of two rows: y = age + a task's effect + noise, with variances 1, 1 and 1/4."""
+    rng = np.random.default_rng(0)
+    age, effect = rng.normal(size=(2, tasks)).repeat(2, 1)
+    y = age + effect + rng.normal(0, 0.5, 2 * tasks)
+    x = rng.normal(size=2 * tasks)
+    return pd.DataFrame({"twin": np.arange(2 * tasks) // 2, "age": age, "x": x, "y": y})
+
+
+def test_one_column_of_two_row_tasks_gets_the_errors_of_the_true_law():
+    options = {"task": "twin", "schema": "auto", "baselines": "mixed model", "progress": False}
+    result = compare(pairs(800), column="y", steps=40, **options)
+    assert (result.shots, len(result.tasks), result.columns.names) == ((1,), 200, ("y",))
+    # A Gaussian's CRPS is in proportion to its spread: 1.5 pooled, and less as more is known.
+    adapted = math.sqrt(0.25 + 1 / (1 + 4)) / 1.5
+    truths = {"metagen": adapted, "mixed model": adapted, "unadapted prior": math.sqrt(1.25) / 1.5}
+    assert {k: x.mean() for k, x in result.scores.items()} == pytest.approx(truths, rel=0.15)
+    assert result.columns.coverage("mixed model", 0)[0] == pytest.approx(0.9, abs=0.06)
+    assert str(result).startswith("Prediction error of y on 200 held-out tasks of 800")
+
+
+def test_a_few_long_tasks_do_not_stand_for_many_short_ones():
+    table = pairs(60)
+    table = table.assign(twin=table.twin.where(table.twin >= 20, table.twin // 4))[:-1]
+    table = table.drop(columns="age")
+    usual = compare(table, task="twin", schema="auto", steps=0, progress=False)
+    assert (usual.shots, usual.eligible, usual.total) == ((1,), 44, 45)
+    assert all(np.isfinite(x).all() for x in (usual.scores | usual.imputation.scores).values())
+    long = compare(table, shots=5, task="twin", **QUICK)
+    assert "the 5 tasks that have more than 5 rows. The 40 others" in str(long)
+    assert (long.to_dict()["eligible_tasks"], long.to_dict()["total_tasks"]) == (5, 45)
+
+
+def test_a_covariate_is_not_a_column_to_score():
+    with pytest.raises(InputError, match="'age' is a covariate"):
+        compare(pairs(40), task="twin", schema="auto", column="age", **QUICK)
 
 
 def test_one_task_is_refused(family):

@@ -113,3 +113,10 @@ def test_coverage_is_the_normal_mass_within_the_samples_range():
 def test_ties_do_not_inflate_coverage():
     samples, rows = np.random.default_rng(0).poisson([0.1, 1, 5], (2, 20_000, 3))
     np.testing.assert_allclose(coverage(samples, rows), 0.9, atol=0.01)
+
+
+def test_the_sliced_distance_does_not_overflow_where_numpy_counts_in_32_bits(monkeypatch):
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda n, dtype=np.int32: arange(n, dtype=dtype))
+    a, b = (np.linspace(0, 1, n)[:, None] for n in (50_000, 60_000))
+    assert distances._sliced_cost(a, b + 3, np.random.default_rng(0)) == pytest.approx(9)

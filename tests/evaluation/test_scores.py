@@ -6,10 +6,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from metagen import InputError, MetagenWarning, TaskFamily, evaluate
+from metagen import InputError, MetagenWarning, evaluate
 from metagen.datasets import Field, Schema
 from metagen.evaluation.scores import bits_per_dim
-from metagen.generative.transforms.encoder import TableEncoder
 
 ENTROPY = math.log2(2 * math.pi * math.e) / 2  # of a standard normal, in bits
 
@@ -21,10 +20,15 @@ def normal(rows, seed=1):
 class Gaussian:
     """A model whose every score is known: N(mean, scale²) in each of two columns."""
 
+    schema = columns = None
+    integers = ()
+
     def __init__(self, mean=0.0, scale=1.0):
         self.law = stats.norm(mean, scale)
         self.rows = mean + scale * normal(20, seed=99)
-        self.encoder = TableEncoder.fit(TaskFamily({"task": self.rows}))
+
+    def describe(self):
+        return {"columns": [0, 1], "integers": self.integers, "constants": [], "bounds": {}}
 
     def sample(self, n, seed):
         return self.law.rvs((n, 2), np.random.default_rng(seed))
@@ -84,7 +88,7 @@ def test_a_change_of_units_moves_the_bits_alone():
 
 def test_a_spike_at_each_integer_earns_no_bits():
     model = Gaussian(scale=0.2)
-    model.encoder = TableEncoder.fit(TaskFamily({"task": np.eye(2)}))
+    model.integers = (0, 1)
     bits, stderr = bits_per_dim(model, np.zeros((2000, 2)))
     truth = (math.log(0.2 * math.sqrt(2 * math.pi)) + (1 / 12) / (2 * 0.2**2)) / math.log(2)
     assert abs(bits - truth) < 3 * stderr
@@ -187,3 +191,19 @@ def test_a_model_with_a_schema_is_scored_on_every_row_and_on_new_levels(shops, s
     result = evaluate(model, rest, seed=None)
     assert result.rows == 60 and result.bits_per_dim < evaluate(shop_prior, rest).bits_per_dim
     assert result.copies < 0.01 < result.nearest_row
+
+
+@pytest.mark.parametrize("names", [("family", "prior"), ("shops", "shop_prior")])
+def test_many_tasks_are_each_scored_by_their_own_model(names, request):
+    family, prior = map(request.getfixturevalue, names)
+    parts = [
+        pd.DataFrame(family[k], columns=family.columns).assign(site=k) for k in list(family)[:4]
+    ]
+    table = pd.concat(parts)
+    few = table.groupby("site").cumcount() < 10
+    models = prior.adapt(table[few], task="site")
+    right = evaluate(models, table[~few])
+    wrong = evaluate(models, table[~few].assign(site=lambda t: t.site.to_numpy()[::-1]))
+    assert right.rows == (~few).sum()
+    assert right.bits_per_dim < wrong.bits_per_dim - 0.2
+    assert right.wasserstein2 < 1.3 * right.wasserstein2_floor

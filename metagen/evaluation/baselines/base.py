@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from metagen.errors import InputError, check_count, check_seed
-from metagen.generative.presets.default import fitting
 from metagen.generative.transforms.encoder import Bounds
 from metagen.nn.episodes import Episodes
 from metagen.nn.trainer import Stage, Trainer
 
 SHOTS = (5, 20, 50)
+STEPS = 4000  # the default budget
 MAX_SUPPORT = 500
 QUERIES, CHECK_QUERIES = 32, 128  # of each task, in a training step and in a held-out check
 CHECK_COLUMNS = 256
@@ -36,7 +36,7 @@ class Baseline(ABC):
 
     Args:
         seed: Seeds the weights and the episodes. None draws a fresh seed.
-        steps: The most training steps. The default is the budget of `MetaPrior`.
+        steps: The most training steps. The default is 4,000.
         bounds: The limits of columns, as for `MetaPrior`.
         shots: The numbers of rows seen for which it is tuned.
 
@@ -64,7 +64,7 @@ class Baseline(ABC):
         shots: int | Iterable[int] = SHOTS,
     ) -> None:
         self.seed = check_seed(seed)
-        self.steps = fitting.STEPS if steps is None else check_count("steps", steps, low=0)
+        self.steps = STEPS if steps is None else check_count("steps", steps, low=0)
         self.bounds = bounds
         self.shots = shot_counts(shots)
 

@@ -4,6 +4,8 @@ Like the model, they give a chance to a level, an integer or a date and a densit
 use every known cell, and they keep the share of values that heap, such as exact zeros.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -13,11 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from metagen.datasets import Schema, as_family, as_frame
-from metagen.datasets.codes import Array
+from metagen.datasets.codes import Array, Index, Rows
 from metagen.errors import check_count, check_seed
 from metagen.evaluation.baselines import copula
 from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode
 from metagen.evaluation.baselines.marginals import NormalScores, pseudo_observations
+from metagen.evaluation.tasks import positions_by_task, stacked
 from metagen.stochastic.seeding import generator, uniform
 
 
@@ -65,7 +68,7 @@ class CellEncoder:
 
 @dataclass(frozen=True)
 class AdaptedCells:
-    """A mixed baseline's distribution for one task."""
+    """A mixed baseline's distribution for each task of `support`, (tasks, n, 5, d)."""
 
     cells: CellEncoder
     density: Any
@@ -76,7 +79,6 @@ class AdaptedCells:
         """The schema of the family."""
         return self.cells.schema
 
-    @torch.no_grad()
     def log_prob(self, rows: Any) -> Array:
         """The log probability of each row's known cells, measured as a model's is.
 
@@ -86,11 +88,8 @@ class AdaptedCells:
         Returns:
             Shape (n,).
         """
-        codes = self.schema.encode(rows)
-        parts = [self.density.chain(self.support[None], x[None])[0] for x in self._chunks(codes)]
-        return torch.cat(parts).numpy() - self.cells.log_volumes(codes)
+        return self.log_density(self._of_first_task(rows))
 
-    @torch.no_grad()
     def impute(self, rows: Any, draws: int, seed: int | None = 0) -> list[pd.DataFrame]:
         """Draw each empty cell given its row's known cells, independently of the other draws.
 
@@ -102,18 +101,52 @@ class AdaptedCells:
         Returns:
             Tables of the schema's columns, with the index of `rows`.
         """
-        draws, rng = check_count("draws", draws), generator(check_seed(seed))
-        codes, index = self.schema.encode(rows), as_frame(rows).index
-        parts = [self.density.draw(self.support, x, draws, rng) for x in self._chunks(codes)]
-        drawn = self.cells.decode(*(torch.cat(x, 1).numpy() for x in zip(*parts, strict=True)))
-        filled = np.where(np.isnan(codes), drawn, codes).reshape(-1, codes.shape[1])
-        table, n = self.schema.decode(filled), len(codes)
-        return [table[k * n : (k + 1) * n].set_axis(index) for k in range(draws)]
+        asked = self._of_first_task(rows)
+        table = self.schema.decode(self.draw(asked, check_count("draws", draws), check_seed(seed)))
+        index = as_frame(rows).index
+        return [table[k * len(asked) : (k + 1) * len(asked)].set_axis(index) for k in range(draws)]
 
-    def _chunks(self, codes: Array) -> tuple[Tensor, ...]:
-        dim = codes.shape[1]
-        size = max(CHUNK_CELLS // (dim * max(dim, len(self.support), 64)), 1)
-        return torch.from_numpy(self.cells.encode(codes)).split(size)
+    @torch.no_grad()
+    def log_density(self, asked: Rows) -> Array:
+        """As `log_prob`, for the codes of any of the tasks. Those of as many rows go together."""
+        queries = torch.from_numpy(self.cells.encode(asked.codes))
+        by_length = defaultdict(list)
+        for rows in self._chunks(asked):
+            by_length[len(rows)].append(rows)
+        result = np.zeros(len(asked))
+        for length, chunks in by_length.items():
+            count = max(self._chunk_rows // length, 1)
+            for start in range(0, len(chunks), count):
+                rows = np.array(chunks[start : start + count])
+                support = self.support[asked.owners[rows[:, 0]]]
+                result[rows] = self.density.chain(support, queries[torch.tensor(rows)]).numpy()
+        return result - self.cells.log_volumes(asked.codes)
+
+    @torch.no_grad()
+    def draw(self, asked: Rows, draws: int, seed: int) -> Array:
+        """As `impute`, from the codes of any of the tasks to codes (draws, n, d)."""
+        rng = generator(seed)
+        queries = torch.from_numpy(self.cells.encode(asked.codes))
+        scores, codes = np.zeros((2, draws, *asked.codes.shape))
+        for rows in self._chunks(asked):
+            support = self.support[asked.owners[rows[0]]]
+            drawn = self.density.draw(support, queries[rows], draws, rng)
+            scores[:, rows], codes[:, rows] = (part.numpy() for part in drawn)
+        return np.where(np.isnan(asked.codes), self.cells.decode(scores, codes), asked.codes)
+
+    def _of_first_task(self, rows: Any) -> Rows:
+        return stacked([self.schema.encode(rows)])
+
+    @property
+    def _chunk_rows(self) -> int:
+        _, shots, _, dim = self.support.shape
+        return max(CHUNK_CELLS // (dim * max(dim, shots, 64)), 1)
+
+    def _chunks(self, asked: Rows) -> Iterator[Index]:
+        """The positions of a few rows of one task at a time."""
+        for rows in positions_by_task(asked.owners, len(self.support)):
+            for start in range(0, len(rows), self._chunk_rows):
+                yield rows[start : start + self._chunk_rows]
 
 
 class MixedBaseline(Baseline):
@@ -153,7 +186,12 @@ class MixedBaseline(Baseline):
             InputError: If the baseline is not fitted, or the rows do not have its columns.
         """
         self._check_fitted()
-        support = self.cells.encode(self.cells.schema.encode(rows))
+        return self.adapt_codes(stacked([self.cells.schema.encode(rows)]))
+
+    def adapt_codes(self, seen: Rows) -> AdaptedCells:
+        """As `adapt`, for the codes of several tasks, which must have equally many rows."""
+        rows = np.array(positions_by_task(seen.owners, seen.owners.max() + 1))
+        support = self.cells.encode(seen.codes)[rows]
         return AdaptedCells(self.cells, self.density, torch.from_numpy(support))
 
     def _build(self, tasks: list[Tensor]) -> nn.Module:

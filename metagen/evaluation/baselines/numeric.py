@@ -14,10 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from metagen.datasets import as_family, as_rows
+from metagen.datasets.codes import Array, Rows
 from metagen.errors import InputError, check_count
 from metagen.evaluation.baselines import densities
 from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode, capped_loss
-from metagen.generative.transforms.encoder import Array, TableEncoder
+from metagen.evaluation.tasks import positions_by_task
+from metagen.generative.transforms.encoder import TableEncoder
 from metagen.stochastic.seeding import generator
 
 Rates = tuple[float, float]  # of a flow's couplings, and of its shift and scale
@@ -49,6 +51,21 @@ class Adapted:
         parts = [self.density(self.support, chunk).numpy() for chunk in chunks if len(chunk)]
         result = np.where(incomplete, np.nan, -np.inf)
         result[possible] = np.concatenate([[], *parts]) + log_det
+        return result
+
+
+@dataclass(frozen=True)
+class AdaptedToEach:
+    """A numeric baseline's densities for several tasks."""
+
+    tasks: list[Adapted]
+
+    def log_density(self, asked: Rows) -> Array:
+        """The log density of each row under its own task's density, (n,)."""
+        result = np.zeros(len(asked))
+        groups = positions_by_task(asked.owners, len(self.tasks))
+        for task, rows in zip(self.tasks, groups, strict=True):
+            result[rows] = task.log_prob(asked.codes[rows])
         return result
 
 
@@ -89,6 +106,11 @@ class NumericBaseline(Baseline):
         rows = as_rows(rows, self.encoder.names, self.encoder.dim)
         support = self._encode(torch.from_numpy(rows), self.seed)
         return Adapted(self.encoder.for_task(rows), self.density, support)
+
+    def adapt_codes(self, seen: Rows) -> AdaptedToEach:
+        """As `adapt`, for the rows of several tasks."""
+        groups = positions_by_task(seen.owners, seen.owners.max() + 1)
+        return AdaptedToEach([self.adapt(seen.codes[rows]) for rows in groups])
 
     def _encode(self, rows: Tensor, seed: int) -> Tensor:
         """Rows (..., dim) as coordinates (..., d), with noise on the integers."""
