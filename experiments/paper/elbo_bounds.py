@@ -13,7 +13,7 @@ from experiments.common import harness
 from experiments.common.fewshot import fitted
 from experiments.common.harness import timed
 from metagen.generative import Diffusion, Paper
-from metagen.generative.transforms.flow import RealNVP
+from metagen.nn.flow import RealNVP
 from metagen.stochastic.processes import Process, Schedule, brownian
 from metagen.stochastic.seeding import generator
 

@@ -10,6 +10,7 @@ import numpy as np
 import metagen
 from metagen.datasets import TaskFamily, as_family
 from metagen.datasets.codes import Array, Mask, Rows
+from metagen.datasets.encoder import Bounds
 from metagen.datasets.schema import SchemaLike
 from metagen.datasets.tasks import TaskColumns
 from metagen.errors import InputError, check_choice, check_seed
@@ -19,7 +20,6 @@ from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES, TABLE_BASEL
 from metagen.evaluation.baselines.base import SHOTS
 from metagen.evaluation.holdout import Cases, HoldOut, derived
 from metagen.evaluation.verdict import MODEL, PRIOR, ColumnScores, Comparison
-from metagen.generative.transforms.encoder import Bounds
 from metagen.progress import progress_bar
 
 IMPUTED_ROWS = 40  # of each draw of a task

@@ -8,11 +8,11 @@ import numpy as np
 
 from metagen.datasets import Schema, TaskFamily
 from metagen.datasets.codes import Array, Index, Mask, Rows
+from metagen.datasets.encoder import Bounds, TableEncoder
 from metagen.errors import InputError, warn
 from metagen.evaluation import tasks
 from metagen.evaluation.baselines.base import SHOTS, shot_counts
 from metagen.evaluation.rows import encoder_schema
-from metagen.generative.transforms.encoder import Bounds, TableEncoder
 
 FEW_SHOTS = (1, 2)  # stand in for the default shots where most tasks are too short for those
 MIN_ELIGIBLE = 4  # tasks that must have a row to spare: two to hold out, and two to train on

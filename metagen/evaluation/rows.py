@@ -7,8 +7,8 @@ import numpy as np
 
 from metagen.datasets import Field, Schema, as_rows
 from metagen.datasets.codes import Array, Mask
+from metagen.datasets.encoder import TableEncoder
 from metagen.errors import InputError
-from metagen.generative.transforms.encoder import TableEncoder
 
 
 def has_schema(model: Any) -> bool:

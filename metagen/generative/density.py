@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from metagen.errors import InputError
 from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.flow import RealNVP
-from metagen.generative.transforms.warp import Warp
+from metagen.nn.flow import RealNVP
+from metagen.nn.warp import Warp
 from metagen.stochastic.modes import outside_inference
 
 CHUNK = 2**20  # numbers in the widest tensor of one chunk

@@ -9,34 +9,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from metagen.datasets import Schema
+from metagen.datasets.codes import Array, Index, Mask, Rows
 
-Array = NDArray[np.float64]
-Index = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+__all__ = ["NO_TWIN", "Array", "Asked", "Boxes", "Index", "Law", "Mask", "Rows", "Saved", "Tasks"]
+
 Saved = tuple[dict[str, Any], dict[str, Tensor]]  # a file's settings, as JSON values, and tensors
 
 NO_TWIN = -1
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows of a batch of tasks, in any order.
-
-    Args:
-        codes: The cells, with NaN for an empty one, (n, columns).
-        owners: The position of each row's task in the batch, (n,).
-    """
-
-    codes: Array
-    owners: Index
-
-    def __len__(self) -> int:
-        return len(self.codes)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from metagen.datasets import Schema, TaskFamily
+from metagen.datasets.encoder import Bounds, checked_bounds
 from metagen.errors import InputError, warn
 from metagen.generative.codec import Codec, NumericCodec
 from metagen.generative.density import Density
@@ -20,7 +21,6 @@ from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default
 from metagen.generative.table.law import TableLaw
 from metagen.generative.training import Training
-from metagen.generative.transforms.encoder import Bounds, checked_bounds
 
 LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw, TableLaw)}
 

@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 
+from metagen.nn.linalg import invert
 from metagen.stochastic.seeding import normal, uniform
 
 CHUNK = 2**18  # pairs of a row and a component that are handled at once, to stay in the cache
@@ -159,19 +160,3 @@ def _log_sum_exp(terms: Tensor) -> Tensor:
     top = terms.detach().amax(-2, keepdim=True)
     shifted = terms.sub_(top.nan_to_num(neginf=0)).clamp_min_(NEGLIGIBLE)
     return top[..., 0, :] + shifted.exp_().sum(-2).log()
-
-
-def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the inverses and log-determinants of positive-definite matrices (..., d, d).
-
-    Their gradients are attached by hand: autograd through a batched Cholesky costs far more.
-    """
-    fixed = matrices.detach()
-    roots = torch.linalg.cholesky_ex(fixed).L
-    eye = torch.eye(fixed.shape[-1], dtype=fixed.dtype, device=fixed.device)
-    whiteners = torch.linalg.solve_triangular(roots, eye, upper=False)
-    inverses, log_dets = whiteners.mT @ whiteners, 2 * roots.diagonal(0, -2, -1).log().sum(-1)
-    if not matrices.requires_grad:
-        return inverses, log_dets
-    change = inverses @ (matrices - fixed)
-    return inverses - change @ inverses, log_dets + change.diagonal(0, -2, -1).sum(-1)

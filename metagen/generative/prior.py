@@ -11,6 +11,7 @@ from torch import nn
 
 from metagen import distributed, storage
 from metagen.datasets import TaskFamily, as_family, task_cells
+from metagen.datasets.encoder import Bounds, checked_bounds
 from metagen.datasets.reading.table import Table, listing
 from metagen.datasets.tasks import TaskColumns
 from metagen.errors import InputError, check_count, check_seed
@@ -24,7 +25,6 @@ from metagen.generative.presets.registry import as_preset
 from metagen.generative.simulation import preceded
 from metagen.generative.task_models import TaskModels
 from metagen.generative.training import Training
-from metagen.generative.transforms.encoder import Bounds, checked_bounds
 from metagen.stochastic.modes import one_thread, outside_inference
 from metagen.stochastic.seeding import check_device
 

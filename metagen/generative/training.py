@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass
 import torch
 
 from metagen import distributed
+from metagen.datasets.encoder import Bounds
 from metagen.files import PathLike
 from metagen.generative.presets.base import Preset
-from metagen.generative.transforms.encoder import Bounds
 from metagen.legacy.renaming import renamed
 from metagen.nn.checkpoint import Checkpoint
 from metagen.nn.trainer import Trainer

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from metagen.datasets.encoder import Bounds
 from metagen.errors import InputError, check_count, check_seed
-from metagen.generative.transforms.encoder import Bounds
 from metagen.nn.episodes import Episodes
 from metagen.nn.trainer import Stage, Trainer
 

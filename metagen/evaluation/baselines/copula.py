@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from metagen.evaluation.baselines.densities import Scale, scalar
-from metagen.generative.mixture import invert
 from metagen.nn.layers import mlp
+from metagen.nn.linalg import invert
 from metagen.stochastic.seeding import normal, uniform
 
 LOW, HIGH, READING, NOISE, CODE = range(5)

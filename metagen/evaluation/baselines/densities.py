@@ -11,8 +11,8 @@ import torch
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor, nn
 
-from metagen.generative.transforms.flow import RealNVP
-from metagen.generative.transforms.warp import Warp
+from metagen.nn.flow import RealNVP
+from metagen.nn.warp import Warp
 
 
 def _student_t_log_prob(squared: Tensor, scale_triu: Tensor, dof: Tensor) -> Tensor:

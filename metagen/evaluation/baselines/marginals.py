@@ -4,8 +4,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri
 
-from metagen.generative.marginal import find_heaps
-from metagen.generative.transforms.encoder import SPIKE_WIDTH, Array
+from metagen.datasets.codes import Array
+from metagen.datasets.encoder import SPIKE_WIDTH
+from metagen.datasets.values import find_heaps
 
 MIN_HEAP = 8  # equal values that earn a cell of their own
 CLOSED_END = 6.0  # the score of a range's end on which values heap, as dry days do on zero

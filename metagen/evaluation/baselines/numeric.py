@@ -15,11 +15,11 @@ from torch import Tensor, nn
 
 from metagen.datasets import as_family, as_rows
 from metagen.datasets.codes import Array, Rows
+from metagen.datasets.encoder import TableEncoder
 from metagen.errors import InputError, check_count
 from metagen.evaluation.baselines import densities
 from metagen.evaluation.baselines.base import CHUNK_CELLS, Baseline, Episode, capped_loss
 from metagen.evaluation.tasks import positions_by_task
-from metagen.generative.transforms.encoder import TableEncoder
 from metagen.stochastic.seeding import generator
 
 Rates = tuple[float, float]  # of a flow's couplings, and of its shift and scale

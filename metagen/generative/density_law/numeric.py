@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from metagen.datasets import Schema, TaskFamily
+from metagen.datasets.encoder import TableEncoder
 from metagen.errors import warn
 from metagen.generative.density import Density
 from metagen.generative.density_law.base import (
@@ -25,7 +26,6 @@ from metagen.generative.mixed.categories import Constants
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixed.joint import Joint
 from metagen.generative.training import Training
-from metagen.generative.transforms.encoder import TableEncoder
 from metagen.stochastic.seeding import generator
 
 CHUNK = 16_384  # rows at a time

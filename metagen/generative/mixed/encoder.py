@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from metagen.datasets import Field, Schema
-from metagen.generative.constraints import Constraints
-from metagen.generative.discrete import Discrete
-from metagen.generative.marginal import Cells, Marginal
-from metagen.generative.repeats import repeating
-from metagen.generative.transforms.encoder import (
+from metagen.datasets.encoder import (
     Array,
     NumericColumn,
     TableEncoder,
 )
+from metagen.datasets.values import Cells
+from metagen.generative.constraints import Constraints
+from metagen.generative.discrete import Discrete
+from metagen.generative.marginal import Marginal
+from metagen.generative.repeats import repeating
 
 MIN_PAIRS = 10  # of rows of one task, to show that a column never changes within a task
 

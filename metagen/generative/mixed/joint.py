@@ -14,7 +14,7 @@ from metagen.generative.law import Array
 from metagen.generative.mixed.categories import TaskCategories
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixture import Mixture
-from metagen.generative.transforms.warp import Warp
+from metagen.nn.warp import Warp
 from metagen.stochastic.seeding import generator, uniform
 
 REFERENCE_ROWS = 8192

@@ -13,8 +13,8 @@ from metagen.generative.density import Density, Networks
 from metagen.generative.diffusion import Diffusion
 from metagen.generative.presets.base import QUIET_SECONDS, Layout, Preset, check_switches
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.volatility import Volatility
+from metagen.nn.flow import RealNVP
 from metagen.nn.layers import mlp
 from metagen.nn.trainer import Stage, Trainer
 from metagen.stochastic.modes import outside_inference

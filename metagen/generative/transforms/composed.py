@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.transforms.flow import RealNVP
-from metagen.generative.transforms.warp import Warp
+from metagen.nn.flow import RealNVP
+from metagen.nn.warp import Warp
 
 
 class ComposedTransform(nn.ModuleDict):

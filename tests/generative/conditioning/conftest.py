@@ -6,11 +6,11 @@ import torch
 from torch import nn
 
 from metagen import TaskModel
+from metagen.datasets.encoder import NumericColumn, TableEncoder
 from metagen.generative import Default
 from metagen.generative.density import Density
 from metagen.generative.mixture import Mixture
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.encoder import NumericColumn, TableEncoder
 
 
 class Bend(nn.Module):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from metagen.generative.mixture import invert
+from metagen.datasets.encoder import NumericColumn
 from metagen.generative.presets.default.moments import TaskMoments
 from metagen.generative.transforms.composed import ComposedTransform
-from metagen.generative.transforms.encoder import NumericColumn
-from metagen.generative.transforms.flow import RealNVP
 from metagen.generative.transforms.spline import Spline
-from metagen.generative.transforms.warp import Warp
 from metagen.generative.transforms.whitening import StudentTWhitening
+from metagen.nn.flow import RealNVP
+from metagen.nn.linalg import invert
+from metagen.nn.warp import Warp
 from metagen.stochastic.seeding import generator
 
 

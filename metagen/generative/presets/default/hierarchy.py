@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.mixture import invert
 from metagen.generative.presets.default.moments import TaskMoments, blend, diagonal, outer
 from metagen.generative.transforms.whitening import StudentTWhitening
 from metagen.nn.layers import mlp
+from metagen.nn.linalg import invert
 
 
 class Hyperparameters(NamedTuple):

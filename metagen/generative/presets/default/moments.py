@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.mixture import Mixture, invert
+from metagen.generative.mixture import Mixture
+from metagen.nn.linalg import invert
 
 RIDGE = 1e-6  # of each column's variance: columns that repeat each other keep a density
 

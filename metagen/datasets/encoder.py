@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from metagen.datasets import TaskFamily
+from metagen.datasets.codes import Array
+from metagen.datasets.family import TaskFamily
+from metagen.datasets.values import Cells, robust_spread
 from metagen.errors import InputError, warn
-from metagen.generative.law import Array
-from metagen.generative.marginal import Cells, robust_spread
 
 Bounds = Mapping[Any, Sequence[float | None]]
 
