@@ -8,7 +8,7 @@ from metagen.errors import InputError, MetagenWarning
 if TYPE_CHECKING:
     from metagen import datasets, evaluation, generative, pde
     from metagen.datasets import TaskFamily, read_family
-    from metagen.evaluation import compare, evaluate
+    from metagen.evaluation import compare, evaluate, report
     from metagen.generative import MetaPrior, TaskModel, TaskModels
     from metagen.loading import load
 
@@ -28,6 +28,7 @@ __all__ = [
     "load",
     "pde",
     "read_family",
+    "report",
 ]
 
 # Names resolve on first use, so that `metagen --help` does not wait for torch.
@@ -40,6 +41,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "load": "loading",
     "read_family": "datasets",
+    "report": "evaluation",
 }
 
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from metagen.datasets.codes import Array
 from metagen.datasets.family import TaskFamily
+from metagen.datasets.schema import Field, Schema
 from metagen.datasets.values import Cells, robust_spread
 from metagen.errors import InputError, warn
 
@@ -213,6 +214,18 @@ class TableEncoder:
             if (values == values.round()).all() and np.abs(values).max() < 2**52
         ]
         return sorted(whole + [column.index for column in self.varying if column.integer])
+
+    def to_schema(self) -> Schema:
+        """The same columns as a schema, in which the constant ones are covariates."""
+        integers = self.integers
+        bounds = {column.index: (column.low, column.high) for column in self.varying}
+        fields = []
+        for j, name in enumerate(self.names or map(str, range(self.dim))):
+            kind, step = ("integer", 1.0) if j in integers else ("number", None)
+            low, high = bounds.get(j, (None, None))
+            field = Field(name, kind, low, high, step, declared=frozenset(("low", "high")))
+            fields.append(replace(field, covariate=j in self.constant))
+        return Schema(tuple(fields))
 
     def label(self, index: int) -> str:
         """How a message names a column."""

@@ -12,7 +12,6 @@ from metagen.datasets.encoder import Bounds, TableEncoder
 from metagen.errors import InputError, warn
 from metagen.evaluation import tasks
 from metagen.evaluation.baselines.base import SHOTS, shot_counts
-from metagen.evaluation.rows import encoder_schema
 
 FEW_SHOTS = (1, 2)  # stand in for the default shots where most tasks are too short for those
 MIN_ELIGIBLE = 4  # tasks that must have a row to spare: two to hold out, and two to train on
@@ -85,7 +84,7 @@ class HoldOut:
         if family.schema is None:
             TableEncoder.fit(family, bounds)  # A held-out row out of bounds is refused at once.
             encoder = TableEncoder.fit(train, bounds)
-            schema = encoder_schema(encoder)
+            schema = encoder.to_schema()
             held_out = _kept_constant(encoder, held_out)
         else:
             encoder = None

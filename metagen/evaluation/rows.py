@@ -1,13 +1,11 @@
 """One view of any model's rows, as a schema and its codes, for the scores and the figures."""
 
-from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from metagen.datasets import Field, Schema, as_rows
+from metagen.datasets import Schema, as_rows
 from metagen.datasets.codes import Array, Mask
-from metagen.datasets.encoder import TableEncoder
 from metagen.errors import InputError
 
 
@@ -24,47 +22,7 @@ def has_schema(model: Any) -> bool:
 
 def schema_of(model: Any) -> Schema:
     """The schema of `model`. One that was fitted without gets that of its numeric columns."""
-    if has_schema(model):
-        return model.schema
-    facts = model.describe()
-    position = {str(name): j for j, name in enumerate(facts["columns"])}
-    return _numeric_schema(
-        model.columns,
-        len(position),
-        [position[str(name)] for name in facts["integers"]],
-        [position[str(name)] for name in facts["constants"]],
-        {position[str(name)]: ends for name, ends in facts["bounds"].items()},
-    )
-
-
-def encoder_schema(encoder: TableEncoder) -> Schema:
-    """The schema of the numeric columns that `encoder` maps."""
-    bounds = {column.index: (column.low, column.high) for column in encoder.varying}
-    return _numeric_schema(encoder.names, encoder.dim, encoder.integers, encoder.constant, bounds)
-
-
-def _numeric_schema(
-    names: Sequence[str] | None,
-    dim: int,
-    integers: Collection[int],
-    constants: Collection[int],
-    bounds: Mapping[int, Sequence[float | None]],
-) -> Schema:
-    """The schema of `dim` numeric columns. The other arguments give columns by their position."""
-    fields = []
-    for j, name in enumerate(names or map(str, range(dim))):
-        low, high = bounds.get(j, (None, None))
-        field = Field(
-            name,
-            "integer" if j in integers else "number",
-            low,
-            high,
-            step=1.0 if j in integers else None,
-            declared=frozenset(("low", "high")),
-            covariate=j in constants,
-        )
-        fields.append(field)
-    return Schema(tuple(fields))
+    return model.schema if has_schema(model) else model.working_schema
 
 
 def held_out_codes(model: Any, rows: Any) -> tuple[Schema, Array]:

@@ -18,7 +18,6 @@ from metagen.evaluation.distances import EXACT_PAIRS, coverage, embedded, neares
 from metagen.evaluation.forecasts import Future
 from metagen.evaluation.rows import (
     categorical,
-    encoder_schema,
     has_schema,
     held_out_codes,
     level_shares,
@@ -198,7 +197,7 @@ def bits_per_dim(model: Any, rows: Any, seed: int | None = 0) -> tuple[float, fl
     if getattr(model, "schema", None) is not None:
         return _bits(model.log_prob(rows), (~np.isnan(model.schema.encode(rows))).sum(1))
     if isinstance(model, Adapted):
-        schema = encoder_schema(model.encoder)
+        schema = model.encoder.to_schema()
         names = model.encoder.names
     else:
         schema = schema_of(model)

@@ -21,14 +21,11 @@ class Gaussian:
     """A model whose every score is known: N(mean, scale²) in each of two columns."""
 
     schema = columns = None
-    integers = ()
+    working_schema = Schema((Field("0", "number"), Field("1", "number")))
 
     def __init__(self, mean=0.0, scale=1.0):
         self.law = stats.norm(mean, scale)
         self.rows = mean + scale * normal(20, seed=99)
-
-    def describe(self):
-        return {"columns": [0, 1], "integers": self.integers, "constants": [], "bounds": {}}
 
     def sample(self, n, seed):
         return self.law.rvs((n, 2), np.random.default_rng(seed))
@@ -88,7 +85,7 @@ def test_a_change_of_units_moves_the_bits_alone():
 
 def test_a_spike_at_each_integer_earns_no_bits():
     model = Gaussian(scale=0.2)
-    model.integers = (0, 1)
+    model.working_schema = Schema((Field("0", "integer"), Field("1", "integer")))
     bits, stderr = bits_per_dim(model, np.zeros((2000, 2)))
     truth = (math.log(0.2 * math.sqrt(2 * math.pi)) + (1 / 12) / (2 * 0.2**2)) / math.log(2)
     assert abs(bits - truth) < 3 * stderr

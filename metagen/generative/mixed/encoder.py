@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from metagen.datasets import Field, Schema
+from metagen.datasets import Schema
 from metagen.datasets.encoder import (
     Array,
     NumericColumn,
@@ -68,19 +68,12 @@ class SchemaEncoder:
     @classmethod
     def of_numeric(cls, encoder: TableEncoder) -> "SchemaEncoder":
         """The same columns as those of a model that was fitted without a schema."""
-        fields, integers = [], encoder.integers
-        bounds = {column.index: (column.low, column.high) for column in encoder.varying}
-        for j, name in enumerate(encoder.names or map(str, range(encoder.dim))):
-            kind, step = ("integer", 1.0) if j in integers else ("number", None)
-            low, high = bounds.get(j, (None, None))
-            field = Field(name, kind, low, high, step, declared=frozenset(("low", "high")))
-            fields.append(replace(field, covariate=j in encoder.constant))
         settings = (tuple(dict.fromkeys(values)) for values in zip(*encoder.levels, strict=True))
         discrete = [
             Discrete(j, values, len(values), True)
             for j, values in zip(encoder.constant, settings, strict=True)
         ]
-        return cls(Schema(tuple(fields), (), ()), encoder.varying, tuple(discrete))
+        return cls(encoder.to_schema(), encoder.varying, tuple(discrete))
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "SchemaEncoder":
