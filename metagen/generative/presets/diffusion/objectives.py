@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from metagen.generative.presets.diffusion.networks import PriorDiffusion, PriorNetworks
 from metagen.generative.presets.task_networks import TIMES, ElboSteps
 from metagen.generative.presets.validation import is_gain
-from metagen.generative.transforms.flow import RealNVP
-from metagen.generative.transforms.warp import Warp
+from metagen.nn.flow import RealNVP
 from metagen.nn.trainer import Outcome, Stage, Trainer, recent_average, warm_up, warmup_and_decay
+from metagen.nn.warp import Warp
 from metagen.stochastic.seeding import batch, generator
 
 BATCH = 256  # rows in a step of the meta prior
