@@ -8,6 +8,9 @@ import numpy as np
 from metagen.datasets import Schema
 from metagen.generative.law import Array, Mask
 
+ROUNDING = 1e-12  # of a value, that floating-point sums may lose
+MIN_PIVOT = 1e-9  # A smaller coefficient is what an earlier elimination left of a zero.
+
 
 class Elimination(NamedTuple):
     """The cells that equalities fix: codes[:, pivots] = codes @ matrix + offset.
@@ -65,12 +68,15 @@ class Constraints:
         pivots: dict[int, int] = {}
         log_det = 0.0
         for j in (j for j in self._order if unknown[j]):
-            free = [i for i, row in enumerate(system) if i not in pivots and abs(row[j]) > 1e-9]
+            free = [
+                i for i, row in enumerate(system) if i not in pivots and abs(row[j]) > MIN_PIVOT
+            ]
             if free:
                 log_det += np.log(abs(system[free[0], j]))
                 row = system[free[0]] / system[free[0], j]
                 system -= np.outer(system[:, j], row)
-                system[free[0]], pivots[free[0]] = row, j
+                system[free[0]] = row
+                pivots[free[0]] = j
         matrix = -system[list(pivots), :-1].T
         matrix[list(pivots.values())] = 0
         return Elimination(list(pivots.values()), matrix, system[list(pivots), -1], log_det)
@@ -85,18 +91,22 @@ class Constraints:
 
     def completed(self, codes: Array) -> Array:
         """A copy of `codes` (n, columns) with the empty cells that the known ones fix."""
-        codes, (eliminations, which) = codes.copy(), self.patterns(np.isnan(codes))
+        codes = codes.copy()
+        if not self.equal.any():
+            return codes
+        eliminations, which = self.patterns(np.isnan(codes))
         for k, elimination in enumerate(eliminations):
             codes[which == k] = elimination.apply(codes[which == k])
         return codes
 
     def excess(self, codes: Array) -> Array:
         """By how much rows (..., columns) miss each rule; 0 if they keep it or lack its cells."""
-        known = np.nan_to_num(codes)
-        residual = known @ self.matrix.T - self.constants
-        slack = self.equal * (self.tolerances + 1e-12 * np.abs(known) @ np.abs(self.matrix).T)
-        excess = (np.where(self.equal, np.abs(residual), residual) - slack).clip(0)
-        return excess * ~(np.isnan(codes) @ (self.matrix != 0).T)
+        if not self.rules:
+            return np.zeros((*codes.shape[:-1], 0))
+        misses = np.stack([rule.excess(codes, self.schema.columns) for rule in self.rules], -1)
+        rounding = ROUNDING * np.abs(np.nan_to_num(codes)) @ np.abs(self.matrix).T
+        slack = self.equal * (self.tolerances + rounding)
+        return np.fmax(misses - slack, 0)
 
     def broken(self, codes: Array) -> Mask:
         """Mark the rules that the known cells of rows (n, columns) break beyond rounding."""
@@ -104,7 +114,7 @@ class Constraints:
 
     def outside(self, codes: Array) -> Mask:
         """Mark the cells of rows (..., columns) that lie beyond their bounds."""
-        rounding = 1e-12 * np.abs(codes)
+        rounding = ROUNDING * np.abs(codes)
         return (codes + rounding < self.low) | (codes - rounding > self.high)
 
     def limits(self, codes: Array) -> tuple[Array, Array]:

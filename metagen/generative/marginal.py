@@ -10,6 +10,8 @@ from scipy.special import ndtr, ndtri
 from metagen.datasets.codes import Array
 from metagen.datasets.values import Cells, find_heaps, robust_spread
 
+ON_STEP = 1e-3  # of a step: a value this near to one is on it
+ROUNDING = 1e-9  # the same for the end of a range
 NARROW = 0.15  # in within-task standard deviations: the density is flat across a narrower cell
 
 
@@ -47,12 +49,18 @@ class Marginal:
 
     def cells(self, low: Array, high: Array) -> Cells:
         """The cells of the values from `low` to `high`, each (n,). Equal ends are one value."""
-        value, step = low == high, self.step
+        value = low == high
+        step = self.step
         if step is not None:
-            first = np.where(value, np.round(low / step), np.ceil(low / step - 1e-9))
-            last = np.where(value, first, np.floor(high / step + 1e-9))
-            low, high = (first - 0.5) * step, (last + 0.5) * step
-        (start, slope), (end, _) = self._map(low, "left"), self._map(high, "right")
+            # A value between two steps gets a cell as wide as theirs, with itself in the middle.
+            steps = low / step
+            own = np.where(np.isclose(steps, steps.round(), 0, ON_STEP), steps.round(), steps)
+            first = np.where(value, own, np.ceil(steps - ROUNDING))
+            last = np.where(value, own, np.floor(high / step + ROUNDING))
+            low = (first - 0.5) * step
+            high = (last + 0.5) * step
+        start, slope = self._map(low, "left")
+        end, _ = self._map(high, "right")
         return Cells.of(start, end, value, np.log(slope), step)
 
     def decode(self, z: Array) -> Array:
