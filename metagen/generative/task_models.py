@@ -163,6 +163,8 @@ class TaskModels(Model, Mapping[Any, TaskModel]):
         return owners
 
     def _with_tasks(self, rows: Any, owners: Index) -> pd.DataFrame:
+        if isinstance(rows, np.ndarray):
+            rows = pd.DataFrame(rows, columns=self.columns)
         return preceded(rows, self._task_cells.iloc[owners])
 
     def _saved(self) -> Saved:

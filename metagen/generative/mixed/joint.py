@@ -3,10 +3,12 @@
 import copy
 import math
 from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from metagen.generative.density import Density
 from metagen.generative.discrete import MISSING
@@ -14,11 +16,21 @@ from metagen.generative.law import Array
 from metagen.generative.mixed.categories import TaskCategories
 from metagen.generative.mixed.encoder import SchemaEncoder
 from metagen.generative.mixture import Mixture
+from metagen.generative.mixture_fitting import iterated
 from metagen.nn.warp import Warp
 from metagen.stochastic.seeding import generator, uniform
 
 REFERENCE_ROWS = 8192
 MAX_COMPONENTS = 12
+ROWS_PER_PARAMETER = 30  # reference rows for each coordinate of each of the surrogate's parts
+EM_ROUNDS = 10  # Importance weights correct whatever the surrogate still lacks.
+REACH = 8  # standard deviations, beyond which a draw no longer widens the surrogate
+NORMAL_MAD = 0.67  # the median absolute deviation of a standard normal
+JITTER = 1e-9  # of each variance, so that coordinates that repeat each other have a root
+BROAD_SHARE = 0.02  # of the surrogate's last part, which keeps the weights of far draws bounded
+BROAD_VARIANCE = 4
+
+_FLOAT32: WeakKeyDictionary[nn.Module, nn.Module] = WeakKeyDictionary()
 
 
 class Joint:
@@ -35,7 +47,9 @@ class Joint:
         categories: TaskCategories,
         device: torch.device,
     ) -> None:
-        self.encoder, self.categories, self.device = encoder, categories, device
+        self.encoder = encoder
+        self.categories = categories
+        self.device = device
         self.warp, self.density = density.split_warp()
 
     def draw(self, n: int, rng: torch.Generator, method: str = "ode") -> tuple[Tensor, Tensor]:
@@ -74,7 +88,9 @@ class Joint:
 
     @cached_property
     def _single(self) -> Density:
-        return copy.deepcopy(self.density).float()
+        stages = list(self.density.transform.values())
+        copies: dict[int, Any] = {id(stage): _in_float32(stage) for stage in stages}
+        return copy.deepcopy(self.density, copies).float()
 
     @cached_property
     def reference(self) -> tuple[Tensor, Tensor, np.ndarray]:
@@ -95,7 +111,9 @@ class Joint:
     def surrogate(self) -> Mixture:
         """A Gaussian mixture near p(x), whose conditionals are known. Its last part is broad."""
         x = self.plain.reference[0]
-        return _fit_mixture(x, min(max(len(x) // (30 * x.shape[1]), 1), MAX_COMPONENTS))
+        return _fit_mixture(
+            x, min(max(len(x) // (ROWS_PER_PARAMETER * x.shape[1]), 1), MAX_COMPONENTS)
+        )
 
 
 def warped(warp: Warp | None, z: Array, device: torch.device) -> Tensor:
@@ -104,26 +122,41 @@ def warped(warp: Warp | None, z: Array, device: torch.device) -> Tensor:
     return x if warp is None else torch.where(x.isinf(), x, warp(x.clamp(-1e100, 1e100))[0])
 
 
+def _in_float32(stage: nn.Module) -> nn.Module:
+    """A copy of a transform's stage. The tasks that share the family's flow share its copy too."""
+    if stage not in _FLOAT32:
+        _FLOAT32[stage] = copy.deepcopy(stage).float()
+    return _FLOAT32[stage]
+
+
 def _fit_mixture(x: Tensor, components: int) -> Mixture:
-    """Expectation-maximisation from the first rows, in whitened float32 coordinates."""
-    (n, dim), centre = x.shape, x.median(0).values
-    reach = 8 * (x - centre).abs().median(0).values / 0.67
+    """Fit a mixture to the draws `x` (n, d) once they are whitened, and add a broad part."""
+    n, dim = x.shape
+    centre = x.median(0).values
+    reach = REACH * (x - centre).abs().median(0).values / NORMAL_MAD
     x = (x - centre).clamp(-reach, reach)
     eye = torch.eye(dim, dtype=x.dtype, device=x.device)
     overall = x.T @ x / n
-    root = torch.linalg.cholesky(overall + 1e-9 * overall * eye)
-    white, eye = torch.linalg.solve_triangular(root, x.T, upper=False).float(), eye.float()
-    means, scales = white.T[:components] / 2, eye.expand(components, -1, -1)
-    counts = white.new_ones(components)
-    for _ in range(10):
-        noise = torch.linalg.solve_triangular(scales, eye, upper=False) @ (white - means[..., None])
-        peaks = counts.log() - scales.diagonal(0, -2, -1).log().sum(-1)
-        shares = (peaks[:, None] - noise.square().sum(1) / 2).softmax(0).clamp_min(1e-12)
-        counts = shares.sum(1) + 1
-        means = shares @ white.T / counts[:, None]
-        offsets = (white - means[..., None]) * shares.sqrt()[:, None]
-        scales = torch.linalg.cholesky((offsets @ offsets.mT + eye) / counts[:, None, None])
-    scales = root @ torch.cat([scales, 2 * eye[None]]).to(root)
-    means = centre + torch.cat([means, 0 * means[:1]]).to(root) @ root.T
-    counts = torch.cat([counts, counts.new_tensor([n / 50])])
-    return Mixture(counts.log().to(root), means, scales @ scales.mT)
+    root = torch.linalg.cholesky(overall + JITTER * overall * eye)
+    white = torch.linalg.solve_triangular(root, x.T, upper=False).T
+    if components == 1:  # It takes every row, so the n · d² products of EM are not needed.
+        fitted = _shrunk(x.new_full((1, 1), n), white.sum(0)[None], (white.T @ white)[None])
+    else:
+        white = white.float()
+        starts = white[:components] / 2
+        log_joint = starts @ white.T - starts.square().sum(1, keepdim=True) / 2
+        fitted = iterated(white, white.new_ones(1, n), log_joint[None], _shrunk, EM_ROUNDS).at(0)
+    shares = torch.cat(
+        [fitted.logits.softmax(0) * (n + components), x.new_tensor([BROAD_SHARE * n])]
+    )
+    means = torch.cat([fitted.means, x.new_zeros(1, dim)])
+    covariances = torch.cat([fitted.covariances, BROAD_VARIANCE * eye[None]])
+    return Mixture(shares.log(), centre + means @ root.T, root @ covariances @ root.T)
+
+
+def _shrunk(counts: Tensor, totals: Tensor, products: Tensor) -> Mixture:
+    """The M step in which each component also has one row's worth of the standard normal."""
+    means = totals / (counts + 1)
+    eye = torch.eye(totals.shape[-1], dtype=totals.dtype, device=totals.device)
+    scatters = products - (counts + 2)[..., None] * means[..., None] * means[..., None, :]
+    return Mixture((counts[..., 0] + 1).log(), means, (scatters + eye) / (counts + 1)[..., None])
