@@ -35,7 +35,7 @@ class Answerer:
         `gaps` (rows,) are as in `features.read`.
         """
         which = self.which[rows]
-        reading = read(self.experts, self.contexts, which, points, gaps, wanted)
+        reading = read(self.variables, self.experts, self.contexts, which, points, gaps, wanted)
         shape = points.shape[:2]
         device = self.network.trust.device
 

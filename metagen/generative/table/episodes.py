@@ -81,7 +81,9 @@ class Episodes:
             in_context[..., self.variables.is_covariate] = np.nan
             contexts = self.experts.contexts(in_context, support != PADDING)
             shown, gaps, weights = _masks(self.variables, self.points[rows], rng)
-            reading = read(self.experts, contexts, context, shown[:, None], gaps, slice(None))
+            reading = read(
+                self.variables, self.experts, contexts, context, shown[:, None], gaps, slice(None)
+            )
             parts.append([*(part[:, 0] for part in reading.features), rows, weights])
         *features, rows, weights = map(np.concatenate, zip(*parts, strict=True))
         order = rng.permutation(len(rows))

@@ -1,4 +1,4 @@
-"""The three closed-form experts side by side: what they make of a task's rows, and how they are fit.
+"""The four experts side by side: how they are fitted, and what they make of a task's rows.
 
 A *context* is a set of one task's rows, from which other rows are answered.
 """
@@ -14,6 +14,7 @@ from metagen.generative.table.kernel import ABSENT, MAX_NEIGHBOURS, Kernel, Neig
 from metagen.generative.table.mixed_model import MixedModel, TaskPosterior
 from metagen.generative.table.shares import Shares, TaskShares
 from metagen.generative.table.support import PADDING, padded
+from metagen.generative.table.trees import Trees
 from metagen.generative.table.variables import Variables
 
 BLOCK = 32  # varying coordinates in one mixed model; wider tables get several, for a linear cost
@@ -57,6 +58,7 @@ class Experts:
         blocks: The mixed model of each block of those.
         shares: Of the levels.
         kernel: Over a task's rows.
+        trees: Of the level variables.
     """
 
     numbers: int
@@ -64,6 +66,7 @@ class Experts:
     blocks: tuple[MixedModel, ...]
     shares: Shares
     kernel: Kernel
+    trees: Trees
 
     @classmethod
     def fit(
@@ -93,7 +96,8 @@ class Experts:
         varying = blocks[0].places[blocks[0].covariates :]
         compared = ~(variables.is_covariate | variables.is_flag)[count:] & (variables.sizes > 1)
         blank = Kernel(varying[varying < count], np.empty(0), np.empty(0, int), np.empty(0))
-        experts = cls(count, indicators, tuple(blocks), shares, blank)
+        trees = Trees.fit(variables, rng.permutation(points))
+        experts = cls(count, indicators, tuple(blocks), shares, blank, trees)
         kernel = experts._fitted_kernel(rows, support != PADDING, np.flatnonzero(compared), rng)
         return replace(experts, kernel=kernel)
 

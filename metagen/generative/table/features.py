@@ -12,13 +12,15 @@ from metagen.generative.table.experts import Contexts, Experts
 from metagen.generative.table.gaussian import Conditional, masked_inverse, patterns
 from metagen.generative.table.kernel import SHARPNESS, LocalLaw, Neighbours
 from metagen.generative.table.shares import tally
+from metagen.generative.table.trees import MAX_LEVELS
+from metagen.generative.table.variables import Variables
 
 HEADS = len(SHARPNESS)
 SUMMARY = 4 + 2 * HEADS  # features of a whole row
 SHIFTS = 3 + HEADS  # rival means of a number
 NUMBER_FEATURES = SHIFTS + 5 + 2 * HEADS
-RATIOS = 2 + HEADS  # rival chances of a level
-LEVEL_FEATURES = 2
+RATIOS = 3 + HEADS  # rival chances of a level
+LEVEL_FEATURES = 3
 LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
 SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
 
@@ -75,11 +77,18 @@ class _Linear(NamedTuple):
 
 
 def read(
-    experts: Experts, contexts: Contexts, which: Index, points: Array, gaps: Array, wanted: slice
+    variables: Variables,
+    experts: Experts,
+    contexts: Contexts,
+    which: Index,
+    points: Array,
+    gaps: Array,
+    wanted: slice,
 ) -> Reading:
     """Ask the experts about rows.
 
     Args:
+        variables: Of the table.
         experts: The family's.
         contexts: Of the rows' tasks.
         which: Each row's context, (n,).
@@ -111,12 +120,16 @@ def read(
         *np.moveaxis(np.log(local.distance + 0.1) * (rows > 0)[..., None], -1, 0),
         *np.moveaxis(crowding / 2, -1, 0),
     )
+    mean, scale, described = _of_numbers(
+        experts, contexts, which, linear, local, neighbours, numbers
+    )
     features = Features(
         points,
         _squashed(np.concatenate([*hints, nearest], -1)),
         summary,
-        *_of_numbers(experts, contexts, which, linear, local, neighbours, numbers),
-        *_of_levels(experts, contexts, which, linear, local, neighbours, levels),
+        *variables.on_coordinate(first, mean, scale),
+        described,
+        *_of_levels(experts, contexts, which, points, linear, local, neighbours, levels),
     )
     return Reading(features, conditionals, local.weights)
 
@@ -214,6 +227,7 @@ def _of_levels(
     experts: Experts,
     contexts: Contexts,
     which: Index,
+    points: Array,
     linear: _Linear,
     local: LocalLaw,
     neighbours: Neighbours,
@@ -247,23 +261,27 @@ def _of_levels(
     odds = np.zeros((n, draws, end - start))
     odds[..., family.starts[variable[used]] + position[used] - start] = informed - blind[:, None]
 
-    ratios = _stacked(odds, *np.moveaxis(near, 2, 0))
-    own = np.broadcast_to(np.log(shares / family.family[start:end]), odds.shape)
+    # A tree that is certain leaves the mixed model no say.
+    nodes = experts.trees.nodes(points, levels)
+    certainty = experts.trees.certainty[nodes]
+    owner = family.variable[start:end]
+    place = (np.arange(start, end) - family.starts[owner]).clip(max=MAX_LEVELS - 1)
+    of_tree = experts.trees.log_ratios[nodes[..., owner - levels[0]], place]
+    odds *= 1 - certainty[..., owner - levels[0]] ** 2
+
+    of_task = np.log(shares / family.family[start:end])
+    ratios = _stacked(of_task, of_tree, _squashed(odds), *np.moveaxis(near, 2, 0), squash=False)
     counts = contexts.shares.counts[which][:, None, levels]
     strength = contexts.shares.strength[which][:, None, levels]
-    features = _stacked(np.log1p(counts) / 2 - 1, 2 * counts / strength - 1)
-    return (
-        np.concatenate([own[..., None].astype(np.float32), ratios], -1),
-        np.broadcast_to(features, (n, draws, *features.shape[2:])),
-    )
+    return ratios, _stacked(np.log1p(counts) / 2 - 1, 2 * counts / strength - 1, 2 * certainty)
 
 
-def _stacked(*features: Array) -> Array:
-    """Broadcast, stack on a last axis and squash."""
+def _stacked(*features: Array, squash: bool = True) -> Array:
+    """Broadcast, and stack on a last axis in float32."""
     result = np.empty((*np.broadcast_shapes(*map(np.shape, features)), len(features)), np.float32)
     for k, feature in enumerate(features):
         result[..., k] = feature
-    return _squashed(result)
+    return _squashed(result) if squash else result
 
 
 def _squashed(x: Array) -> Array:

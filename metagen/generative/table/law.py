@@ -21,6 +21,7 @@ from metagen.generative.table.mixed_model import MIN_TASKS, MixedModel
 from metagen.generative.table.network import MaskedNetwork
 from metagen.generative.table.shares import Shares
 from metagen.generative.table.tasks import TUNED, TableTasks
+from metagen.generative.table.trees import Trees
 from metagen.generative.table.variables import Variables
 from metagen.nn.trainer import Trainer, warn_if_cut_short
 from metagen.stochastic.seeding import generator
@@ -171,7 +172,11 @@ class TableLaw:
         }
         arrays = {name: getattr(self, name) for name in ("sizes", "seen", "usual")}
         arrays["indicators"] = experts.indicators
-        parts: dict[str, Any] = {"shares": experts.shares, "kernel": experts.kernel}
+        parts: dict[str, Any] = {
+            "shares": experts.shares,
+            "kernel": experts.kernel,
+            "trees": experts.trees,
+        }
         parts |= {f"blocks.{b}": block for b, block in enumerate(experts.blocks)}
         for prefix, part in parts.items():
             arrays |= {f"{prefix}.{f.name}": getattr(part, f.name) for f in fields(part)}
@@ -197,6 +202,7 @@ class TableLaw:
             blocks,
             part(Shares, "shares"),
             part(Kernel, "kernel"),
+            part(Trees, "trees"),
         )
         width = check_count("width", settings["width"])
         network = _loaded(variables, experts, width, saved, "network.").to(device)

@@ -36,11 +36,16 @@ SCALE = 0.374
 COMPONENTS = len(CENTRES)
 SHAPE = 2 + 3 * COMPONENTS  # a common shift and stretch, and each component's weight, centre, scale
 KNOTS = (-2.0, -1.3, -0.8, -0.4, 0.0, 0.4, 0.8, 1.3, 2.0)  # of the ramps that encode a number
-FIRST_GATES = (1.0, 0.7, *[0.0] * HEADS)  # on the task's shares, the mixed model and the kernel
+FIRST_GATES = (
+    1.0,
+    1.0,
+    0.8,
+    *[0.0] * HEADS,
+)  # on the shares, the tree, the mixed model, the kernel
 MAX_READ_LEVELS = 100  # of one variable that the trunk tells apart; rarer ones share an input
 MAX_LOG_STRETCH = 7.0
 DROPOUT = 0.1
-TRUNK_DROPOUT = 0.1  # the share of training rows answered without the trunk, so that it can fade
+TRUNK_DROPOUT = 0.05  # the share of training rows answered without the trunk, so that it can fade
 
 
 class Laws(NamedTuple):

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from metagen.generative.law import Mask
 from metagen.generative.table.episodes import Batch, Episodes
-from metagen.generative.table.network import MaskedNetwork
+from metagen.generative.table.network import BLOCKS, MaskedNetwork
 from metagen.generative.table.variables import Variables
+from metagen.nn.rotated_adam import RotatedAdam
 from metagen.nn.trainer import ROUND, Outcome, Stage, Trainer
 from metagen.stochastic.seeding import positions
 
-STEPS = 3000
+STEPS = 2000
 WIDE = 30  # variables, beyond which a table gets fewer steps, since each costs more
 BATCH = 256
 POOL = 4096  # questions drawn for each round of steps: the experts cost more than the network
@@ -23,10 +24,16 @@ VALIDATION = 4096  # questions
 EVERY = 100  # steps between validations
 PATIENCE = 3
 WARMUP = 30
-TRUNK_RATE = 4e-3
+TRUNK_RATE = 3e-3
 REFEREE_RATE = 8e-3
 DECAY = 0.1  # of the trunk's weights
-TRUNK = ("entry.weight", "inner", "level_advice", "number_head", "level_head")
+TRUNK = (
+    "entry.weight",
+    *(f"inner.{k}.weight" for k in range(2 * BLOCKS)),
+    "level_advice",
+    "number_head",
+    "level_head",
+)
 LAST_SHARE = 0.35  # of the steps that helped, taken again on all tasks while the rate falls to 0
 MIN_GAIN = 0.01  # in the loss of a question, from which fine-tuning is kept
 TRUSTS = (0.0, 0.3, 0.55, 0.8, 1.0)
@@ -190,10 +197,10 @@ def train(
         trunk = [w for key, w in live.named_parameters() if key.startswith(TRUNK)]
         rest = [w for key, w in live.named_parameters() if not key.startswith(TRUNK)]
         groups = [
-            {"params": trunk, "lr": rate * TRUNK_RATE, "weight_decay": DECAY},
-            {"params": rest, "lr": rate * REFEREE_RATE, "weight_decay": 0.0},
+            {"params": trunk, "lr": rate * TRUNK_RATE, "weight_decay": DECAY, "rotated": True},
+            {"params": rest, "lr": rate * REFEREE_RATE, "weight_decay": 0.0, "rotated": False},
         ]
-        return torch.optim.AdamW(groups, betas=(0.9, 0.98), fused=True)
+        return RotatedAdam(groups)
 
     def schedule(step: int, steps: int) -> float:
         rise = min((step + 1) / min(WARMUP, steps / 5 + 1), 1)

@@ -9,17 +9,18 @@ coordinate, or a level's position. Both are NaN if unknown.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from metagen.datasets import Field, Schema
+from metagen.datasets.values import FEW_VALUES, find_heaps
 from metagen.generative.constraints import Constraints
 from metagen.generative.discrete import Discrete
 from metagen.generative.law import Array, Index, Mask, Rows
-from metagen.generative.marginal import Cells, Marginal
+from metagen.generative.marginal import Cells, Marginal, robust_spread
 from metagen.generative.repeats import repeating
 
 WHOLE, WEEK, WEEKDAY, TIME_OF_DAY, FLAG = "whole", "week", "weekday", "time of day", "flag"
@@ -29,6 +30,7 @@ UNEVEN_WEEKDAYS = 28.0  # a chi-square that even weekdays exceed once in 10,000 
 MIN_CALENDAR_DAYS = 14  # A shorter span repeats no weekday.
 GAPPY = 0.02  # Columns are drawn in order of their share of gaps, rounded to this.
 WIDE = 0.5  # a cell of this many standard deviations is read at its median, not its middle
+LARGE_HEAP = 0.25  # the share of rows at one value from which no smooth coordinate is near normal
 FARTHEST = 1e6  # standard deviations, at which a coordinate is cut off
 
 
@@ -49,7 +51,9 @@ class Variables:
     Args:
         schema: The table's.
         sources: Of each variable.
-        numbers: The coordinate of each number.
+        numbers: The coordinate on which each number's law lives. A heap is a wide cell of it.
+        smooth: The coordinate that is read of each number. It is the same unless the number has
+            small heaps, which would turn a formula into a staircase.
         levels: The values of each level variable.
         order: The variables in the order of drawing. Covariates come first, and columns with
             more gaps later, so that no draw depends on a cell that is usually empty beside it.
@@ -58,6 +62,7 @@ class Variables:
     schema: Schema
     sources: tuple[Source, ...]
     numbers: tuple[Marginal, ...]
+    smooth: tuple[Marginal, ...]
     levels: tuple[Discrete, ...]
     order: tuple[int, ...]
 
@@ -72,6 +77,7 @@ class Variables:
         ]
         values = _values(schema, sources, rows.codes)
         models: list[Marginal | Discrete] = []
+        smooth = {}
         for v, source in enumerate(sources):
             field = schema.fields[source.column]
             used = np.flatnonzero(~np.isnan(values[:, v]))
@@ -79,6 +85,8 @@ class Variables:
                 used = used[np.unique(rows.owners[used], return_index=True)[1]]
             owners = rows.owners[used] * (not field.covariate)
             models.append(_model(v, source, field, values[used, v], owners, field.name in ruled))
+            if isinstance(model := models[v], Marginal):
+                smooth[source] = _smooth(model, values[used, v], owners, field.low)
 
         counts = [m for m in models if isinstance(m, Marginal) and not sources[m.index].covariate]
         integers = {f.name for f in schema.fields if f.kind == "integer" and f.period is None}
@@ -92,11 +100,13 @@ class Variables:
         models.sort(key=lambda model: isinstance(model, Discrete))
         sources = [sources[model.index] for model in models]
         models = [replace(model, index=v) for v, model in enumerate(models)]
+        numbers = tuple(model for model in models if isinstance(model, Marginal))
         gaps = np.isnan(rows.codes).mean(0)
         return cls(
             schema,
             tuple(sources),
-            tuple(model for model in models if isinstance(model, Marginal)),
+            numbers,
+            tuple(replace(smooth[sources[m.index]], index=m.index) for m in numbers),
             tuple(model for model in models if isinstance(model, Discrete)),
             _drawing_order(sources, models, gaps),
         )
@@ -112,6 +122,7 @@ class Variables:
             schema,
             tuple(Source(*source) for source in saved["sources"]),
             tuple(Marginal(**frozen(entry)) for entry in saved["numbers"]),
+            tuple(Marginal(**frozen(entry)) for entry in saved["smooth"]),
             tuple(Discrete(**frozen(entry)) for entry in saved["levels"]),
             tuple(saved["order"]),
         )
@@ -121,6 +132,7 @@ class Variables:
         return {
             "sources": self.sources,
             "numbers": [asdict(number) for number in self.numbers],
+            "smooth": [asdict(number) for number in self.smooth],
             "levels": [asdict(level) for level in self.levels],
             "order": self.order,
         }
@@ -142,7 +154,7 @@ class Variables:
             if quietly or source.part != WHOLE:
                 field = Field(field.name, "category")
             levels.append(level.extended(field, values[:, level.index]))
-        extended = Variables(schema, sources, numbers, tuple(levels), self.order)
+        extended = Variables(schema, sources, numbers, self.smooth, tuple(levels), self.order)
         return self if extended == self else extended  # The family's has its tables ready.
 
     def __len__(self) -> int:
@@ -214,7 +226,7 @@ class Variables:
             positions = self.levels[v - len(self.numbers)].positions(values)
             return np.where(np.isnan(values), np.nan, positions)
         # A value between two steps is read where it is, so its cell is centred on it.
-        half = (self.numbers[v].step or 0) / 2
+        half = (self.smooth[v].step or 0) / 2
         start = np.interp(np.nextafter(values - half, -np.inf), *self._knots[v])
         end = np.interp(np.nextafter(values + half, np.inf), *self._knots[v])
         middle = (start + end) / 2
@@ -230,15 +242,43 @@ class Variables:
             start.clip(-FARTHEST, FARTHEST - 1), end.clip(1 - FARTHEST, FARTHEST), log_size
         )
 
+    def on_coordinate(self, first: int, mean: Array, scale: Array) -> tuple[Array, Array]:
+        """Carry the `mean` and `scale` (..., N) of points over to the laws' coordinates.
+
+        They are those of the numbers from `first` on.
+        """
+        mean = mean.copy()
+        scale = scale.copy()
+        for k, v in enumerate(range(first, first + mean.shape[-1])):
+            if self.smooth[v].x != self.numbers[v].x:
+                x, z = _continued(self.numbers[v])
+                points = np.interp(x, *self._knots[v])
+                low = np.interp(mean[..., k] - scale[..., k], points, z)
+                high = np.interp(mean[..., k] + scale[..., k], points, z)
+                mean[..., k] = (low + high) / 2
+                scale[..., k] = ((high - low) / 2).clip(1e-9)
+        return mean, scale
+
     @cached_property
     def _knots(self) -> list[tuple[Array, Array]]:
-        """Each number's knots, continued straight to `FARTHEST`."""
-        knots = []
-        for number in self.numbers:
-            before, after = replace(number, step=None).decode(np.array([-FARTHEST, FARTHEST]))
-            x = np.array([before, *number.x, after])
-            knots.append((x, np.array([-FARTHEST, *number.z, FARTHEST])))
-        return knots
+        return [_continued(number) for number in self.smooth]
+
+
+@lru_cache(maxsize=1024)
+def _continued(number: Marginal) -> tuple[Array, Array]:
+    """A coordinate's knots, continued straight to `FARTHEST`."""
+    before, after = replace(number, step=None).decode(np.array([-FARTHEST, FARTHEST]))
+    return np.array([before, *number.x, after]), np.array([-FARTHEST, *number.z, FARTHEST])
+
+
+def _smooth(number: Marginal, values: Array, owners: Index, low: float | None) -> Marginal:
+    """`number`, or if it has many values and only small heaps, the coordinate without heaps."""
+    counts = np.unique(values, return_counts=True)[1]
+    has_heaps = len(find_heaps(values, owners, number.step))
+    if not has_heaps or len(counts) <= FEW_VALUES or counts.max() > LARGE_HEAP * len(values):
+        return number
+    jitter = 1e-6 * robust_spread(values) * np.random.default_rng(0).random(len(values))
+    return Marginal.fit(number.index, values + jitter, owners, None, low)
 
 
 def _sources(j: int, field: Field, codes: Array, is_ruled: bool) -> list[Source]:

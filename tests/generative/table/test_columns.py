@@ -1,0 +1,110 @@
+"""Columns that a plain number would get wrong: gaps that tell, rules, calendars and cycles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from metagen import MetagenWarning
+
+NAN = np.nan
+
+
+def noise(rng, table, effect):
+    return rng.normal(size=len(table))
+
+
+def test_a_gap_and_a_threshold_give_a_level_away(groups, fitted):
+    table = groups(
+        20,
+        50,
+        x=noise,
+        grade=lambda rng, t, effect: np.array(list("abcd"))[np.digitize(t.x, [-1, 0.1, 0.7])],
+        owner=lambda rng, t, effect: rng.random(len(t)) < 0.5,
+        rent=lambda rng, t, effect: np.where(
+            t.owner ^ (rng.random(len(t)) < 0.02), NAN, effect + t.x
+        ),
+    )
+    model = fitted(table[50:]).adapt(table[:10])
+    rows = table[10:50]
+    assert np.abs(model.predict(rows, "owner")[True] - rows.rent.isna()).mean() < 0.06
+    assert (model.predict(rows, "grade").idxmax(axis=1) == rows.grade).mean() > 0.97
+
+
+def test_cells_that_do_not_apply_stay_empty(groups, fitted):
+    table = groups(
+        20,
+        40,
+        loans=lambda rng, t, effect: rng.poisson(0.9, len(t)),
+        debt=lambda rng, t, effect: rng.gamma(4, 500 * t.loans.clip(1)) * np.where(t.loans, 1, NAN),
+    )
+    prior = fitted(table, 100)
+    for drawn in (prior.sample(3000), prior.sample_tasks(80)):
+        assert drawn.debt.isna().equals(drawn.loans == 0)
+        assert drawn.debt.fillna(0).mean() == pytest.approx(table.debt.fillna(0).mean(), rel=0.15)
+
+
+def test_timestamps_keep_their_weekdays_and_hours(groups, fitted):
+    days = pd.bdate_range("2024-01-01", periods=200)
+
+    def stamps(rng, table, effect):
+        minutes = pd.to_timedelta(rng.integers(9 * 60, 17 * 60, len(table)), "min")
+        return days[rng.integers(200, size=len(table))] + minutes
+
+    table = groups(20, 40, at=stamps, load=lambda rng, t, effect: rng.normal(t["at"].dt.hour, 0.5))
+    model = fitted(table).adapt(table[:10])
+    drawn = model.sample(1000)
+    assert drawn["at"].dt.hour.between(9, 16).all() and (drawn["at"].dt.dayofweek < 5).all()
+    assert drawn.load.corr(drawn["at"].dt.hour) > 0.9
+    ends = pd.Timestamp("2024-03-05 12:00"), pd.Timestamp("2024-03-13 10:00")
+    assert model.sample(50, given={"at": ends})["at"].between(*ends).all()
+    assert (model.predict(table[10:12], "at").low < pd.Timestamp("2024-03-01")).all()
+
+
+def test_a_wind_round_north_is_predicted_there(groups, fitted):
+    table = groups(20, 30, x=noise, wind=lambda rng, t, effect: rng.normal(0, 25, len(t)) % 360)
+    model = fitted(table, schema={"wind": {"period": 360}}).adapt(table[:10])
+    found = (model.predict(table[10:11], "wind").iloc[0] + 180) % 360 - 180
+    np.testing.assert_allclose(found, [0, 0, -41, 41], atol=10)
+    assert model.sample(500).wind.between(0, 360).all()
+
+
+def test_a_dose_between_two_steps_gets_its_own_answer(groups, fitted):
+    table = groups(
+        20,
+        30,
+        dose=lambda rng, t, effect: 50.0 * rng.integers(6, size=len(t)),
+        effect=lambda rng, t, effect: rng.normal(t.dose, 5),
+    )
+    found = fitted(table).predict(pd.DataFrame({"dose": [50.0, 74.0, 100.0]}), "effect")["mean"]
+    assert found[1] == pytest.approx(0.52 * found[0] + 0.48 * found[2], abs=4)
+    assert found[2] - found[0] > 30
+
+
+def test_a_chain_of_rules_is_kept_when_its_middle_is_empty(groups, fitted):
+    table = groups(
+        10,
+        30,
+        a=noise,
+        b=lambda rng, t, effect: t.a + rng.exponential(size=len(t)),
+        c=lambda rng, t, effect: t.b + rng.exponential(size=len(t)),
+    )
+    prior = fitted(table, 0, {"rules": ["a <= b", "b <= c"]})
+    drawn = pd.concat(prior.impute(table[:20].assign(task=0, a=NAN, b=NAN), draws=20))
+    assert (drawn.a <= drawn.b).all() and (drawn.b <= drawn.c).all() and drawn.a.is_unique
+
+
+def test_a_wide_table_finds_each_columns_partner(groups, fitted):
+    columns = {f"x{k}": noise for k in range(24)}
+    partners = {f"y{k}": lambda rng, t, e, k=k: rng.normal(t[f"x{k}"], 0.1) for k in range(24)}
+    table = groups(10, 40, **columns, **partners)
+    model = fitted(table[40:], 0).adapt(table[:5])
+    errors = [(model.predict(table[5:40], c)["mean"] - table[c]).abs().mean() for c in partners]
+    assert np.median(errors) < 0.12
+
+
+def test_a_fit_that_is_cut_short_says_so(groups, fitted):
+    table = groups(20, 50, x=noise, y=lambda rng, t, effect: rng.normal(t.x**2, 0.1))
+    with pytest.warns(MetagenWarning, match="steps= cut the fit short"):
+        prior = fitted(table, 150)
+    found = prior.predict(pd.DataFrame({"x": [-1.5, 0, 1.5]}), "y")["median"]
+    np.testing.assert_allclose(found, [2.25, 0, 2.25], atol=0.35)
