@@ -1,0 +1,1 @@
+"""The law of tasks whose rows are a record in time."""

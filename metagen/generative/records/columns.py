@@ -1,0 +1,209 @@
+"""The part that each column plays in a record, and the coordinates that the model reads."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from metagen.datasets import Field, Schema
+from metagen.generative.law import Array, Index, Rows
+from metagen.generative.marginal import Marginal, find_heaps
+from metagen.generative.records.timeline import at, before, places_in_runs, starts
+
+MAX_INDICATORS = 12  # a category is read through its commonest levels alone
+MAX_COORDINATE = 4.0  # a covariate beyond this many standard deviations moves a task no further
+MIN_CLOCK_STEPS = 10  # pairs of rows that must agree before a column is taken to follow time
+
+
+class Readings(NamedTuple):
+    """Numbers as coordinates, (..., numbers), with NaN for an empty cell.
+
+    Attributes:
+        values: The middle of each value's cell.
+        blur: The variance of a coordinate within that cell, which is 0 for a continuous value.
+    """
+
+    values: Array
+    blur: Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns stay, which diffuse, and which jump between levels.
+
+    Attributes:
+        time: The position of the time column.
+        origin: The family's first time.
+        fixed: The columns that one value settles for a whole task: covariates, and clocks such as
+            an age, which follow time exactly.
+        rates: How fast each of those grows with time. A covariate's rate is 0.
+        scales: The coordinate of each fixed column that is a number and differs between tasks.
+        numbers: The coordinate of each number that changes within tasks.
+        categories: The categories that change within tasks.
+        indicated: Each category's position, and the levels that networks read it by.
+    """
+
+    time: int
+    origin: float
+    fixed: tuple[int, ...]
+    rates: tuple[float, ...]
+    scales: tuple[Marginal, ...]
+    numbers: tuple[Marginal, ...]
+    categories: tuple[int, ...]
+    indicated: tuple[tuple[int, tuple[int, ...]], ...]
+
+    @classmethod
+    def fit(cls, schema: Schema, rows: Rows) -> "Columns":
+        """Sort the columns of `rows`, which are in the order of their owners and then of time."""
+        time = schema.columns.index(schema.time or "")
+        times = rows.codes[:, time]
+        origin = float(times.min())
+        rates: dict[int, float] = {}
+        scales, numbers, categories, indicated = [], [], [], []
+        for j, field in enumerate(schema.fields):
+            if j == time:
+                continue
+            known = ~np.isnan(rows.codes[:, j])
+            x = rows.codes[known, j]
+            owners = rows.owners[known]
+            if field.categorical:
+                counts = np.bincount(x.astype(int))
+                common = np.argsort(-counts, kind="stable")[: min(MAX_INDICATORS, len(counts))]
+                indicated.append((j, tuple(common[int(len(common) <= 2) :].tolist())))
+            if field.covariate or not (field.categorical or len(np.unique(x)) > 1):
+                rates[j] = 0.0
+            elif field.categorical:
+                categories.append(j)
+            elif rate := _clock_rate(x, times[known], owners, field.step):
+                rates[j] = rate
+            else:
+                numbers.append(_stepwise_marginal(j, field, x, owners))
+            if j in rates and not field.categorical:
+                offsets = (x - rates[j] * (times[known] - origin))[starts(owners)]
+                if len(np.unique(offsets)) > 1:
+                    scales.append(Marginal.fit(j, offsets, np.zeros(len(offsets), int), None, None))
+        parts = (rates, rates.values(), scales, numbers, categories, indicated)
+        return cls(time, origin, *map(tuple, parts))  # type: ignore[arg-type]
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Columns":
+        """The columns that `to_dict` gave as `saved`."""
+        parts = {key: tuple(saved[key]) for key in ("fixed", "rates", "categories")}
+        for key in ("scales", "numbers"):
+            maps = (m | {"x": tuple(m["x"]), "z": tuple(m["z"])} for m in saved[key])
+            parts[key] = tuple(Marginal(**m) for m in maps)
+        indicated = tuple((j, tuple(levels)) for j, levels in saved["indicated"])
+        return cls(saved["time"], saved["origin"], indicated=indicated, **parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything as JSON values."""
+        return asdict(self)
+
+    @property
+    def diffusing(self) -> list[int]:
+        """The positions of the `numbers`."""
+        return [marginal.index for marginal in self.numbers]
+
+    def elapsed(self, codes: Array) -> Array:
+        """How far each fixed column has grown from the origin to the times of rows, (n, fixed)."""
+        return (codes[..., [self.time]] - self.origin) * np.array(self.rates)
+
+    def offsets(self, rows: Rows, count: int) -> Array:
+        """Each task's fixed columns at the origin, (count, fixed), with NaN where no row tells."""
+        tasks = pd.DataFrame(rows.codes[:, self.fixed] - self.elapsed(rows.codes))
+        groups = tasks.groupby(rows.owners)
+        offsets = groups.first()
+        # A rounded clock lags and leads by turns. The middle of its range rounds to every reading.
+        clocks = np.flatnonzero(self.rates)
+        if len(clocks):
+            offsets[clocks] = (groups[clocks].min() + groups[clocks].max()) / 2
+        return offsets.reindex(range(count)).to_numpy(float, copy=True)
+
+    def covariates(self, offsets: Array) -> Array:
+        """What networks read of `offsets` (tasks, fixed). An empty one reads as NaN."""
+        parts = [np.empty((len(offsets), 0))]
+        for marginal in self.scales:
+            z = _middles(marginal, offsets[:, self.fixed.index(marginal.index)])[0]
+            parts.append(z.clip(-MAX_COORDINATE, MAX_COORDINATE)[:, None])
+        for j, levels in self.indicated:
+            if j in self.fixed:
+                codes = offsets[:, [self.fixed.index(j)]]
+                parts.append(np.where(np.isnan(codes), np.nan, codes == np.array(levels)))
+        return np.concatenate(parts, 1)
+
+    def indicators(self, levels: Array, without: int | None = None) -> Array:
+        """What networks read of `levels` (..., categories): ±1, or 0 for an empty cell."""
+        parts = [np.empty((*levels.shape[:-1], 0))]
+        for k, j in enumerate(self.categories):
+            if k != without:
+                codes = levels[..., [k]]
+                signs = 2.0 * (codes == np.array(dict(self.indicated)[j])) - 1
+                parts.append(np.where(np.isnan(codes), 0.0, signs))
+        return np.concatenate(parts, -1)
+
+    def readings(self, schema: Schema, codes: Array) -> Readings:
+        """The numbers of a grid's `codes` (records, length, columns)."""
+        values = np.empty((*codes.shape[:-1], len(self.numbers)))
+        blur = np.empty_like(values)
+        for k, marginal in enumerate(self.numbers):
+            x = codes[..., marginal.index]
+            if period := schema.fields[marginal.index].period:
+                x = unwrapped(x, period)
+            values[..., k], blur[..., k] = _middles(marginal, x)
+        return Readings(values, blur)
+
+
+def unwrapped(x: Array, period: float) -> Array:
+    """Angles (records, length) moved by whole turns, so that each step is the shorter way round."""
+    turns = np.nan_to_num(np.round((x - at(x, before(~np.isnan(x)))) / period))
+    return x - period * turns.cumsum(1)
+
+
+def _middles(marginal: Marginal, x: Array) -> tuple[Array, Array]:
+    """The middle of each value's cell, and the variance of a uniform point in it."""
+    known = ~np.isnan(x)
+    start, end, _ = marginal.cells(x[known], x[known])
+    middle = (start + end) / 2
+    width = end - start
+    if width.max(initial=0) > 1:
+        # So wide a cell comes from normal scores, whose mass lies towards zero.
+        mass = np.maximum(ndtr(end) - ndtr(start), 1e-12)
+        mean = (np.exp(-(start**2) / 2) - np.exp(-(end**2) / 2)) / np.sqrt(2 * np.pi) / mass
+        middle = np.where((width > 1) & (mass > 1e-12), mean, middle)
+    values = np.full(x.shape, np.nan)
+    blur = np.zeros(x.shape)
+    values[known] = middle
+    blur[known] = np.minimum(width, 2) ** 2 / 12
+    return values, blur
+
+
+def _stepwise_marginal(index: int, field: Field, x: Array, owners: Index) -> Marginal:
+    """The coordinate in which a column's steps are most nearly normal.
+
+    `Marginal` looks at the spread within groups, so the groups are pairs of neighbouring rows.
+    Heaps are still values that several tasks share.
+    """
+    if field.period:
+        return Marginal(index, field.step, (0.0, field.period), (-2.0, 2.0))
+    pairs = np.cumsum(places_in_runs(starts(owners)) % 2 == 0) - 1
+    heaped = any(len(find_heaps(x, groups, field.step)) for groups in (owners, pairs))
+    return Marginal.fit(index, x, owners if heaped else pairs, field.step, field.low)
+
+
+def _clock_rate(x: Array, times: Array, owners: Index, step: float | None) -> float:
+    """The rate at which a column follows time in every task, up to its rounding, or else 0."""
+    first = starts(owners)
+    last = np.roll(first, -1)
+    spans = times[last] - times[first]
+    if (~first).sum() < MIN_CLOCK_STEPS or not spans.any():
+        return 0.0
+    rises = x[last] - x[first]
+    rate = float(rises @ spans / (spans @ spans))
+    offsets = x - rate * (times - times.min())
+    firsts = np.flatnonzero(first)
+    ranges = np.maximum.reduceat(offsets, firsts) - np.minimum.reduceat(offsets, firsts)
+    # A rounded reading stays within one step, and the rate's own error adds a little.
+    slack = 1.1 * step if step else 1e-6 * np.abs(x).max()
+    return rate if ranges.max() <= slack and np.abs(rises).max() > 2 * slack else 0.0

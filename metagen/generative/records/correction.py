@@ -1,0 +1,245 @@
+"""A monotone map of each cell's draws, trained on cells that were hidden from the filter.
+
+The equation is fitted one step ahead, and its noise is nearly symmetric. This map is trained
+directly on forecasts at every distance and on gaps, by the continuous ranked probability score.
+It keeps the order of a cell's draws, so they still join into the equation's paths.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from metagen.generative.law import Array
+from metagen.generative.records.committee import FOLDS, Committee, cross_train, spaced
+from metagen.generative.records.dynamics import Dynamics
+from metagen.generative.records.kalman import Evidence, Filtered
+from metagen.generative.records.timeline import after, at, before
+from metagen.nn.trainer import Outcome, Trainer
+
+WIDTH = 32
+RATE = 0.01
+BENDS = (-1.0, 0.0, 1.0)  # where the map's slope may change, in standard deviations
+ANCHORS = 4  # values that the centre may move towards: see `describe`
+OWN_FEATURES = ANCHORS + 14
+OUTPUTS = 1 + ANCHORS + 1 + (len(BENDS) + 1) + 1  # shift, pulls, stretch, slopes, and hold
+FAR = 5.0  # in standard deviations: a farther anchor pulls no harder
+RANK_POINTS = 128
+RANK_REACH = 6.0  # the table of ranks spans as many coordinates on either side of zero
+UNRANKED = 0.03  # the coordinate's own weight in the score, for values beyond the family's
+TRUSTS = (0.0, 0.5, 1.0)  # held-out tasks choose one for each number, in forecasts and in gaps
+
+
+class Cells(NamedTuple):
+    """Some empty cells, (n, ...), as the smoother sees them.
+
+    Attributes:
+        number: Each one's column among the numbers.
+        mean: The smoother's mean, as a coordinate.
+        spread: Its standard deviation.
+        last: The last known value, in such deviations from the mean, or NaN.
+        inner: Whether the number is known later in the record.
+        features: What the network reads. The anchors come first.
+    """
+
+    number: Tensor
+    mean: Tensor
+    spread: Tensor
+    last: Tensor
+    inner: Tensor
+    features: Tensor
+
+    def take(self, positions: Tensor) -> "Cells":
+        """The cells at `positions`, of any shape."""
+        return Cells(*(part[positions] for part in self))
+
+
+def describe(
+    dynamics: Dynamics,
+    evidence: Evidence,
+    filtered: Filtered,
+    moments: tuple[Tensor, Tensor],
+    levels: Array,
+    wanted: Tensor,
+) -> Cells:
+    """Describe the `wanted` cells of a grid.
+
+    Args:
+        dynamics: The equation.
+        evidence: The known numbers.
+        filtered: The filter's pass over them.
+        moments: The smoother's mean and covariance.
+        levels: Indicators of the categories, (records, length, features).
+        wanted: Marks empty cells, (records, length, numbers).
+    """
+    unit = dynamics.trend.unit
+    variance = moments[1].diagonal(dim1=-2, dim2=-1).clamp(min=1e-10)
+    parts = (evidence.values, filtered.trend, filtered.trend + unit * moments[0], variance.sqrt())
+    values, trend, mean, steps = (part.cpu().numpy() for part in parts)
+    normal, log_scale, state = (
+        filtered.stacked(name).cpu().numpy() for name in ("normal", "log_scale", "state")
+    )
+    where = wanted.cpu().numpy()
+    spread = steps * unit.cpu().numpy()
+    known = ~np.isnan(values)
+    times = np.broadcast_to(evidence.times.cpu().numpy()[..., None], known.shape)
+    earlier = before(known)
+    later = after(known)
+    count = known.sum(1, keepdims=True)
+    residuals = values - trend
+    usual = trend + np.nansum(residuals, 1, keepdims=True) / np.where(count, count, np.nan)
+    last = at(values, earlier)
+    moved = known & (earlier >= 0)
+    moves = moved.sum(1, keepdims=True)
+    sizes = np.abs(residuals - at(residuals, earlier)) / unit.cpu().numpy()
+
+    def per_move(amounts: np.ndarray, prior: float) -> Array:
+        return (np.where(moved, amounts, 0).sum(1, keepdims=True) + prior) / (moves + 1)
+
+    def distance(places: np.ndarray) -> Array:
+        return np.log(np.abs(at(times, places) - times) / dynamics.timeline.unit + 0.1)
+
+    anchors = (last, at(values, later), usual, trend + at(at(residuals, earlier), earlier))
+    own = [((anchor - mean) / spread).clip(-FAR, FAR) / 2 for anchor in anchors]
+    own += [
+        mean.clip(-FAR, FAR),
+        np.log(steps).clip(-FAR, FAR),
+        2.0 * (earlier < 0),
+        2.0 * (later >= 0) - 1,
+        distance(earlier),
+        distance(later),
+        np.log1p(count) - 1,
+        log_scale,
+        2 * np.log(per_move(np.minimum(sizes, 2 * FAR), 0.8)),
+        2 * np.log(per_move(np.abs(normal), 0.8) / 0.8),
+        4 * per_move(values == last, 0),
+        at(normal, earlier).clip(-FAR, FAR),
+        np.abs(at(normal, later)).clip(0, FAR),
+        np.arcsinh(2 * state[..., dynamics.numbers : 2 * dynamics.numbers]),
+    ]
+    features = np.stack([np.broadcast_to(part, known.shape)[where] for part in own], -1)
+    row = [np.where(known, values, mean).clip(-FAR, FAR), filtered.context.cpu().numpy(), levels]
+    record, place, number = np.nonzero(where)
+    features = np.concatenate([features, np.concatenate(row, -1)[record, place]], -1)
+    columns = (number, mean[where], spread[where], ((last - mean) / spread)[where])
+    tensors = [torch.from_numpy(c).to(wanted.device) for c in (*columns, later[where] >= 0)]
+    return Cells(*tensors, torch.from_numpy(features).to(wanted.device).float().nan_to_num())
+
+
+class Correction(nn.Module):
+    """The network that gives each cell's map.
+
+    Args:
+        numbers: The number of coordinates.
+        context: The number of features of a task, a time and a row's categories.
+        rng: Draws the first weights.
+
+    Attributes:
+        trust: The factor on the network's outputs for each number, in forecasts and in gaps.
+        sticky: Whether each number often repeats its last value exactly.
+    """
+
+    trust: Tensor
+    sticky: Tensor
+
+    def __init__(self, numbers: int, context: int, rng: torch.Generator) -> None:
+        super().__init__()
+        inputs = OWN_FEATURES + numbers + context
+        self.committee = Committee(numbers, OWN_FEATURES, inputs, WIDTH, OUTPUTS, rng)
+        self.register_buffer("trust", torch.zeros(numbers, 2, dtype=torch.float32))
+        self.register_buffer("sticky", torch.zeros(numbers, dtype=torch.bool))
+
+    def forward(self, cells: Cells, draws: Tensor) -> Tensor:
+        """Map `draws` (n, draws), which are in standard deviations from each cell's mean."""
+        outputs = draws.new_zeros(len(draws), OUTPUTS)
+        trust = self.trust[cells.number, cells.inner.long()]
+        for number in cells.number[trust > 0].unique().tolist():
+            chosen = cells.number == number
+            outputs[chosen] = self.committee.mean(cells.features[chosen], number)
+        return self._mapped(outputs * trust[:, None], cells, draws)
+
+    def fit(
+        self,
+        cells: Cells,
+        draws: Tensor,
+        truth: Tensor,
+        folds: Tensor,
+        ranks: Tensor,
+        steps: int,
+        trainer: Trainer,
+    ) -> Outcome:
+        """Train on hidden cells, which are sorted by their number.
+
+        Args:
+            cells: What the smoother knew of them.
+            draws: Its draws, (n, draws), in standard deviations from each cell's mean.
+            truth: The hidden coordinates, (n,).
+            folds: The fold of each one's task.
+            ranks: Each number's rank in the family at even coordinates, (numbers, RANK_POINTS).
+            steps: The most steps to take.
+            trainer: Runs the stage.
+        """
+        draws = draws.sort(-1).values
+        counts = torch.bincount(cells.number, minlength=len(ranks))
+        cells = cells._replace(mean=cells.mean.float(), spread=cells.spread.float())
+        target = _ranked(ranks, cells.number, truth.float()[:, None])
+
+        def score(outputs: Tensor, chosen: Tensor) -> Tensor:
+            some = cells.take(chosen)
+            mapped = self._mapped(outputs, some, draws[chosen])
+            values = torch.addcmul(some.mean[..., None], some.spread[..., None], mapped)
+            return _crps(_ranked(ranks, some.number, values), target[chosen])
+
+        # Each number's forecasts, and its gaps, count as much as any other's.
+        kinds = 2 * cells.number + cells.inner
+        plain = score(draws.new_zeros(OUTPUTS), torch.arange(len(draws), device=draws.device))
+        usual = torch.bincount(kinds, plain, 2 * len(ranks)) / torch.bincount(
+            kinds, minlength=2 * len(ranks)
+        )
+        weights = 1 / usual[kinds].clamp(min=1e-6)
+
+        def loss(committee: Committee, chosen: Tensor) -> Tensor:
+            return score(committee(cells.features[chosen]), chosen) * weights[chosen]
+
+        stage = ("correction", steps, RATE)
+        outcome = cross_train(self.committee, loss, folds, counts, stage, trainer)
+
+        judged = spaced(counts)
+        own = folds[judged] == torch.arange(FOLDS, device=folds.device)[:, None, None]
+        outputs = (self.committee(cells.features[judged]) * own[..., None]).sum(0)
+        scores = torch.stack([score(trust * outputs, judged) for trust in TRUSTS])
+        for inner in (0, 1):
+            totals = (scores * (cells.inner[judged] == inner)).sum(-1)
+            self.trust[:, inner] = self.trust.new_tensor(TRUSTS)[totals.argmin(0)]
+        return outcome
+
+    def _mapped(self, outputs: Tensor, cells: Cells, draws: Tensor) -> Tensor:
+        shift, pulls, stretch, slopes, hold = outputs.split([1, ANCHORS, 1, len(BENDS) + 1, 1], -1)
+        slopes = (stretch + slopes).clamp(-FAR, 2).exp()
+        mapped = shift + (pulls * cells.features[..., :ANCHORS]).sum(-1, keepdim=True)
+        edges = (-torch.inf, *BENDS, torch.inf)
+        for k in range(len(BENDS) + 1):
+            stretch_of_line = draws.clamp(edges[k], edges[k + 1]) - min(max(0, edges[k]), edges[k + 1])
+            mapped = torch.addcmul(mapped, slopes[..., k : k + 1], stretch_of_line)
+        if not self.sticky.any():
+            return mapped
+        # Draws near the last value become that value, and the others close up.
+        held = (self.sticky[cells.number] & ~cells.last.isnan())[..., None]
+        width = (2 * hold + 0.05).clamp(min=0) * held
+        return mapped - torch.clamp(mapped - cells.last.nan_to_num().float()[..., None], -width, width)
+
+
+def _ranked(ranks: Tensor, number: Tensor, values: Tensor) -> Tensor:
+    """The ranks of coordinates (..., draws) in the columns `number` (...)."""
+    place = ((values / RANK_REACH + 1) * ((RANK_POINTS - 1) / 2)).clamp(0, RANK_POINTS - 1.001)
+    left = place.detach().long()
+    flat = left + RANK_POINTS * number[..., None]
+    return torch.lerp(ranks.take(flat), ranks.take(flat + 1), place - left) + UNRANKED * values
+
+
+def _crps(draws: Tensor, truth: Tensor) -> Tensor:
+    """The unbiased continuous ranked probability score of sorted `draws` (..., m)."""
+    m = draws.shape[-1]
+    weights = (2 * torch.arange(m).to(draws) - m + 1) / (m * (m - 1))
+    return (draws - truth).abs().mean(-1) - draws @ weights

@@ -1,0 +1,260 @@
+"""The stochastic differential equation that a family's records follow.
+
+Each number is the family's trend, plus a position, plus measurement error. In units of the
+number's typical step and of the family's typical gap,
+
+    d position  = (slope + δ) dt + d transient + s σ₁ dW₁
+    d slope     = −b slope dt + s σ₂ dW₂
+    d transient = −a transient dt + s σ₃ dW₃
+
+Each W is correlated across the numbers. The drift δ is a network. The scale s is the task's own
+volatility, which its past innovations tell, times a second network. The state is laid out as all
+the positions, then all the slopes, then all the transients.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from metagen.generative.records.timeline import Timeline
+from metagen.generative.records.trend import Trend, zeros
+from metagen.nn.layers import mlp
+
+PARTS = 3  # position, slope and transient
+WIDTH = 32
+TIME_FEATURES = 6  # networks read the time through as many overlapping ramps
+MAX_LOG_SCALE = 4.0  # neither a task nor a network scales the noise by more than e⁴
+MAX_STATE = 6.0  # networks read a coordinate beyond this as if it were here
+MIN_ERROR = 1e-3  # of a typical step: it keeps the filter's matrices positive
+MEAN_SIZE = math.sqrt(2 / math.pi)  # of a standard normal
+CORRELATION_SPREAD = (0.5, 0.2)  # the prior's, for what the noises share and for what each adds
+RATE_SPREAD = 1.5  # the prior's, for the log of each rate and size
+
+# Where training starts: standard deviations in typical steps, and rates per typical gap.
+START = {
+    "walk": 0.4,
+    "slope": 0.25,
+    "slope_rate": 0.15,
+    "transient": 0.5,
+    "transient_rate": 0.4,
+    "error": 0.35,
+    "first_position": 1.0,  # as a share of the trend's `spread`
+    "first_slope": 0.25,
+    "first_transient": 0.5,
+    "tail": 0.4,
+    "own_gain": 0.5,
+    "common_gain": 0.3,
+    "lasting_gain": 0.03,
+}
+
+
+class Steps(NamedTuple):
+    """The linear part's exact steps into each place, (records, length, ...).
+
+    Attributes:
+        transition: The matrix that carries the state.
+        noise: The covariance that the step adds, before its scale.
+        first: The covariance of the state at a record's first place, (state, state).
+        error: The covariance of a measurement, before its scale, (numbers, numbers).
+        elapsed: The time for which the drift acts, (records, length, 1).
+    """
+
+    transition: Tensor
+    noise: Tensor
+    first: Tensor
+    error: Tensor
+    elapsed: Tensor
+
+
+class Tails(NamedTuple):
+    """The law of a standardised innovation: sinh(κn + skew), shifted and scaled, for a normal n.
+
+    Attributes:
+        weight: κ, (numbers,). Near 0 the law is normal.
+        skew: Shape (numbers,).
+        doubt: How much of an innovation's excess over n the state ignores, from 0 to 1.
+    """
+
+    weight: Tensor
+    skew: Tensor
+    doubt: Tensor
+
+    def innovation(self, normal: Tensor) -> Tensor:
+        """The innovation (..., numbers) at the same quantile as `normal`."""
+        stretched = torch.addcmul(self.skew, self.weight, normal).sinh()
+        return (stretched - self.skew.sinh()) / (self.weight * self.skew.cosh())
+
+    def normal(self, innovation: Tensor) -> Tensor:
+        """The inverse of `innovation`."""
+        stretched = torch.addcmul(self.skew.sinh(), self.weight * self.skew.cosh(), innovation)
+        return (stretched.asinh() - self.skew) / self.weight
+
+    def log_density(self, normal: Tensor) -> Tensor:
+        """The log density of the innovation that `normal` stands for."""
+        angle = (self.weight * normal + self.skew).abs()
+        log_cosh = angle + nn.functional.softplus(-2 * angle) - math.log(2)
+        return self.skew.cosh().log() - log_cosh - (normal.square() + math.log(2 * math.pi)) / 2
+
+
+class Dynamics(nn.Module):
+    """The equation's weights.
+
+    Args:
+        timeline: The family's.
+        numbers: The number of coordinates.
+        covariates: The number of features of a task.
+        rng: Draws the networks' first weights.
+
+    Attributes:
+        networks: The names of those that are in use, of "drift" and "diffusion".
+    """
+
+    def __init__(
+        self, timeline: Timeline, numbers: int, covariates: int, rng: torch.Generator
+    ) -> None:
+        super().__init__()
+        self.timeline = timeline
+        self.numbers = numbers
+        self.networks: tuple[str, ...] = ()
+        self.trend = Trend(timeline, numbers, covariates)
+        self.log_sizes = nn.Parameter(zeros(len(START), numbers))
+        self.convergence = nn.Parameter(zeros(numbers))
+        self.skew = nn.Parameter(zeros(numbers))
+        self.doubt = nn.Parameter(zeros(numbers))
+        self.shared_correlation = nn.Parameter(zeros(numbers, numbers))
+        self.own_correlations = nn.Parameter(zeros(PARTS + 2, numbers, numbers))
+        widths = [(PARTS + 1) * numbers + covariates + TIME_FEATURES + 1, WIDTH, numbers]
+        self.drift = mlp(widths, rng, nn.Tanh)
+        self.diffusion = mlp(widths, rng, nn.Tanh)
+
+    def linear_weights(self) -> list[nn.Parameter]:
+        """All weights but the networks'."""
+        return [*self.parameters(recurse=False), *self.trend.parameters()]
+
+    def sizes(self) -> dict[str, Tensor]:
+        """The present value of everything in `START`, each (numbers,)."""
+        values = self.log_sizes.exp() * self.log_sizes.new_tensor([*START.values()])[:, None]
+        return dict(zip(START, values, strict=True))
+
+    def tails(self) -> Tails:
+        """The law of the innovations."""
+        weight = self.sizes()["tail"].tanh()
+        return Tails(weight, self.skew.tanh() * weight, self.doubt.sigmoid())
+
+    def penalty(self, records: int, rows: int) -> Tensor:
+        """Minus the log prior of the linear part, for a family of this size."""
+        shared, own = CORRELATION_SPREAD
+        squares = (
+            self.log_sizes.square().sum() / RATE_SPREAD**2
+            + self.shared_correlation.square().sum() / shared**2
+            + self.own_correlations[1:].square().sum() / own**2
+            + self.own_correlations[0].square().sum()
+            + sum(w.square().sum() for w in (self.convergence, self.skew, self.doubt / 2))
+        )
+        return squares / 2 + self.trend.penalty(records, rows)
+
+    def steps(self, times: Tensor) -> Steps:
+        """The steps into the places at `times` (records, length)."""
+        size = self.sizes()
+        gaps = times.diff(prepend=times[:, :1]) / self.timeline.unit
+        distinct, which = gaps.unique(return_inverse=True)
+        dt = distinct[:, None].clamp(min=1e-12)  # At 0, a square root has no gradient.
+        rate = size["slope_rate"]
+        lost = -torch.expm1(-rate * dt)
+        fading = torch.expm1(-size["transient_rate"] * dt)
+        one = torch.ones_like(lost)
+        zero = torch.zeros_like(lost)
+        transition = _blocks(
+            [[one, lost / rate, fading], [zero, 1 - lost, zero], [zero, zero, 1 + fading]]
+        )
+
+        # The slope's noise moves the position too. What it leaves unexplained joins the walk.
+        bend = (rate * dt / 2).tanh()
+        carried = size["slope"] * lost * bend.sqrt() / rate
+        unexplained = (size["slope"] / rate).square() * (2 * rate * dt - 4 * bend).clamp(min=0)
+        walk = (size["walk"].square() * dt + unexplained).sqrt()
+        slope = size["slope"] * (lost * (2 - lost)).sqrt()
+        transient = size["transient"] * (-fading * (2 + fading)).sqrt()
+        loads = _blocks([[walk, carried, transient], [zero, slope, zero], [zero, zero, transient]])
+        initial, *moving, measuring = self._correlation_factors()
+        factor = loads @ torch.block_diag(*moving)
+
+        position = size["first_position"] * self.trend.spread
+        slope = size["first_slope"]
+        transient = size["first_transient"]
+        zero = zero[0]
+        converging = self.convergence * slope
+        loads = _blocks(
+            [[position, zero, transient], [converging, slope, zero], [zero, zero, transient]]
+        )
+        first = loads @ torch.block_diag(initial, *moving[1:])
+        error = (size["error"] + MIN_ERROR)[:, None] * measuring
+        elapsed = gaps.clamp(max=self.timeline.longest / self.timeline.unit)[..., None]
+        noise = factor @ factor.mT
+        return Steps(transition[which], noise[which], first @ first.T, error @ error.T, elapsed)
+
+    def context(self, times: Tensor, covariates: Tensor) -> Tensor:
+        """What networks read of the task and the time, (records, length, features)."""
+        progress = (times - self.timeline.knots[0]) / self.timeline.span
+        shifts = torch.arange(TIME_FEATURES).to(times)
+        ramps = (2 * (TIME_FEATURES * progress[..., None] - shifts) - 1).clamp(-1, 1)
+        return torch.cat([covariates[:, None].expand(-1, times.shape[1], -1), ramps], -1)
+
+    def controls(
+        self, state: Tensor, volatility: Tensor, trend: Tensor, context: Tensor, elapsed: Tensor
+    ) -> tuple[Tensor | None, Tensor]:
+        """How far the drift moves each position in one step, and the log of the noise's scale.
+
+        Args:
+            state: Its mean at the step's start, (..., state).
+            volatility: The log of the task's own scale, (..., numbers).
+            trend: At the step's start, (..., numbers).
+            context: At the step's end, (..., features). It is broadcast.
+            elapsed: The step's length, (..., 1).
+        """
+        if not self.networks:
+            return None, volatility
+        position, motion = state.tensor_split([self.numbers], -1)
+        value = torch.addcmul(trend, position, self.trend.unit.to(state))
+        known = torch.cat([context, (elapsed + 0.1).log()], -1).float()
+        own = [value.clamp(-MAX_STATE, MAX_STATE), nn.functional.softsign(motion), volatility]
+        inputs = torch.cat([torch.cat(own, -1).float(), known.expand(*state.shape[:-1], -1)], -1)
+        drift = elapsed * self.drift(inputs) if "drift" in self.networks else None
+        if "diffusion" in self.networks:
+            volatility = volatility + self.diffusion(inputs).clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
+        return drift, volatility
+
+    def gains(self, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """How much each innovation tells about the volatility, where `known` (records, length, ·).
+
+        Returns:
+            Which innovations count, and the gains for a number's own and for all numbers' mean.
+            A first value tells where a task is, and not how it moves. Later ones count for less
+            and less, down to a floor that lets a long record change its volatility.
+        """
+        size = self.sizes()
+        seen = known.cumsum(1)
+        counted = known * (seen > 1)
+        own = 1 / (seen + 1 / size["own_gain"]) * size["own_gain"].tanh() + size["lasting_gain"]
+        return counted, own, size["common_gain"] / (seen + 2)
+
+    def _correlation_factors(self) -> Tensor:
+        """Cholesky factors for the first positions, each part's noise, and measurement error."""
+        shared = self.shared_correlation.expand(PARTS + 1, -1, -1)
+        below = self.own_correlations + nn.functional.pad(shared, (0, 0, 0, 0, 1, 0))
+        factors = below.tril(-1) + torch.eye(self.numbers).to(below)
+        return factors / factors.norm(dim=-1, keepdim=True)
+
+
+def learned(volatility: Tensor, normal: Tensor, counted: Tensor, own: Tensor, common: Tensor) -> Tensor:
+    """The volatility after innovations whose normal scores are `normal`; see `Dynamics.gains`."""
+    surprise = (normal.abs().clamp(max=4) / MEAN_SIZE - 1) * counted
+    moved = volatility + own * surprise + common * surprise.mean(-1, keepdim=True)
+    return moved.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
+
+
+def _blocks(diagonals: list[list[Tensor]]) -> Tensor:
+    """The matrices whose blocks are diagonal, from those `diagonals`, each (..., numbers)."""
+    return torch.cat([torch.cat([*map(torch.diag_embed, row)], -1) for row in diagonals], -2)

@@ -1,0 +1,207 @@
+"""The Kalman filter and smoother of `Dynamics`.
+
+The networks and the volatility read only what the filter has seen, so given the past each step is
+linear, and the product of the one-step laws is a proper density of the record.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from metagen.generative.records.dynamics import PARTS, Dynamics, Steps, learned
+
+
+class Evidence(NamedTuple):
+    """What is known of a grid's numbers.
+
+    Attributes:
+        times: Shape (records, length).
+        covariates: Each record's centred features.
+        values: The coordinates, (records, length, numbers), with NaN for an empty cell.
+        blur: The variance that each value's rounding adds.
+    """
+
+    times: Tensor
+    covariates: Tensor
+    values: Tensor
+    blur: Tensor
+
+
+class Update(NamedTuple):
+    """One row's effect on the state's covariance.
+
+    Attributes:
+        cross: The covariance of the row with the state, (..., numbers, state).
+        row: The row's own covariance, (..., numbers, numbers).
+        factor: The Cholesky factor for the known cells, with ones for the others.
+        whiten: Its inverse, with zeros for the others.
+        gain: What each whitened innovation adds to the state, (..., numbers, state).
+    """
+
+    cross: Tensor
+    row: Tensor
+    factor: Tensor
+    whiten: Tensor
+    gain: Tensor
+
+
+class Place(NamedTuple):
+    """What the filter knew at one place of a grid, each (records, ...).
+
+    Attributes:
+        expected: The row's mean, given the rows before it.
+        drift: What the drift network added to it.
+        log_scale: The log of the noise's scale in the step.
+        normal: The normal scores of the innovations.
+        accepted: The innovations as the state took them, whitened.
+        state: The state's mean after the row.
+        volatility: The log of the task's own scale after the row.
+    """
+
+    expected: Tensor
+    drift: Tensor | None
+    log_scale: Tensor
+    normal: Tensor
+    accepted: Tensor
+    state: Tensor
+    volatility: Tensor
+    update: Update
+
+
+class Filtered(NamedTuple):
+    """A pass of the filter. Its numbers are departures from the `trend`, in typical steps."""
+
+    places: list[Place]
+    steps: Steps
+    trend: Tensor
+    context: Tensor
+    known: Tensor
+    blur: Tensor
+
+    def stacked(self, name: str) -> Tensor:
+        """One attribute of every `Place`, (records, length, ...)."""
+        return torch.stack([getattr(place, name) for place in self.places], 1)
+
+
+def run_filter(dynamics: Dynamics, evidence: Evidence) -> Filtered:
+    """Pass forwards through the records."""
+    d = dynamics.numbers
+    unit = dynamics.trend.unit
+    trend = dynamics.trend(evidence.times, evidence.covariates)
+    context = dynamics.context(evidence.times, evidence.covariates)
+    steps = dynamics.steps(evidence.times)
+    tails = dynamics.tails()
+    known = (~evidence.values.isnan()).to(trend)
+    departures = (evidence.values.nan_to_num() - trend) / unit
+    blur = evidence.blur / unit.square()
+
+    state = trend.new_zeros(len(trend), PARTS * d)
+    volatility = trend.new_zeros(len(trend), d)
+    covariance = steps.first.expand(len(trend), -1, -1)
+    drift, log_scale = None, volatility
+    places: list[Place] = []
+    # Unbound once, a tensor costs one node of the graph, where each index would copy it whole.
+    parts = (departures, steps.transition, steps.noise, trend.roll(1, 1), *dynamics.gains(known))
+    unbound = zip(*(part.unbind(1) for part in parts), strict=True)
+    for k, (row, transition, noise, last_trend, *gains) in enumerate(unbound):
+        if k:
+            elapsed = steps.elapsed[:, k]
+            drift, log_scale = dynamics.controls(
+                state, volatility, last_trend, context[:, k], elapsed
+            )
+            state = (transition @ state[..., None])[..., 0]
+            if drift is not None:
+                state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
+        covariance, update = advance(
+            covariance, transition, noise, steps.error, log_scale, known[:, k], blur[:, k]
+        )
+        expected = state[:, :d]
+        innovation = (update.whiten @ (row - expected)[..., None])[..., 0]
+        normal = tails.normal(innovation)
+        accepted = torch.lerp(innovation, normal, tails.doubt)
+        state = state + (accepted[:, None] @ update.gain)[:, 0]
+        volatility = learned(volatility, normal, *gains)
+        places.append(Place(expected, drift, log_scale, normal, accepted, state, volatility, update))
+    return Filtered(places, steps, trend, context, known, blur)
+
+
+def advance(
+    covariance: Tensor,
+    transition: Tensor,
+    noise: Tensor,
+    error: Tensor,
+    log_scale: Tensor,
+    known: Tensor,
+    blur: Tensor,
+) -> tuple[Tensor, Update]:
+    """Carry the state's covariance through one step, and condition it on the `known` cells."""
+    d = known.shape[-1]
+    scale = log_scale.exp().repeat(1, PARTS)
+    scales = scale[:, :, None] * scale[:, None]
+    covariance = torch.baddbmm(noise * scales, transition @ covariance, transition.mT)
+    cross = covariance[:, :d]
+    row = cross[..., :d] + error * scales[:, :d, :d]
+    both = known[:, :, None] * known[:, None]
+    # Cholesky's failure shows as NaN, and the trainer skips such a step.
+    factor = torch.linalg.cholesky_ex(row * both + torch.diag_embed(1 - known + blur)).L
+    whiten = torch.linalg.solve_triangular(factor, torch.diag_embed(known), upper=False)
+    gain = whiten @ cross
+    covariance = torch.baddbmm(covariance, gain.mT, gain, alpha=-1)
+    # Rounding would part the two halves over a long record.
+    return (covariance + covariance.mT) / 2, Update(cross, row, factor, whiten, gain)
+
+
+def log_likelihood(dynamics: Dynamics, evidence: Evidence) -> Tensor:
+    """The log density of each record's known coordinates, in typical steps, (records,)."""
+    filtered = run_filter(dynamics, evidence)
+    factors = torch.stack([place.update.factor for place in filtered.places], 1)
+    cells = dynamics.tails().log_density(filtered.stacked("normal"))
+    return ((cells - factors.diagonal(dim1=-2, dim2=-1).log()) * filtered.known).sum((1, 2))
+
+
+def hindsight(filtered: Filtered, innovations: list[Tensor], first: int = 0) -> list[Tensor]:
+    """What the innovations at and after each place add to the mean of its empty cells.
+
+    This is the backward recursion of Durbin and Koopman, Time Series Analysis by State Space
+    Methods, which inverts no covariance of the state.
+
+    Args:
+        filtered: Gives the gains.
+        innovations: Whitened, each (records, draws, numbers), for the places from `first` on.
+        first: The earliest place.
+    """
+    d = filtered.known.shape[-1]
+    pull = innovations[0].new_zeros(*innovations[0].shape[:2], PARTS * d)
+    shifts = []
+    for k, innovation in reversed(list(enumerate(innovations, first))):
+        cross, row, _, whiten, gain = (m.to(pull) for m in filtered.places[k].update)
+        weights = (innovation - pull @ gain.mT) @ whiten
+        shifts.append(weights @ row + pull @ cross.mT)
+        pull[..., :d] += weights
+        pull = pull @ filtered.steps.transition[:, k].to(pull)
+    return shifts[::-1]
+
+
+def smoothed(filtered: Filtered) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of each row's empty cells, given its record's known ones.
+
+    Returns:
+        Shapes (records, length, numbers) and (records, length, numbers, numbers), in typical steps
+        from the trend. What they hold for known cells means nothing.
+    """
+    d = filtered.known.shape[-1]
+    shifts = hindsight(filtered, [place.accepted[:, None] for place in filtered.places])
+    mean = filtered.stacked("expected") + torch.cat(shifts, 1)
+    precision = mean.new_zeros(len(mean), PARTS * d, PARTS * d)
+    covariances = []
+    for k in reversed(range(mean.shape[1])):
+        cross, row, _, whiten, gain = filtered.places[k].update
+        explained = whiten @ row
+        remaining = cross - explained.mT @ gain
+        covariances.append(row - explained.mT @ explained - remaining @ precision @ remaining.mT)
+        transition = filtered.steps.transition[:, k]
+        seen = whiten @ transition[:, :d]
+        passed = transition - gain.mT @ seen
+        precision = seen.mT @ seen + passed.mT @ precision @ passed
+    return mean, torch.stack(covariances[::-1], 1)

@@ -1,0 +1,234 @@
+"""All that a family's records share, and the cells that it draws for some of them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from metagen.datasets import Schema
+from metagen.generative.law import Array, Index, Mask, Rows
+from metagen.generative.records import paths, repair
+from metagen.generative.records.columns import Columns
+from metagen.generative.records.correction import FAR, Cells, Correction, describe
+from metagen.generative.records.dynamics import PARTS, TIME_FEATURES, Dynamics
+from metagen.generative.records.kalman import Evidence, Filtered, run_filter, smoothed
+from metagen.generative.records.levels import Chain
+from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, at, before
+from metagen.stochastic.seeding import generator
+
+GRID_VALUES = 8_000_000  # the numbers that the places of one grid may hold, about
+
+
+class RecordModel(nn.Module):
+    """The equation of the numbers, its correction, and a chain for each category.
+
+    Args:
+        schema: The family's.
+        columns: The part that each column plays.
+        timeline: The family's times.
+        rng: Draws the first weights.
+    """
+
+    def __init__(
+        self, schema: Schema, columns: Columns, timeline: Timeline, rng: torch.Generator
+    ) -> None:
+        super().__init__()
+        self.columns = columns
+        self.timeline = timeline
+        numbers = len(columns.numbers)
+        covariates = columns.covariates(np.empty((0, len(columns.fixed)))).shape[1]
+        context = covariates + TIME_FEATURES
+        indicated = [dict(columns.indicated)[j] for j in columns.categories]
+        context += sum(map(len, indicated))
+        self.dynamics = Dynamics(timeline, numbers, covariates, rng)
+        self.correction = Correction(numbers, context, rng)
+        self.chains = nn.ModuleList(
+            Chain(len(schema.fields[j].levels), levels, numbers + context - len(levels), rng)
+            for j, levels in zip(columns.categories, indicated, strict=True)
+        )
+
+    def panels(self, schema: Schema, rows: Rows, offsets: Array, draws: int) -> Iterator["Panel"]:
+        """Lay records out in batches that have room for as many `draws`.
+
+        Args:
+            schema: What the codes are of.
+            rows: All the records' rows.
+            offsets: Each owner's fixed columns, as `Columns.offsets` gives them.
+            draws: The draws of each cell that will be held at once.
+        """
+        levels = sum(len(schema.fields[j].levels) for j in self.columns.categories)
+        size = (PARTS * self.dynamics.numbers + 1) ** 2 + draws * (len(schema.fields) + levels)
+        times = rows.codes[:, self.columns.time]
+        for grid in self.timeline.grids(times, rows.owners, GRID_VALUES // (2 * size)):
+            yield Panel(self, schema, grid, grid.spread(rows.codes), offsets[grid.owners])
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """`values` on the model's device."""
+        return torch.tensor(values, device=self.dynamics.skew.device)
+
+
+class Drawn(NamedTuple):
+    """Draws of some rows of a panel.
+
+    Attributes:
+        rows: Their positions among the rows that were laid out, (n,).
+        codes: Shape (n, draws, columns).
+        chances: For each category's position, the mean chance of its levels, (n, levels).
+    """
+
+    rows: Index
+    codes: Array
+    chances: dict[int, Array]
+
+
+class Panel:
+    """Some records on a grid, and what the model makes of them.
+
+    Args:
+        model: The family's.
+        schema: What the codes are of.
+        grid: The places.
+        codes: The cells, (records, length, columns).
+        offsets: Each record's fixed columns.
+    """
+
+    def __init__(
+        self, model: RecordModel, schema: Schema, grid: Grid, codes: Array, offsets: Array
+    ) -> None:
+        self.model = model
+        self.schema = schema
+        self.grid = grid
+        self.codes = codes
+        self.offsets = offsets
+        self.columns = model.columns
+        self.clock = grid.times / model.timeline.unit
+
+    def marked(self, rows: Mask) -> Mask:
+        """The places (records, length) of the laid-out `rows` that are marked, (n,)."""
+        return rows[self.grid.rows] & (self.grid.rows != NO_ROW)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The known numbers."""
+        tensor = self.model.tensor
+        covariates = tensor(self.columns.covariates(self.offsets))
+        centred = (covariates - self.model.dynamics.trend.centre).nan_to_num()
+        readings = self.columns.readings(self.schema, self.codes)
+        return Evidence(tensor(self.grid.times), centred, *map(tensor, readings))
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        """The filter's pass."""
+        return run_filter(self.model.dynamics, self.evidence)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The smoother's mean and covariance."""
+        return smoothed(self.filtered)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """Each number if it is known, and else the smoother's mean, (records, length, numbers)."""
+        mean = self.filtered.trend + self.model.dynamics.trend.unit * self.moments[0]
+        return self.evidence.values.where(self.filtered.known > 0, mean).cpu().numpy()
+
+    @cached_property
+    def levels(self) -> Array:
+        """Each category if it is known, and else its last known level, (records, length, ·)."""
+        codes = self.codes[..., self.columns.categories]
+        return np.where(np.isnan(codes), at(codes, before(~np.isnan(codes))), codes)
+
+    def chain_context(self, k: int, where: Mask, coordinates: Array, levels: Array) -> Array:
+        """What the `k`th category's chain reads of the rows `where`, (n, draws, features).
+
+        Args:
+            k: The category's position among the categories.
+            where: Marks n places.
+            coordinates: Their numbers, (n, draws, numbers).
+            levels: Their categories, (n, draws, categories).
+        """
+        context = self.filtered.context.cpu().numpy()[where][:, None]
+        context = np.broadcast_to(context, (*levels.shape[:2], context.shape[-1]))
+        others = self.columns.indicators(levels, without=k)
+        return np.concatenate([coordinates.clip(-FAR, FAR), context, others], -1, dtype=np.float32)
+
+    def uncorrected(
+        self, wanted: Mask, draws: int, rng: torch.Generator | None
+    ) -> tuple[Cells, Tensor]:
+        """Describe the `wanted` numbers, and draw them in standard deviations from their mean."""
+        dynamics = self.model.dynamics
+        marks = self.model.tensor(wanted)
+        indicators = self.columns.indicators(self.levels)
+        cells = describe(dynamics, self.evidence, self.filtered, self.moments, indicators, marks)
+        steps = paths.deviations(dynamics, self.filtered, marks, draws, rng)
+        return cells, steps * (dynamics.trend.unit[cells.number] / cells.spread).float()[:, None]
+
+    def draw(
+        self, asked: Mask, draws: int, rng: torch.Generator | None, categories: bool = True
+    ) -> Drawn:
+        """Draw the empty cells of the rows at the places `asked`, (records, length).
+
+        Args:
+            asked: Marks the places.
+            draws: The number of paths.
+            rng: Draws independent paths. With None they are evenly spread, and always the same.
+            categories: Whether to draw those too. The numbers do not wait for them.
+        """
+        columns = self.columns
+        known = self.codes[asked]
+        fixed = self.offsets[np.nonzero(asked)[0]] + columns.elapsed(known)
+        given = known[:, columns.fixed]
+        known[:, columns.fixed] = np.where(np.isnan(given), fixed, given)
+        codes = np.repeat(known[..., None], draws, -1)
+
+        coordinates = np.repeat(self.coordinates[asked][..., None], draws, -1)
+        wanted = np.isnan(self.codes[..., columns.diffusing]) & asked[..., None]
+        if wanted.any():
+            cells, standard = self.uncorrected(wanted, draws, rng)
+            corrected = self.model.correction(cells, standard).double()
+            drawn = torch.addcmul(cells.mean[:, None], cells.spread[:, None], corrected)
+            coordinates[wanted[asked]] = drawn.cpu().numpy()
+            held = corrected == cells.last.float()[:, None]
+            self._decode(codes, coordinates, asked, wanted, held.cpu().numpy())
+
+        chances = {}
+        if categories:
+            chances = self._draw_levels(codes, coordinates, asked, rng or generator(0))
+        codes = codes.swapaxes(1, 2)
+        repair.keep_schema(self.schema, codes, self.codes, asked)
+        return Drawn(self.grid.rows[asked], codes, chances)
+
+    def _decode(
+        self, codes: Array, coordinates: Array, asked: Mask, wanted: Mask, held: Mask
+    ) -> None:
+        """Write the drawn numbers to `codes` (n, columns, draws). A `held` draw is the last value."""
+        numbers = np.nonzero(wanted)[2]
+        for k, marginal in enumerate(self.columns.numbers):
+            rows = wanted[asked][:, k]
+            values = marginal.decode(coordinates[rows, k])
+            if self.model.correction.sticky[k]:
+                column = self.codes[..., marginal.index]
+                last = at(column, before(~np.isnan(column)))[wanted[..., k]]
+                values = np.where(held[numbers == k], last[:, None], values)
+            codes[rows, marginal.index] = values
+
+    def _draw_levels(
+        self, codes: Array, coordinates: Array, asked: Mask, rng: torch.Generator
+    ) -> dict[int, Array]:
+        """Write drawn categories to `codes` (n, columns, draws), and return their chances."""
+        levels = np.repeat(self.levels[asked][:, None], codes.shape[-1], 1)
+        chances = {}
+        for k, (j, chain) in enumerate(zip(self.columns.categories, self.model.chains, strict=True)):
+            size = len(self.schema.fields[j].levels)
+            wanted = asked & np.isnan(self.codes[..., j])
+            rows = wanted[asked]
+            chances[j] = np.zeros((len(codes), size))
+            if rows.any():
+                context = self.chain_context(k, wanted, coordinates[rows].swapaxes(1, 2), levels[rows])
+                drawn = chain.draw(self.codes[..., j], self.clock, size, wanted, context, rng)
+                levels[rows, :, k], chances[j][rows] = drawn
+                codes[rows, j] = levels[rows, :, k]
+        return chances
