@@ -106,6 +106,11 @@ class Columns:
         """The positions of the `numbers`."""
         return [marginal.index for marginal in self.numbers]
 
+    @property
+    def changing(self) -> list[int]:
+        """The positions of the `numbers`, and then of the `categories`."""
+        return [*self.diffusing, *self.categories]
+
     def elapsed(self, codes: Array) -> Array:
         """How far each fixed column has grown from the origin to the times of rows, (n, fixed)."""
         return (codes[..., [self.time]] - self.origin) * np.array(self.rates)
@@ -121,11 +126,21 @@ class Columns:
             offsets[clocks] = (groups[clocks].min() + groups[clocks].max()) / 2
         return offsets.reindex(range(count)).to_numpy(float, copy=True)
 
+    def with_fixed(self, schema: Schema, codes: Array, offsets: Array) -> Array:
+        """Rows (..., columns), with their empty fixed cells as `offsets` (..., fixed) make them."""
+        values = offsets + self.elapsed(codes)
+        codes = np.broadcast_to(codes, (*values.shape[:-1], codes.shape[-1])).copy()
+        for j, rate, x in zip(self.fixed, self.rates, np.moveaxis(values, -1, 0), strict=True):
+            if rate and (step := schema.fields[j].step):
+                x = np.round(x / step) * step
+            codes[..., j] = np.where(np.isnan(codes[..., j]), x, codes[..., j])
+        return codes
+
     def covariates(self, offsets: Array) -> Array:
         """What networks read of `offsets` (tasks, fixed). An empty one reads as NaN."""
         parts = [np.empty((len(offsets), 0))]
         for marginal in self.scales:
-            z = _middles(marginal, offsets[:, self.fixed.index(marginal.index)])[0]
+            z = middles(marginal, offsets[:, self.fixed.index(marginal.index)])[0]
             parts.append(z.clip(-MAX_COORDINATE, MAX_COORDINATE)[:, None])
         for j, levels in self.indicated:
             if j in self.fixed:
@@ -151,7 +166,7 @@ class Columns:
             x = codes[..., marginal.index]
             if period := schema.fields[marginal.index].period:
                 x = unwrapped(x, period)
-            values[..., k], blur[..., k] = _middles(marginal, x)
+            values[..., k], blur[..., k] = middles(marginal, x)
         return Readings(values, blur)
 
 
@@ -161,7 +176,7 @@ def unwrapped(x: Array, period: float) -> Array:
     return x - period * turns.cumsum(1)
 
 
-def _middles(marginal: Marginal, x: Array) -> tuple[Array, Array]:
+def middles(marginal: Marginal, x: Array) -> tuple[Array, Array]:
     """The middle of each value's cell, and the variance of a uniform point in it."""
     known = ~np.isnan(x)
     start, end, _ = marginal.cells(x[known], x[known])

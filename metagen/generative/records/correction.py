@@ -220,14 +220,18 @@ class Correction(nn.Module):
         mapped = shift + (pulls * cells.features[..., :ANCHORS]).sum(-1, keepdim=True)
         edges = (-torch.inf, *BENDS, torch.inf)
         for k in range(len(BENDS) + 1):
-            stretch_of_line = draws.clamp(edges[k], edges[k + 1]) - min(max(0, edges[k]), edges[k + 1])
+            stretch_of_line = draws.clamp(edges[k], edges[k + 1]) - min(
+                max(0, edges[k]), edges[k + 1]
+            )
             mapped = torch.addcmul(mapped, slopes[..., k : k + 1], stretch_of_line)
         if not self.sticky.any():
             return mapped
         # Draws near the last value become that value, and the others close up.
         held = (self.sticky[cells.number] & ~cells.last.isnan())[..., None]
         width = (2 * hold + 0.05).clamp(min=0) * held
-        return mapped - torch.clamp(mapped - cells.last.nan_to_num().float()[..., None], -width, width)
+        return mapped - torch.clamp(
+            mapped - cells.last.nan_to_num().float()[..., None], -width, width
+        )
 
 
 def _ranked(ranks: Tensor, number: Tensor, values: Tensor) -> Tensor:

@@ -51,18 +51,18 @@ START = {
 
 
 class Steps(NamedTuple):
-    """The linear part's exact steps into each place, (records, length, ...).
+    """The linear part's exact steps into each place of a grid.
 
     Attributes:
-        transition: The matrix that carries the state.
-        noise: The covariance that the step adds, before its scale.
+        transition: For each place, the matrices that carry the state, (records, state, state).
+        noise: For each place, the covariances that the step adds, before their scale.
         first: The covariance of the state at a record's first place, (state, state).
         error: The covariance of a measurement, before its scale, (numbers, numbers).
         elapsed: The time for which the drift acts, (records, length, 1).
     """
 
-    transition: Tensor
-    noise: Tensor
+    transition: tuple[Tensor, ...]
+    noise: tuple[Tensor, ...]
     first: Tensor
     error: Tensor
     elapsed: Tensor
@@ -155,11 +155,12 @@ class Dynamics(nn.Module):
         )
         return squares / 2 + self.trend.penalty(records, rows)
 
-    def steps(self, times: Tensor) -> Steps:
-        """The steps into the places at `times` (records, length)."""
+    def steps(self, times: Tensor, active: list[int]) -> Steps:
+        """The steps into the places at `times` (records, length), of the first `active` records."""
         size = self.sizes()
         gaps = times.diff(prepend=times[:, :1]) / self.timeline.unit
-        distinct, which = gaps.unique(return_inverse=True)
+        packed = torch.cat([gaps[:count, k] for k, count in enumerate(active)])
+        distinct, which = packed.unique(return_inverse=True)
         dt = distinct[:, None].clamp(min=1e-12)  # At 0, a square root has no gradient.
         rate = size["slope_rate"]
         lost = -torch.expm1(-rate * dt)
@@ -192,8 +193,10 @@ class Dynamics(nn.Module):
         first = loads @ torch.block_diag(initial, *moving[1:])
         error = (size["error"] + MIN_ERROR)[:, None] * measuring
         elapsed = gaps.clamp(max=self.timeline.longest / self.timeline.unit)[..., None]
-        noise = factor @ factor.mT
-        return Steps(transition[which], noise[which], first @ first.T, error @ error.T, elapsed)
+        carrying, noise = (
+            m.index_select(0, which).split(active) for m in (transition, factor @ factor.mT)
+        )
+        return Steps(carrying, noise, first @ first.T, error @ error.T, elapsed)
 
     def context(self, times: Tensor, covariates: Tensor) -> Tensor:
         """What networks read of the task and the time, (records, length, features)."""
@@ -248,7 +251,9 @@ class Dynamics(nn.Module):
         return factors / factors.norm(dim=-1, keepdim=True)
 
 
-def learned(volatility: Tensor, normal: Tensor, counted: Tensor, own: Tensor, common: Tensor) -> Tensor:
+def learned(
+    volatility: Tensor, normal: Tensor, counted: Tensor, own: Tensor, common: Tensor
+) -> Tensor:
     """The volatility after innovations whose normal scores are `normal`; see `Dynamics.gains`."""
     surprise = (normal.abs().clamp(max=4) / MEAN_SIZE - 1) * counted
     moved = volatility + own * surprise + common * surprise.mean(-1, keepdim=True)
@@ -257,4 +262,5 @@ def learned(volatility: Tensor, normal: Tensor, counted: Tensor, own: Tensor, co
 
 def _blocks(diagonals: list[list[Tensor]]) -> Tensor:
     """The matrices whose blocks are diagonal, from those `diagonals`, each (..., numbers)."""
-    return torch.cat([torch.cat([*map(torch.diag_embed, row)], -1) for row in diagonals], -2)
+    stacked = torch.stack([torch.stack(row, -2) for row in diagonals], -3)
+    return torch.diag_embed(stacked, dim1=-3, dim2=-1).flatten(-2).flatten(-3, -2)

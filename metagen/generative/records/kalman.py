@@ -84,13 +84,20 @@ class Filtered(NamedTuple):
         return torch.stack([getattr(place, name) for place in self.places], 1)
 
 
-def run_filter(dynamics: Dynamics, evidence: Evidence) -> Filtered:
-    """Pass forwards through the records."""
+def run_filter(dynamics: Dynamics, evidence: Evidence, lengths: Tensor | None = None) -> Filtered:
+    """Pass forwards through the records.
+
+    With their `lengths`, which must not rise, a record leaves the batch where it ends.
+    """
+    records, length = evidence.times.shape
+    active = [records] * length
+    if lengths is not None:
+        active = (lengths > torch.arange(length)[:, None]).sum(1).tolist()
     d = dynamics.numbers
     unit = dynamics.trend.unit
     trend = dynamics.trend(evidence.times, evidence.covariates)
     context = dynamics.context(evidence.times, evidence.covariates)
-    steps = dynamics.steps(evidence.times)
+    steps = dynamics.steps(evidence.times, active)
     tails = dynamics.tails()
     known = (~evidence.values.isnan()).to(trend)
     departures = (evidence.values.nan_to_num() - trend) / unit
@@ -101,36 +108,38 @@ def run_filter(dynamics: Dynamics, evidence: Evidence) -> Filtered:
     covariance = steps.first.expand(len(trend), -1, -1)
     drift, log_scale = None, volatility
     places: list[Place] = []
-    # Unbound once, a tensor costs one node of the graph, where each index would copy it whole.
-    parts = (departures, steps.transition, steps.noise, trend.roll(1, 1), *dynamics.gains(known))
-    unbound = zip(*(part.unbind(1) for part in parts), strict=True)
-    for k, (row, transition, noise, last_trend, *gains) in enumerate(unbound):
+    # Split once, a tensor costs one node of the graph, where each index would copy it whole.
+    inside = (torch.arange(records) < torch.tensor(active)[:, None]).to(trend.device)
+    parts = (departures, known, blur, trend.roll(1, 1), context, steps.elapsed)
+    packed = (
+        part.swapaxes(0, 1)[inside].split(active) for part in (*parts, *dynamics.gains(known))
+    )
+    for k, (row, seen, rounding, *rest) in enumerate(zip(*packed, strict=True)):
+        if len(row) < len(state):
+            state, volatility, covariance = (x[: len(row)] for x in (state, volatility, covariance))
+        transition = steps.transition[k]
         if k:
-            elapsed = steps.elapsed[:, k]
-            drift, log_scale = dynamics.controls(
-                state, volatility, last_trend, context[:, k], elapsed
-            )
+            drift, log_scale = dynamics.controls(state, volatility, *rest[:3])
             state = (transition @ state[..., None])[..., 0]
             if drift is not None:
                 state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
-        covariance, update = advance(
-            covariance, transition, noise, steps.error, log_scale, known[:, k], blur[:, k]
-        )
+        covariance, update = advance(covariance, steps, k, log_scale, seen, rounding)
         expected = state[:, :d]
         innovation = (update.whiten @ (row - expected)[..., None])[..., 0]
         normal = tails.normal(innovation)
         accepted = torch.lerp(innovation, normal, tails.doubt)
         state = state + (accepted[:, None] @ update.gain)[:, 0]
-        volatility = learned(volatility, normal, *gains)
-        places.append(Place(expected, drift, log_scale, normal, accepted, state, volatility, update))
+        volatility = learned(volatility, normal, *rest[3:])
+        places.append(
+            Place(expected, drift, log_scale, normal, accepted, state, volatility, update)
+        )
     return Filtered(places, steps, trend, context, known, blur)
 
 
 def advance(
     covariance: Tensor,
-    transition: Tensor,
-    noise: Tensor,
-    error: Tensor,
+    steps: Steps,
+    place: int,
     log_scale: Tensor,
     known: Tensor,
     blur: Tensor,
@@ -139,25 +148,29 @@ def advance(
     d = known.shape[-1]
     scale = log_scale.exp().repeat(1, PARTS)
     scales = scale[:, :, None] * scale[:, None]
-    covariance = torch.baddbmm(noise * scales, transition @ covariance, transition.mT)
+    transition = steps.transition[place]
+    covariance = torch.baddbmm(steps.noise[place] * scales, transition @ covariance, transition.mT)
     cross = covariance[:, :d]
-    row = cross[..., :d] + error * scales[:, :d, :d]
+    row = cross[..., :d] + steps.error * scales[:, :d, :d]
     both = known[:, :, None] * known[:, None]
     # Cholesky's failure shows as NaN, and the trainer skips such a step.
     factor = torch.linalg.cholesky_ex(row * both + torch.diag_embed(1 - known + blur)).L
     whiten = torch.linalg.solve_triangular(factor, torch.diag_embed(known), upper=False)
     gain = whiten @ cross
     covariance = torch.baddbmm(covariance, gain.mT, gain, alpha=-1)
-    # Rounding would part the two halves over a long record.
-    return (covariance + covariance.mT) / 2, Update(cross, row, factor, whiten, gain)
+    if not covariance.requires_grad:  # Rounding would part the two halves over a long record.
+        covariance = (covariance + covariance.mT) / 2
+    return covariance, Update(cross, row, factor, whiten, gain)
 
 
-def log_likelihood(dynamics: Dynamics, evidence: Evidence) -> Tensor:
-    """The log density of each record's known coordinates, in typical steps, (records,)."""
-    filtered = run_filter(dynamics, evidence)
-    factors = torch.stack([place.update.factor for place in filtered.places], 1)
-    cells = dynamics.tails().log_density(filtered.stacked("normal"))
-    return ((cells - factors.diagonal(dim1=-2, dim2=-1).log()) * filtered.known).sum((1, 2))
+def log_likelihood(dynamics: Dynamics, evidence: Evidence, lengths: Tensor) -> Tensor:
+    """The log density of all the known coordinates, in typical steps. `lengths` must not rise."""
+    filtered = run_filter(dynamics, evidence, lengths)
+    places = filtered.places
+    normal = torch.cat([place.normal for place in places])
+    pivots = torch.cat([place.update.factor for place in places]).diagonal(dim1=1, dim2=2)
+    known = torch.cat([filtered.known[: len(place.normal), k] for k, place in enumerate(places)])
+    return ((dynamics.tails().log_density(normal) - pivots.log()) * known).sum()
 
 
 def hindsight(filtered: Filtered, innovations: list[Tensor], first: int = 0) -> list[Tensor]:
@@ -179,7 +192,7 @@ def hindsight(filtered: Filtered, innovations: list[Tensor], first: int = 0) -> 
         weights = (innovation - pull @ gain.mT) @ whiten
         shifts.append(weights @ row + pull @ cross.mT)
         pull[..., :d] += weights
-        pull = pull @ filtered.steps.transition[:, k].to(pull)
+        pull = pull @ filtered.steps.transition[k].to(pull)
     return shifts[::-1]
 
 
@@ -200,7 +213,7 @@ def smoothed(filtered: Filtered) -> tuple[Tensor, Tensor]:
         explained = whiten @ row
         remaining = cross - explained.mT @ gain
         covariances.append(row - explained.mT @ explained - remaining @ precision @ remaining.mT)
-        transition = filtered.steps.transition[:, k]
+        transition = filtered.steps.transition[k]
         seen = whiten @ transition[:, :d]
         passed = transition - gain.mT @ seen
         precision = seen.mT @ seen + passed.mT @ precision @ passed

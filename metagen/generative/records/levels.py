@@ -43,7 +43,9 @@ class History(NamedTuple):
     counts: Array
 
 
-def history(codes: Array, times: Array, size: int, where: Mask, ahead: Mask | bool = True) -> History:
+def history(
+    codes: Array, times: Array, size: int, where: Mask, ahead: Mask | bool = True
+) -> History:
     """The history of the cells `where` of a grid's `codes` and `times` (records, length).
 
     Args:
@@ -74,9 +76,14 @@ class Chain(nn.Module):
         indicated: The levels that the network reads.
         context: The number of features of the rest of a row.
         rng: Draws the first weights.
+
+    Attributes:
+        base: The log of each level's share in the family, up to a constant.
+        shared: Marks the levels that several tasks held.
     """
 
     base: Tensor
+    shared: Tensor
 
     def __init__(
         self, size: int, indicated: tuple[int, ...], context: int, rng: torch.Generator
@@ -86,6 +93,7 @@ class Chain(nn.Module):
         own = OWN_FEATURES + 3 * len(indicated)
         self.committee = Committee(1, own, own + context, WIDTH, size + COPIES, rng)
         self.register_buffer("base", torch.zeros(size, dtype=torch.float32))
+        self.register_buffer("shared", torch.zeros(size, dtype=torch.bool))
 
     def chances(self, past: History, context: Array) -> Array:
         """The chances (n, levels) of cells with this `past` and the `context` (n, features)."""
@@ -100,6 +108,7 @@ class Chain(nn.Module):
         size: int,
         wanted: Mask,
         context: Array,
+        shared: bool,
         rng: torch.Generator,
     ) -> tuple[Array, Array]:
         """Draw the `wanted` cells of a grid (records, length), in the order of time.
@@ -110,6 +119,7 @@ class Chain(nn.Module):
             size: The number of levels.
             wanted: Marks empty cells.
             context: The rest of their rows, (wanted cells, draws, features).
+            shared: Whether to leave out the levels that a single training task held.
             rng: Draws the levels.
 
         Returns:
@@ -133,6 +143,9 @@ class Chain(nn.Module):
             past = History(last.ravel(), *same, counts.reshape(-1, size))
             found = self.chances(past, context[cells].reshape(last.size, -1))
             found = found.reshape(len(cells), draws, size)
+            if shared and self.shared.any():
+                found *= self.shared.cpu().numpy()
+                found /= found.sum(-1, keepdims=True)
             luck = uniform((len(cells), draws, 1), torch.empty(0), rng).numpy()
             levels[cells] = (found.cumsum(-1)[..., :-1] <= luck).sum(-1)
             chances[cells] = found.mean(1)
@@ -140,7 +153,13 @@ class Chain(nn.Module):
         return levels, chances
 
     def fit(
-        self, past: History, context: Array, truth: Array, folds: Tensor, steps: int, trainer: Trainer
+        self,
+        past: History,
+        context: Array,
+        truth: Array,
+        folds: Tensor,
+        steps: int,
+        trainer: Trainer,
     ) -> Outcome:
         """Train on cells whose level is `truth` (n,), and whose tasks are in `folds` (n,)."""
         levels = torch.from_numpy(truth).long().to(self.base.device)

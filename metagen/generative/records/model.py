@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, at, befo
 from metagen.stochastic.seeding import generator
 
 GRID_VALUES = 8_000_000  # the numbers that the places of one grid may hold, about
+
+Levels = Literal["all", "shared", "none"]
 
 
 class RecordModel(nn.Module):
@@ -141,12 +143,14 @@ class Panel:
         codes = self.codes[..., self.columns.categories]
         return np.where(np.isnan(codes), at(codes, before(~np.isnan(codes))), codes)
 
-    def chain_context(self, k: int, where: Mask, coordinates: Array, levels: Array) -> Array:
+    def chain_context(
+        self, k: int, where: Mask | tuple[Index, ...], coordinates: Array, levels: Array
+    ) -> Array:
         """What the `k`th category's chain reads of the rows `where`, (n, draws, features).
 
         Args:
             k: The category's position among the categories.
-            where: Marks n places.
+            where: Marks or indexes n places.
             coordinates: Their numbers, (n, draws, numbers).
             levels: Their categories, (n, draws, categories).
         """
@@ -167,7 +171,12 @@ class Panel:
         return cells, steps * (dynamics.trend.unit[cells.number] / cells.spread).float()[:, None]
 
     def draw(
-        self, asked: Mask, draws: int, rng: torch.Generator | None, categories: bool = True
+        self,
+        asked: Mask,
+        draws: int,
+        rng: torch.Generator | None,
+        guesses: Array | None = None,
+        levels: Levels = "all",
     ) -> Drawn:
         """Draw the empty cells of the rows at the places `asked`, (records, length).
 
@@ -175,14 +184,16 @@ class Panel:
             asked: Marks the places.
             draws: The number of paths.
             rng: Draws independent paths. With None they are evenly spread, and always the same.
-            categories: Whether to draw those too. The numbers do not wait for them.
+            guesses: Each path's offsets, (records, draws, fixed), if some are not known.
+            levels: Which levels the categories may take: "all", those that several training tasks
+                "shared", or "none", which leaves them empty. The numbers do not wait for them.
         """
         columns = self.columns
-        known = self.codes[asked]
-        fixed = self.offsets[np.nonzero(asked)[0]] + columns.elapsed(known)
-        given = known[:, columns.fixed]
-        known[:, columns.fixed] = np.where(np.isnan(given), fixed, given)
-        codes = np.repeat(known[..., None], draws, -1)
+        offsets = self.offsets[:, None] if guesses is None else guesses
+        rows = columns.with_fixed(
+            self.schema, self.codes[asked][:, None], offsets[np.nonzero(asked)[0]]
+        )
+        codes = np.broadcast_to(rows.swapaxes(1, 2), (len(rows), rows.shape[2], draws)).copy()
 
         coordinates = np.repeat(self.coordinates[asked][..., None], draws, -1)
         wanted = np.isnan(self.codes[..., columns.diffusing]) & asked[..., None]
@@ -195,10 +206,11 @@ class Panel:
             self._decode(codes, coordinates, asked, wanted, held.cpu().numpy())
 
         chances = {}
-        if categories:
-            chances = self._draw_levels(codes, coordinates, asked, rng or generator(0))
+        if levels != "none":
+            rng = rng or generator(0)
+            chances = self._draw_levels(codes, coordinates, asked, levels == "shared", rng)
         codes = codes.swapaxes(1, 2)
-        repair.keep_schema(self.schema, codes, self.codes, asked)
+        repair.keep_schema(self.schema, codes, self.codes, asked, columns.fixed)
         return Drawn(self.grid.rows[asked], codes, chances)
 
     def _decode(
@@ -216,19 +228,25 @@ class Panel:
             codes[rows, marginal.index] = values
 
     def _draw_levels(
-        self, codes: Array, coordinates: Array, asked: Mask, rng: torch.Generator
+        self, codes: Array, coordinates: Array, asked: Mask, shared: bool, rng: torch.Generator
     ) -> dict[int, Array]:
         """Write drawn categories to `codes` (n, columns, draws), and return their chances."""
         levels = np.repeat(self.levels[asked][:, None], codes.shape[-1], 1)
         chances = {}
-        for k, (j, chain) in enumerate(zip(self.columns.categories, self.model.chains, strict=True)):
+        for k, (j, chain) in enumerate(
+            zip(self.columns.categories, self.model.chains, strict=True)
+        ):
             size = len(self.schema.fields[j].levels)
             wanted = asked & np.isnan(self.codes[..., j])
             rows = wanted[asked]
             chances[j] = np.zeros((len(codes), size))
             if rows.any():
-                context = self.chain_context(k, wanted, coordinates[rows].swapaxes(1, 2), levels[rows])
-                drawn = chain.draw(self.codes[..., j], self.clock, size, wanted, context, rng)
+                context = self.chain_context(
+                    k, wanted, coordinates[rows].swapaxes(1, 2), levels[rows]
+                )
+                drawn = chain.draw(
+                    self.codes[..., j], self.clock, size, wanted, context, shared, rng
+                )
                 levels[rows, :, k], chances[j][rows] = drawn
                 codes[rows, j] = levels[rows, :, k]
         return chances

@@ -46,13 +46,16 @@ def deviations(
     volatility = error[..., :d].clone()
     simulated, innovations = [], []
     for k, place in enumerate(filtered.places):
-        transition = steps.transition[:, k]
-        step = (transition, steps.noise[:, k], steps.error, place.log_scale)
-        covariance, update = advance(covariance, *step, seen[:, k], filtered.blur[:, k])
+        transition = steps.transition[k]
+        covariance, update = advance(
+            covariance, steps, k, place.log_scale, seen[:, k], filtered.blur[:, k]
+        )
         if k < first:
             continue
         free = ~informed[:, k, None]
-        noise = _even(draws, k, d).to(error) if rng is None else normal(volatility.shape, error, rng)
+        noise = (
+            _even(draws, k, d).to(error) if rng is None else normal(volatility.shape, error, rng)
+        )
         innovation = tails.innovation(noise)
         accepted = torch.lerp(innovation, noise, tails.doubt * free)
         moved = error @ transition.mT.float()

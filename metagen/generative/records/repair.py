@@ -11,7 +11,9 @@ from metagen.generative.records.timeline import after, at, before
 ROUNDS = 30  # of alternating projections
 
 
-def keep_schema(schema: Schema, drawn: Array, codes: Array, asked: Mask) -> None:
+def keep_schema(
+    schema: Schema, drawn: Array, codes: Array, asked: Mask, fixed: tuple[int, ...]
+) -> None:
     """Make the draws keep the bounds, steps, rules and monotone columns, in place.
 
     Args:
@@ -19,6 +21,7 @@ def keep_schema(schema: Schema, drawn: Array, codes: Array, asked: Mask) -> None
         drawn: The asked rows, (n, draws, columns).
         codes: The records' known cells, (records, length, columns). They never move.
         asked: Marks the n places, (records, length).
+        fixed: The columns that no rule may move, as they hold for a whole task.
     """
     constraints = Constraints(schema)
     free = np.isnan(codes[asked])
@@ -41,13 +44,14 @@ def keep_schema(schema: Schema, drawn: Array, codes: Array, asked: Mask) -> None
         return
     # A cell gives way in proportion to how little is known of it.
     slack = np.nan_to_num(drawn.var(1) if drawn.shape[1] > 1 else np.abs(drawn[:, 0]))
-    slack = (slack + 1e-12) * free
+    movable = free & ~np.isin(np.arange(free.shape[1]), fixed)
+    slack = (slack + 1e-12) * movable
     for _ in range(ROUNDS):
         if not _project(constraints, drawn, slack):
             break
         confine(rounded=False)
     confine(rounded=True)
-    eliminations, which = constraints.patterns(free)
+    eliminations, which = constraints.patterns(movable)
     for k, elimination in enumerate(eliminations):
         drawn[which == k] = elimination.apply(drawn[which == k])
     _replace_faults(constraints, drawn, codes[asked], low, high)

@@ -23,7 +23,7 @@ from metagen.nn.trainer import Outcome, Stage, Trainer, hold_and_decay, warn_if_
 from metagen.stochastic.seeding import generator, permutation
 
 PIECE = 48  # steps: a longer record is trained on in pieces
-BATCH_ROWS = 1000  # of one step of the equation's training, about
+BATCH_ROWS = 700  # of one step of the equation's training, about
 JUDGED_ROWS = 4000  # that are held out from its networks, at most
 MIN_JUDGES = 2 * FOLDS  # with fewer pieces, none is held out and the equation stays linear
 LINEAR_STEPS = 100
@@ -94,6 +94,9 @@ def fit_model(
         outcomes += _fit_dynamics(model, family, parts, most, trainer)
     if columns.numbers and "correction" in parts and len(family.folds) >= MIN_JUDGES:
         outcomes += _fit_correction(model, family, most(CORRECTION_STEPS), trainer, rng)
+    for j, chain in zip(columns.categories, model.chains, strict=True):
+        held = np.unique(np.column_stack([rows.codes[:, j], rows.owners]), axis=0)[:, :1]
+        chain.shared.copy_(model.tensor((held == np.arange(len(chain.shared))).sum(0) > 1))
     outcomes += _fit_chains(model, family, most(CHAIN_STEPS), trainer, rng)
     warn_if_cut_short(steps, CORRECTION_STEPS, outcomes)
     return model
@@ -126,10 +129,11 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
 
     def loss(network: Dynamics, chosen: Tensor) -> Tensor:
         """Minus the log likelihood of an average cell."""
-        length = int(sizes[chosen].max())
-        times, covariates, values, blur = (part[chosen] for part in evidence)
+        lengths, order = sizes[chosen].sort(descending=True, stable=True)
+        length = int(lengths[0])
+        times, covariates, values, blur = (part[chosen[order]] for part in evidence)
         some = Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
-        return -log_likelihood(network, some).mean() * len(sizes) / cells
+        return -log_likelihood(network, some, lengths) / len(chosen) * len(sizes) / cells
 
     def stage(name: str, steps: int, pool: Tensor, rates: tuple[float, float]) -> Stage[Dynamics]:
         def losses(network: Dynamics, step: int, rng: torch.Generator) -> list[Tensor]:
@@ -157,7 +161,9 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
         trial = copy.deepcopy(dynamics)
         trial.networks += (name,)
         plan = stage(name, NETWORK_STEPS, everyone[~held], (LINEAR_RATE / 4, NETWORK_RATE))
-        plan = replace(plan, validate=validate, every=NETWORK_ROUND, patience=3, average=lambda s: 0.2)
+        plan = replace(
+            plan, validate=validate, every=NETWORK_ROUND, patience=3, average=lambda s: 0.2
+        )
         outcome = trainer.run(trial, plan)
         print(name, round(validate(dynamics), 4), outcome)
         if outcome.score < validate(dynamics) - MIN_GAIN:
@@ -180,7 +186,9 @@ def _all_evidence(model: RecordModel, family: Family) -> tuple[Evidence, Tensor]
     covariates = model.columns.covariates(family.offsets)
     model.dynamics.trend.initialise(times, family.rows.owners, values, covariates)
     sizes = real.shape[1] - real[:, ::-1].argmax(1)
-    return Panel(model, family.schema, grid, codes, family.offsets).evidence, torch.from_numpy(sizes)
+    return Panel(model, family.schema, grid, codes, family.offsets).evidence, torch.from_numpy(
+        sizes
+    )
 
 
 def _copies(family: Family, rng: np.random.Generator) -> tuple[Rows, Index]:
@@ -278,5 +286,7 @@ def _fit_chains(
     outcomes = []
     for chain, found in zip(model.chains, examples, strict=True):
         *past, context, truth, folds = map(np.concatenate, zip(*found, strict=True))
-        outcomes.append(chain.fit(History(*past), context, truth, model.tensor(folds), steps, trainer))
+        outcomes.append(
+            chain.fit(History(*past), context, truth, model.tensor(folds), steps, trainer)
+        )
     return outcomes

@@ -1,0 +1,304 @@
+"""The answers for a batch of records."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from metagen.datasets import Schema
+from metagen.errors import InputError
+from metagen.generative import draws as weighted
+from metagen.generative.breaches import BREACH_CHANCE, penalties
+from metagen.generative.constraints import Constraints
+from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask, Rows, Saved
+from metagen.generative.records import scoring
+from metagen.generative.records.entry import Entry, first_rows
+from metagen.generative.records.model import Drawn, Levels, RecordModel
+from metagen.generative.records.worlds import Worlds, apart, joined
+from metagen.generative.table.outliers import p_values, row_surprises
+from metagen.progress import progress_bar
+from metagen.stochastic.seeding import generator
+
+EVEN_DRAWS = 256  # paths behind a prediction
+TYPICAL_DRAWS = 64  # and behind a median
+SAMPLED_TIMES = 16  # among which the time of a lone row is drawn
+MAX_ROUND = 2048  # candidates for each task and time, in one round of sampling
+MIN_ACCEPTED = 1e-3  # conditions that fewer candidates meet are given up
+QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
+
+
+@dataclass(frozen=True)
+class RecordTasks:
+    """Implements `law.Tasks`. Nothing is trained: each question filters the records anew.
+
+    Args:
+        schema: The batch's.
+        rows: That it was adapted to.
+        count: Its tasks.
+        model: The family's.
+        entry: The law of first rows, for covariates that are empty.
+        usual: The sorted surprises of the family's rows.
+    """
+
+    schema: Schema
+    rows: Rows
+    count: int
+    model: RecordModel
+    entry: Entry
+    usual: Array
+
+    def select(self, task: int) -> "RecordTasks":
+        """The batch of the one task at this position."""
+        codes = self.rows.codes[self.rows.owners == task]
+        return replace(self, rows=Rows(codes, np.zeros(len(codes), np.int64)), count=1)
+
+    def impute(self, asked: Asked, draws: int | None, seed: int) -> Array:
+        """The rows with their gaps filled, (draws, n, columns). A task's rows are one path."""
+        # Rows that share a twin are one row.
+        keys = np.where(asked.twins == NO_TWIN, -1 - np.arange(len(asked)), asked.twins)
+        cells = np.nan_to_num(asked.codes, nan=np.inf)
+        _, kept, copies = np.unique(np.c_[keys, cells], True, True, axis=0)
+        order = np.argsort(kept)
+        distinct = self._completed(asked, kept[order])
+        filled = np.empty((draws or 1, *distinct.codes.shape))
+        worlds = joined(self.rows, distinct)
+        for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, draws and seed + 1):
+            filled[:, order[rows]] = codes.swapaxes(0, 1) if draws else self._typical(codes)
+        filled = filled[:, copies.ravel()]
+        return np.where(np.isnan(asked.codes), filled, asked.codes)
+
+    def predict(self, asked: Asked, columns: Sequence[int], level: float) -> list[Array]:
+        """The mean, median and interval of each number (n, 4), or each category's chances."""
+        parts = self.model.columns
+        if parts.time in columns:
+            raise InputError(f"{self.schema.time!r} is the time, which answers are given for")
+        asked = self._completed(asked)
+        alone = (asked.twins != NO_TWIN) | ((~np.isnan(asked.codes)).sum(1) > 1)
+        worlds = joined(self.rows, asked, apart(self.rows, asked, parts.time, alone))
+        fields = [self.schema.fields[j] for j in columns]
+        tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
+        levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
+        guessing = bool(set(columns) & set(parts.fixed))
+        for rows, codes, chances in self._drawn(worlds, EVEN_DRAWS, None, levels, guessing):
+            for j, field, table in zip(columns, fields, tables, strict=True):
+                if not field.categorical:
+                    weights = np.broadcast_to(1 / EVEN_DRAWS, codes.shape[:2])
+                    values = _round_their_mean(codes[..., j], field.period)
+                    table[rows] = weighted.summary(values, weights, level)
+                elif j in chances and not field.monotone:
+                    table[rows] = chances[j]
+                else:
+                    table[rows] = _shares(codes[..., j], len(field.levels))
+        return tables
+
+    def outliers(self, asked: Asked, seed: int) -> tuple[Array, Index]:
+        """Each row's p-value, and the column of its oddest cell, or −1 if it is empty."""
+        surprises, oddest = self.surprises(asked, seed)
+        return p_values(surprises, self.usual), oddest
+
+    def surprises(self, asked: Asked, seed: int) -> tuple[Array, Index]:
+        """Each row's surprise before calibration, and its oddest column."""
+        constraints = Constraints(self.schema)
+        offsets = scoring.of_their_tasks(self.model, self.rows, asked)
+        turns = apart(self.rows, asked, self.model.columns.time, asked.twins != NO_TWIN)
+        turns += (turns.max(initial=0) + 1) * scoring.by_covariates(self.model, asked, offsets)
+        rng = np.random.default_rng(seed)
+        cells = np.full((2, *asked.codes.shape), np.nan)
+        for hidden in scoring.hidden_rows(self.model, self.schema, self.rows, asked, turns):
+            cells[0, hidden.rows] = scoring.surprises(hidden, constraints.derived, rng)
+
+        new, wrong = self._fixed_cells(asked, offsets)
+        if len(rows := np.flatnonzero(~np.isnan(new).all(1))):
+            p, column = self.entry.outliers(self.schema, new[rows], seed)
+            cells[0, rows, column] = -np.log(p.clip(np.finfo(float).tiny))
+        # A breach is rarer than anything that the model has seen, whatever its cells' values.
+        breaches = -2 * penalties(constraints, asked.codes) - 2 * math.log(BREACH_CHANCE) * wrong
+        is_breach = (breaches > 0) & ~np.isnan(asked.codes)
+        cells[0] = np.where(is_breach, np.nan_to_num(cells[0]) + breaches, cells[0])
+        return row_surprises(cells)
+
+    def log_prob(self, asked: Asked) -> Array:
+        """The log density of each row's known cells, given its time and the adapted rows, (n,)."""
+        asked = replace(asked, twins=np.full(len(asked), NO_TWIN))
+        offsets = scoring.of_their_tasks(self.model, self.rows, asked)
+        turns = scoring.by_covariates(self.model, asked, offsets)
+        new, wrong = self._fixed_cells(asked, offsets)
+        total = wrong.sum(1) * math.log(BREACH_CHANCE)
+        derived = Constraints(self.schema).derived
+        for hidden in scoring.hidden_rows(self.model, self.schema, self.rows, asked, turns):
+            total[hidden.rows] += scoring.log_density(hidden, derived)
+        if len(rows := np.flatnonzero(~np.isnan(new).all(1))):
+            # What a row adds to its task's covariates is scored given those that were known.
+            times = np.where(self._is_time, asked.codes[rows], np.nan)
+            known = self.model.columns.with_fixed(self.schema, times, offsets[rows])
+            known[:, self._is_time] = np.nan
+            both = np.where(np.isnan(known), new[rows], known)
+            total[rows] += self.entry.log_prob(self.schema, both)
+            total[rows] -= self.entry.log_prob(self.schema, known)
+        return total
+
+    def elbo(self, asked: Asked, paths: int, seed: int) -> tuple[Array, Array]:
+        """The density is exact, so the bound is `log_prob`, with no error."""
+        return self.log_prob(asked), np.zeros(len(asked))
+
+    def sample(self, owners: Index, given: Boxes | None, method: str, seed: int) -> Array:
+        """One row for each of `owners` (n,), each from a path of its own, at a random time.
+
+        Raises:
+            InputError: If hardly any row meets the conditions.
+        """
+        rng = np.random.default_rng(seed)
+        width = len(self.schema.fields)
+        given = given or Boxes(np.full((1, width), -np.inf), np.full((1, width), np.inf))
+        templates = self._templates(given)
+        result = np.full((len(owners), width), np.nan)
+        waiting = np.arange(len(owners))
+        tried = 0
+        while len(waiting):
+            tasks, which, needs = np.unique(owners[waiting], False, True, True)
+            accepted = (len(owners) - len(waiting) + 1) / (tried + 1)
+            if accepted < MIN_ACCEPTED and tried > MAX_ROUND / MIN_ACCEPTED / 100:
+                raise InputError("hardly any row meets the conditions of given=: widen them")
+            draws = int(min(math.ceil(needs.max() / accepted), MAX_ROUND))
+            candidates = self._candidates(tasks, templates, draws, rng)
+            cells = candidates[:, :, None]
+            met = ((cells >= given.low) & (cells <= given.high)).all(-1).any(-1)
+            queues = np.split(waiting[np.argsort(which, kind="stable")], needs.cumsum()[:-1])
+            for queue, rows, marks in zip(queues, candidates, met, strict=True):
+                found = rows[marks][: len(queue)]
+                result[queue[: len(found)]] = found
+            tried += draws * len(tasks)
+            waiting = waiting[np.isnan(result[waiting]).all(1)]
+        return result
+
+    def saved(self) -> Saved:
+        """Nothing: the rows are all that a batch adds to its law."""
+        return {}, {}
+
+    @property
+    def _is_time(self) -> Mask:
+        return np.arange(len(self.schema.fields)) == self.model.columns.time
+
+    def _completed(self, asked: Asked, rows: Index | slice = slice(None)) -> Asked:
+        """Some asked `rows`, with the empty cells that a sum settles."""
+        codes = Constraints(self.schema).completed(asked.codes[rows])
+        return Asked(codes, asked.owners[rows], asked.twins[rows])
+
+    def _drawn(
+        self,
+        worlds: Worlds,
+        draws: int,
+        seed: int | None,
+        levels: Levels = "all",
+        guessing: bool = True,
+    ) -> Iterator[Drawn]:
+        """Draws of the asked rows, by their positions in the question. No `seed` spreads them evenly.
+
+        Without `guessing`, a covariate that is empty stays so.
+        """
+        columns = self.model.columns
+        offsets = columns.offsets(worlds.rows, worlds.count)
+        rng = None if seed is None else generator(seed)
+        is_asked = worlds.asked
+        firsts = None
+        if guessing and np.isnan(offsets).any():
+            firsts = first_rows(self.schema, columns, worlds.rows)
+        with progress_bar("drawing paths", len(worlds.places), delay=QUIET_SECONDS) as advance:
+            for panel in self.model.panels(self.schema, worlds.rows, offsets, draws):
+                guesses = None
+                if firsts is not None and np.isnan(panel.offsets).any():
+                    guesses = self._guesses(firsts[panel.grid.owners], panel.offsets, draws, rng)
+                drawn = panel.draw(panel.marked(is_asked), draws, rng, guesses, levels)
+                yield drawn._replace(rows=drawn.rows - worlds.places[0])
+                advance(len(drawn.rows))
+
+    def _guesses(
+        self, firsts: Array, offsets: Array, draws: int, rng: torch.Generator | None
+    ) -> Array:
+        """Draws (records, draws, fixed) of the `offsets`, from each record's first row."""
+        columns = self.model.columns
+        lacking = np.isnan(offsets).any(1)
+        timeless = np.where(self._is_time, np.nan, firsts[lacking])
+        seed = 0 if rng is None else int(torch.randint(2**62, (), generator=rng))
+        filled = self.entry.impute(self.schema, timeless, draws, seed)[..., columns.fixed]
+        guesses = np.repeat(offsets[:, None], draws, 1)
+        drawn = (filled - columns.elapsed(firsts[lacking])).swapaxes(0, 1)
+        guesses[lacking] = np.where(np.isnan(guesses[lacking]), drawn, guesses[lacking])
+        return guesses
+
+    def _typical(self, codes: Array) -> Array:
+        """Medians and likeliest levels of draws (n, draws, columns), or the nearest that keeps rules."""
+        typical = np.empty((len(codes), codes.shape[2]))
+        for j, field in enumerate(self.schema.fields):
+            if field.categorical and not field.monotone:
+                typical[:, j] = _shares(codes[..., j], len(field.levels)).argmax(1)
+            else:
+                values = np.sort(_round_their_mean(codes[..., j], field.period))
+                typical[:, j] = field.wrapped(values[:, values.shape[1] // 2])
+        broken = np.flatnonzero(Constraints(self.schema).broken(typical).any(1))
+        spread = codes[broken].std(1, keepdims=True) + np.finfo(float).tiny
+        distances = (np.abs(codes[broken] - typical[broken, None]) / spread).sum(-1)
+        typical[broken] = codes[broken, distances.argmin(1)]
+        return typical
+
+    def _fixed_cells(self, asked: Asked, offsets: Array) -> tuple[Array, Mask]:
+        """The fixed cells (n, columns) that are news for their task, and marks on contradictions."""
+        columns = self.model.columns
+        own = asked.codes[:, columns.fixed]
+        new = np.full(asked.codes.shape, np.nan)
+        new[:, columns.fixed] = np.where(np.isnan(offsets), own, np.nan)
+        # A clock is read to its step, and its rate is an estimate.
+        steps = np.array([self.schema.fields[j].step or 0 for j in columns.fixed])
+        slack = (np.array(columns.rates) != 0) * np.maximum(0.99 * steps, 1e-5 * np.abs(own))
+        wrong = np.zeros(asked.codes.shape, bool)
+        wrong[:, columns.fixed] = np.abs(own - offsets - columns.elapsed(asked.codes)) > slack
+        return new, wrong
+
+    def _templates(self, given: Boxes) -> Array:
+        """Rows (times, columns) that hold a time, and each value that all the boxes name."""
+        time = self.model.columns.time
+        knots = self.model.timeline.knots
+        low = given.low.min(0)
+        high = given.high.max(0)
+        first = np.clip(knots[0], low[time], high[time])
+        last = np.clip(knots[-1], low[time], high[time])
+        ends = np.interp([first, last], knots, range(len(knots)))
+        times = np.interp(np.linspace(*ends, SAMPLED_TIMES), range(len(knots)), knots)
+        if step := self.schema.fields[time].step:
+            times = np.round(times / step) * step
+        times = np.unique(times.clip(first, last))
+        return np.where(self._is_time, times[:, None], np.where(low == high, low, np.nan))
+
+    def _candidates(
+        self, tasks: Index, templates: Array, draws: int, rng: np.random.Generator
+    ) -> Array:
+        """Independent rows (tasks, draws, columns), each filled in from one of the `templates`."""
+        count = len(tasks) * len(templates)
+        codes = np.tile(templates, (len(tasks), 1))
+        asked = Asked(codes, tasks.repeat(len(templates)), np.full(count, NO_TWIN))
+        pinned = (~np.isnan(codes)).sum(1) > 1
+        worlds = joined(self.rows, asked, np.arange(count) % len(templates) * pinned)
+        chosen = rng.integers(len(templates), size=(len(tasks), draws))
+        candidates = np.empty((len(tasks), draws, codes.shape[1]))
+        for rows, drawn, _ in self._drawn(worlds, draws, int(rng.integers(2**62))):
+            task, template = np.divmod(rows, len(templates))
+            row, draw = np.nonzero(chosen[task] == template[:, None])
+            candidates[task[row], draw] = drawn[row, draw]
+        return candidates
+
+
+def _shares(levels: Array, size: int) -> Array:
+    """The share (n, size) of each level among draws (n, draws)."""
+    places = np.arange(len(levels))[:, None] * size + levels.astype(int).clip(0)
+    counts = np.bincount(places.ravel(), minlength=len(levels) * size)
+    return counts.reshape(-1, size) / levels.shape[1]
+
+
+def _round_their_mean(values: Array, period: float | None) -> Array:
+    """Draws (n, draws) of a cycle, moved by whole periods to lie round their circular mean."""
+    if period is None:
+        return values
+    turns = np.angle(np.exp(2j * np.pi * values / period).sum(1)) / (2 * np.pi)
+    return values - period * np.round(values / period - turns[:, None])

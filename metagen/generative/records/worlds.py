@@ -1,0 +1,70 @@
+"""Join the rows of a question to the records that they are about.
+
+A world is a copy of one task's record with some of the asked rows in it, in place of their twins.
+Rows that must not see each other go to different worlds. A short record gets a world for each such
+row. In a long one every eighth row shares a world, so the cost stays in proportion to its length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from metagen.generative.law import NO_TWIN, Asked, Index, Mask, Rows
+from metagen.generative.records.timeline import places_in_runs, starts
+
+MIN_WORLDS = 8
+WORLD_ROWS = 1024  # a task gets more worlds for as long as they hold no more rows than this
+
+
+class Worlds(NamedTuple):
+    """Copies of records.
+
+    Attributes:
+        rows: Each is owned by its world. The asked rows come last.
+        count: The number of worlds.
+        places: Each asked row's position among `rows`.
+    """
+
+    rows: Rows
+    count: int
+    places: Index
+
+    @property
+    def asked(self) -> Mask:
+        """Marks the asked rows among `rows`."""
+        return np.arange(len(self.rows)) >= self.places.min(initial=len(self.rows))
+
+
+def joined(adapted: Rows, asked: Asked, turns: Index | None = None) -> Worlds:
+    """Make a world for each task and turn of the `asked` rows, by default one for each task."""
+    turns = np.zeros(len(asked), np.int64) if turns is None else turns
+    width = turns.max(initial=0) + 1
+    keys, world = np.unique(asked.owners * width + turns, return_inverse=True)
+    order = np.argsort(adapted.owners, kind="stable")
+    begins, ends = (
+        np.searchsorted(adapted.owners[order], keys // width, s) for s in ("left", "right")
+    )
+    owners = np.repeat(np.arange(len(keys)), ends - begins)
+    copied = order[begins[owners] + places_in_runs(starts(owners))]
+    has_twin = asked.twins != NO_TWIN
+    replaced = (world * len(adapted) + asked.twins)[has_twin]
+    kept = ~np.isin(owners * len(adapted) + copied, replaced)
+    codes = np.concatenate([adapted.codes[copied[kept]], asked.codes])
+    rows = Rows(codes, np.concatenate([owners[kept], world]))
+    return Worlds(rows, len(keys), kept.sum() + np.arange(len(asked)))
+
+
+def apart(adapted: Rows, asked: Asked, time: int, alone: Mask) -> Index:
+    """Turns (n,) that part the rows marked `alone`. The others share their task's turn 0."""
+    turns = np.zeros(len(asked), np.int64)
+    rows = np.flatnonzero(alone)
+    rows = rows[np.lexsort((asked.codes[rows, time], asked.owners[rows]))]
+    owners = asked.owners[rows]
+    first = starts(owners)
+    sizes = np.bincount(adapted.owners, minlength=owners.max(initial=0) + 1)[owners]
+    worlds = np.maximum(WORLD_ROWS // (sizes + 1), MIN_WORLDS)
+    # New rows at one time are alternatives, and never share a world.
+    is_new = asked.twins[rows] == NO_TWIN
+    repeats = places_in_runs(first | starts(asked.codes[rows, time])) * is_new
+    turns[rows] = 1 + places_in_runs(first) % worlds + repeats // worlds * worlds
+    return turns
