@@ -75,20 +75,23 @@ class Tails(NamedTuple):
         weight: κ, (numbers,). Near 0 the law is normal.
         skew: Shape (numbers,).
         doubt: How much of an innovation's excess over n the state ignores, from 0 to 1.
+        offset: sinh(skew), and `slope`: κ cosh(skew). They make it n itself near 0.
     """
 
     weight: Tensor
     skew: Tensor
     doubt: Tensor
+    offset: Tensor
+    slope: Tensor
 
     def innovation(self, normal: Tensor) -> Tensor:
         """The innovation (..., numbers) at the same quantile as `normal`."""
         stretched = torch.addcmul(self.skew, self.weight, normal).sinh()
-        return (stretched - self.skew.sinh()) / (self.weight * self.skew.cosh())
+        return (stretched - self.offset) / self.slope
 
     def normal(self, innovation: Tensor) -> Tensor:
         """The inverse of `innovation`."""
-        stretched = torch.addcmul(self.skew.sinh(), self.weight * self.skew.cosh(), innovation)
+        stretched = torch.addcmul(self.offset, self.slope, innovation)
         return (stretched.asinh() - self.skew) / self.weight
 
     def log_density(self, normal: Tensor) -> Tensor:
@@ -141,7 +144,8 @@ class Dynamics(nn.Module):
     def tails(self) -> Tails:
         """The law of the innovations."""
         weight = self.sizes()["tail"].tanh()
-        return Tails(weight, self.skew.tanh() * weight, self.doubt.sigmoid())
+        skew = self.skew.tanh() * weight
+        return Tails(weight, skew, self.doubt.sigmoid(), skew.sinh(), weight * skew.cosh())
 
     def penalty(self, records: int, rows: int) -> Tensor:
         """Minus the log prior of the linear part, for a family of this size."""

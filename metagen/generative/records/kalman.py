@@ -120,15 +120,15 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, lengths: Tensor | None = 
         transition = steps.transition[k]
         if k:
             drift, log_scale = dynamics.controls(state, volatility, *rest[:3])
-            state = (transition @ state[..., None])[..., 0]
+            state = (transition * state[:, None]).sum(-1)
             if drift is not None:
                 state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
         covariance, update = advance(covariance, steps, k, log_scale, seen, rounding)
         expected = state[:, :d]
-        innovation = (update.whiten @ (row - expected)[..., None])[..., 0]
+        innovation = (update.whiten * (row - expected)[:, None]).sum(-1)
         normal = tails.normal(innovation)
         accepted = torch.lerp(innovation, normal, tails.doubt)
-        state = state + (accepted[:, None] @ update.gain)[:, 0]
+        state = state + (accepted[..., None] * update.gain).sum(1)
         volatility = learned(volatility, normal, *rest[3:])
         places.append(
             Place(expected, drift, log_scale, normal, accepted, state, volatility, update)
@@ -145,18 +145,18 @@ def advance(
     blur: Tensor,
 ) -> tuple[Tensor, Update]:
     """Carry the state's covariance through one step, and condition it on the `known` cells."""
-    d = known.shape[-1]
-    scale = log_scale.exp().repeat(1, PARTS)
-    scales = scale[:, :, None] * scale[:, None]
+    records, d = known.shape
+    scales = (log_scale[:, :, None] + log_scale[:, None]).exp()
+    noise = steps.noise[place].view(records, PARTS, d, PARTS, d) * scales.view(records, 1, d, 1, d)
     transition = steps.transition[place]
-    covariance = torch.baddbmm(steps.noise[place] * scales, transition @ covariance, transition.mT)
+    covariance = torch.baddbmm(noise.view_as(covariance), transition.bmm(covariance), transition.mT)
     cross = covariance[:, :d]
-    row = cross[..., :d] + steps.error * scales[:, :d, :d]
+    row = torch.addcmul(cross[..., :d], steps.error, scales)
     both = known[:, :, None] * known[:, None]
     # Cholesky's failure shows as NaN, and the trainer skips such a step.
     factor = torch.linalg.cholesky_ex(row * both + torch.diag_embed(1 - known + blur)).L
     whiten = torch.linalg.solve_triangular(factor, torch.diag_embed(known), upper=False)
-    gain = whiten @ cross
+    gain = whiten.bmm(cross)
     covariance = torch.baddbmm(covariance, gain.mT, gain, alpha=-1)
     if not covariance.requires_grad:  # Rounding would part the two halves over a long record.
         covariance = (covariance + covariance.mT) / 2
