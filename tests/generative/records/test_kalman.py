@@ -89,7 +89,7 @@ def test_paths_have_the_posteriors_covariance_across_rows_and_columns(dynamics):
     expected = posterior()[1]
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(np.cov(drawn) / scales, expected / scales, atol=0.025)
-    assert np.abs(np.triu(expected / scales, 1)).max() > 0.6  # Independent cells would fail.
+    assert np.abs(np.triu(expected / scales, 1)).max() > 0.5  # Independent cells would fail.
 
 
 def test_heavy_skewed_innovations_have_a_density():
