@@ -43,7 +43,8 @@ def on_panel(panel: records.Panel, quick: bool) -> dict[str, object]:
         return result
     result["synthetic"] = panel.realism(prior.sample_tasks(records.NEW_TASKS, seed=0))
     uncorrected = copy.deepcopy(law.model)
-    uncorrected.correction.trust.zero_()
+    for weight in uncorrected.correction.committee.buffers():
+        weight.zero_()
     rows = coded(law, panel.train)
     linear = fit_model(law.schema, rows, steps, Trainer(0), torch.device("cpu"), parts=())
     for name, model in {"uncorrected": uncorrected, "linear": linear}.items():

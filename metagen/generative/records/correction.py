@@ -12,23 +12,23 @@ import torch
 from torch import Tensor, nn
 
 from metagen.generative.law import Array
-from metagen.generative.records.committee import FOLDS, Committee, cross_train, spaced
+from metagen.generative.records.committee import Committee, Lessons, cross_train
 from metagen.generative.records.dynamics import Dynamics
 from metagen.generative.records.kalman import Evidence, Filtered
-from metagen.generative.records.timeline import after, at, before
+from metagen.generative.records.timeline import after, at, before, nearest_known
 from metagen.nn.trainer import Outcome, Trainer
 
 WIDTH = 32
 RATE = 0.01
 BENDS = (-1.0, 0.0, 1.0)  # where the map's slope may change, in standard deviations
-ANCHORS = 4  # values that the centre may move towards: see `describe`
-OWN_FEATURES = ANCHORS + 14
+ANCHORS = 8  # values that the centre may move towards: see `describe`
+OWN_FEATURES = ANCHORS + 15
 OUTPUTS = 1 + ANCHORS + 1 + (len(BENDS) + 1) + 1  # shift, pulls, stretch, slopes, and hold
 FAR = 5.0  # in standard deviations: a farther anchor pulls no harder
 RANK_POINTS = 128
 RANK_REACH = 6.0  # the table of ranks spans as many coordinates on either side of zero
 UNRANKED = 0.03  # the coordinate's own weight in the score, for values beyond the family's
-TRUSTS = (0.0, 0.5, 1.0)  # held-out tasks choose one for each number, in forecasts and in gaps
+SHRINKAGES = (0.5, 1.0)
 
 
 class Cells(NamedTuple):
@@ -38,7 +38,7 @@ class Cells(NamedTuple):
         number: Each one's column among the numbers.
         mean: The smoother's mean, as a coordinate.
         spread: Its standard deviation.
-        last: The last known value, in such deviations from the mean, or NaN.
+        nearest: The value known nearest in time, in such deviations from the mean, or NaN.
         inner: Whether the number is known later in the record.
         features: What the network reads. The anchors come first.
     """
@@ -46,7 +46,7 @@ class Cells(NamedTuple):
     number: Tensor
     mean: Tensor
     spread: Tensor
-    last: Tensor
+    nearest: Tensor
     inner: Tensor
     features: Tensor
 
@@ -100,8 +100,24 @@ def describe(
     def distance(places: np.ndarray) -> Array:
         return np.log(np.abs(at(times, places) - times) / dynamics.timeline.unit + 0.1)
 
-    anchors = (last, at(values, later), usual, trend + at(at(residuals, earlier), earlier))
-    own = [((anchor - mean) / spread).clip(-FAR, FAR) / 2 for anchor in anchors]
+    coming = at(values, later)
+    carried = at(residuals, earlier)
+    since = times - at(times, earlier)
+    first = np.broadcast_to(known.argmax(1)[:, None], known.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pace = (carried - at(residuals, first)) / (at(times, earlier) - at(times, first))
+        step = np.where(known, (residuals - carried) / since, np.nan)
+        anchors = (
+            last,
+            coming,
+            usual,
+            trend + carried,
+            trend + at(carried, earlier),
+            trend + carried + pace * since,
+            trend + carried + at(step, earlier) * since,
+            mean + since / dynamics.timeline.unit * unit.cpu().numpy(),
+        )
+    own = [FAR / 2 * np.tanh((anchor - mean) / spread / FAR) for anchor in anchors]
     own += [
         mean.clip(-FAR, FAR),
         np.log(steps).clip(-FAR, FAR),
@@ -114,15 +130,17 @@ def describe(
         2 * np.log(per_move(np.minimum(sizes, 2 * FAR), 0.8)),
         2 * np.log(per_move(np.abs(normal), 0.8) / 0.8),
         4 * per_move(values == last, 0),
+        2.0 * (last == coming),
         at(normal, earlier).clip(-FAR, FAR),
         np.abs(at(normal, later)).clip(0, FAR),
         np.arcsinh(2 * state[..., dynamics.numbers : 2 * dynamics.numbers]),
     ]
     features = np.stack([np.broadcast_to(part, known.shape)[where] for part in own], -1)
     row = [np.where(known, values, mean).clip(-FAR, FAR), filtered.context.cpu().numpy(), levels]
+    nearest = nearest_known(values, times)
     record, place, number = np.nonzero(where)
     features = np.concatenate([features, np.concatenate(row, -1)[record, place]], -1)
-    columns = (number, mean[where], spread[where], ((last - mean) / spread)[where])
+    columns = (number, mean[where], spread[where], ((nearest - mean) / spread)[where])
     tensors = [torch.from_numpy(c).to(wanted.device) for c in (*columns, later[where] >= 0)]
     return Cells(*tensors, torch.from_numpy(features).to(wanted.device).float().nan_to_num())
 
@@ -133,31 +151,28 @@ class Correction(nn.Module):
     Args:
         numbers: The number of coordinates.
         context: The number of features of a task, a time and a row's categories.
-        rng: Draws the first weights.
 
     Attributes:
-        trust: The factor on the network's outputs for each number, in forecasts and in gaps.
+        committee: It has two groups for each number: its forecasts, and its gaps.
         sticky: Whether each number often repeats its last value exactly.
     """
 
-    trust: Tensor
     sticky: Tensor
 
-    def __init__(self, numbers: int, context: int, rng: torch.Generator) -> None:
+    def __init__(self, numbers: int, context: int) -> None:
         super().__init__()
         inputs = OWN_FEATURES + numbers + context
-        self.committee = Committee(numbers, OWN_FEATURES, inputs, WIDTH, OUTPUTS, rng)
-        self.register_buffer("trust", torch.zeros(numbers, 2, dtype=torch.float32))
+        self.committee = Committee(2 * numbers, inputs, WIDTH, OUTPUTS)
         self.register_buffer("sticky", torch.zeros(numbers, dtype=torch.bool))
 
     def forward(self, cells: Cells, draws: Tensor) -> Tensor:
         """Map `draws` (n, draws), which are in standard deviations from each cell's mean."""
         outputs = draws.new_zeros(len(draws), OUTPUTS)
-        trust = self.trust[cells.number, cells.inner.long()]
-        for number in cells.number[trust > 0].unique().tolist():
-            chosen = cells.number == number
-            outputs[chosen] = self.committee.mean(cells.features[chosen], number)
-        return self._mapped(outputs * trust[:, None], cells, draws)
+        groups = 2 * cells.number + cells.inner
+        for group in groups.unique().tolist():
+            chosen = groups == group
+            outputs[chosen] = self.committee(cells.features[chosen], group)
+        return self._mapped(outputs, cells, draws)
 
     def fit(
         self,
@@ -199,20 +214,11 @@ class Correction(nn.Module):
         )
         weights = 1 / usual[kinds].clamp(min=1e-6)
 
-        def loss(committee: Committee, chosen: Tensor) -> Tensor:
-            return score(committee(cells.features[chosen]), chosen) * weights[chosen]
+        def loss(outputs: Tensor, chosen: Tensor) -> Tensor:
+            return score(outputs, chosen) * weights[chosen]
 
-        stage = ("correction", steps, RATE)
-        outcome = cross_train(self.committee, loss, folds, counts, stage, trainer)
-
-        judged = spaced(counts)
-        own = folds[judged] == torch.arange(FOLDS, device=folds.device)[:, None, None]
-        outputs = (self.committee(cells.features[judged]) * own[..., None]).sum(0)
-        scores = torch.stack([score(trust * outputs, judged) for trust in TRUSTS])
-        for inner in (0, 1):
-            totals = (scores * (cells.inner[judged] == inner)).sum(-1)
-            self.trust[:, inner] = self.trust.new_tensor(TRUSTS)[totals.argmin(0)]
-        return outcome
+        lessons = Lessons(cells.features, OWN_FEATURES, counts, kinds, folds, loss, SHRINKAGES)
+        return cross_train(self.committee, lessons, "correction", steps, RATE, trainer)
 
     def _mapped(self, outputs: Tensor, cells: Cells, draws: Tensor) -> Tensor:
         shift, pulls, stretch, slopes, hold = outputs.split([1, ANCHORS, 1, len(BENDS) + 1, 1], -1)
@@ -226,11 +232,11 @@ class Correction(nn.Module):
             mapped = torch.addcmul(mapped, slopes[..., k : k + 1], stretch_of_line)
         if not self.sticky.any():
             return mapped
-        # Draws near the last value become that value, and the others close up.
-        held = (self.sticky[cells.number] & ~cells.last.isnan())[..., None]
+        # Draws near the nearest known value become that value, and the others close up.
+        held = (self.sticky[cells.number] & ~cells.nearest.isnan())[..., None]
         width = (2 * hold + 0.05).clamp(min=0) * held
         return mapped - torch.clamp(
-            mapped - cells.last.nan_to_num().float()[..., None], -width, width
+            mapped - cells.nearest.nan_to_num().float()[..., None], -width, width
         )
 
 

@@ -17,7 +17,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         times: Shape (records, length).
-        covariates: Each record's centred features.
+        covariates: Each record's standardised features.
         values: The coordinates, (records, length, numbers), with NaN for an empty cell.
         blur: The variance that each value's rounding adds.
     """
@@ -26,6 +26,18 @@ class Evidence(NamedTuple):
     covariates: Tensor
     values: Tensor
     blur: Tensor
+
+
+class Spans(NamedTuple):
+    """How far each record goes, (records,).
+
+    Attributes:
+        lengths: They must not rise, as a record leaves the batch where it ends.
+        cuts: From this place on its rows are scored but not learned from, so they are forecasts.
+    """
+
+    lengths: Tensor
+    cuts: Tensor
 
 
 class Update(NamedTuple):
@@ -84,15 +96,12 @@ class Filtered(NamedTuple):
         return torch.stack([getattr(place, name) for place in self.places], 1)
 
 
-def run_filter(dynamics: Dynamics, evidence: Evidence, lengths: Tensor | None = None) -> Filtered:
-    """Pass forwards through the records.
-
-    With their `lengths`, which must not rise, a record leaves the batch where it ends.
-    """
+def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = None) -> Filtered:
+    """Pass forwards through the records: through all their places, or as far as their `spans`."""
     records, length = evidence.times.shape
-    active = [records] * length
-    if lengths is not None:
-        active = (lengths > torch.arange(length)[:, None]).sum(1).tolist()
+    spans = spans or Spans(*torch.full((2, records), length))
+    inside = spans.lengths > torch.arange(length)[:, None]
+    active = inside.sum(1).tolist()
     d = dynamics.numbers
     unit = dynamics.trend.unit
     trend = dynamics.trend(evidence.times, evidence.covariates)
@@ -108,13 +117,12 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, lengths: Tensor | None = 
     covariance = steps.first.expand(len(trend), -1, -1)
     drift, log_scale = None, volatility
     places: list[Place] = []
+    heeded = (spans.cuts[:, None] > torch.arange(length)).to(trend)[..., None]
     # Split once, a tensor costs one node of the graph, where each index would copy it whole.
-    inside = (torch.arange(records) < torch.tensor(active)[:, None]).to(trend.device)
-    parts = (departures, known, blur, trend.roll(1, 1), context, steps.elapsed)
-    packed = (
-        part.swapaxes(0, 1)[inside].split(active) for part in (*parts, *dynamics.gains(known))
-    )
-    for k, (row, seen, rounding, *rest) in enumerate(zip(*packed, strict=True)):
+    parts = (departures, known, blur, heeded, trend.roll(1, 1), context, steps.elapsed)
+    parts += dynamics.gains(known * heeded)
+    packed = (part.swapaxes(0, 1)[inside.to(trend.device)].split(active) for part in parts)
+    for k, (row, seen, rounding, heed, *rest) in enumerate(zip(*packed, strict=True)):
         if len(row) < len(state):
             state, volatility, covariance = (x[: len(row)] for x in (state, volatility, covariance))
         transition = steps.transition[k]
@@ -123,7 +131,7 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, lengths: Tensor | None = 
             state = (transition * state[:, None]).sum(-1)
             if drift is not None:
                 state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
-        covariance, update = advance(covariance, steps, k, log_scale, seen, rounding)
+        covariance, update = advance(covariance, steps, k, log_scale, seen, rounding, heed)
         expected = state[:, :d]
         innovation = (update.whiten * (row - expected)[:, None]).sum(-1)
         normal = tails.normal(innovation)
@@ -143,6 +151,7 @@ def advance(
     log_scale: Tensor,
     known: Tensor,
     blur: Tensor,
+    heeded: Tensor | None = None,
 ) -> tuple[Tensor, Update]:
     """Carry the state's covariance through one step, and condition it on the `known` cells."""
     records, d = known.shape
@@ -156,16 +165,16 @@ def advance(
     # Cholesky's failure shows as NaN, and the trainer skips such a step.
     factor = torch.linalg.cholesky_ex(row * both + torch.diag_embed(1 - known + blur)).L
     whiten = torch.linalg.solve_triangular(factor, torch.diag_embed(known), upper=False)
-    gain = whiten.bmm(cross)
+    gain = (whiten if heeded is None else whiten * heeded[..., None]).bmm(cross)
     covariance = torch.baddbmm(covariance, gain.mT, gain, alpha=-1)
     if not covariance.requires_grad:  # Rounding would part the two halves over a long record.
         covariance = (covariance + covariance.mT) / 2
     return covariance, Update(cross, row, factor, whiten, gain)
 
 
-def log_likelihood(dynamics: Dynamics, evidence: Evidence, lengths: Tensor) -> Tensor:
-    """The log density of all the known coordinates, in typical steps. `lengths` must not rise."""
-    filtered = run_filter(dynamics, evidence, lengths)
+def log_likelihood(dynamics: Dynamics, evidence: Evidence, spans: Spans) -> Tensor:
+    """The log density of all the known coordinates, in typical steps, each given its past."""
+    filtered = run_filter(dynamics, evidence, spans)
     places = filtered.places
     normal = torch.cat([place.normal for place in places])
     pivots = torch.cat([place.update.factor for place in places]).diagonal(dim1=1, dim2=2)

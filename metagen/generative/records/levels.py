@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from metagen.generative.law import Array, Mask
-from metagen.generative.records.committee import Committee, cross_train
+from metagen.generative.records.committee import Committee, Lessons, cross_train
 from metagen.generative.records.timeline import after, at, before
 from metagen.nn.trainer import Outcome, Trainer
 from metagen.stochastic.seeding import uniform
@@ -75,7 +75,6 @@ class Chain(nn.Module):
         size: The number of the family's levels. A later level has no weights of its own.
         indicated: The levels that the network reads.
         context: The number of features of the rest of a row.
-        rng: Draws the first weights.
 
     Attributes:
         base: The log of each level's share in the family, up to a constant.
@@ -86,19 +85,19 @@ class Chain(nn.Module):
     shared: Tensor
 
     def __init__(
-        self, size: int, indicated: tuple[int, ...], context: int, rng: torch.Generator
+        self, size: int, indicated: tuple[int, ...], context: int
     ) -> None:
         super().__init__()
         self.indicated = list(indicated)
-        own = OWN_FEATURES + 3 * len(indicated)
-        self.committee = Committee(1, own, own + context, WIDTH, size + COPIES, rng)
+        self.own = OWN_FEATURES + 3 * len(indicated)
+        self.committee = Committee(1, self.own + context, WIDTH, size + COPIES)
         self.register_buffer("base", torch.zeros(size, dtype=torch.float32))
         self.register_buffer("shared", torch.zeros(size, dtype=torch.bool))
 
     def chances(self, past: History, context: Array) -> Array:
         """The chances (n, levels) of cells with this `past` and the `context` (n, features)."""
         features, copies = self._inputs(past, context)
-        logits = self._logits(self.committee.mean(features), copies)
+        logits = self._logits(self.committee(features), copies)
         return logits.double().softmax(-1).cpu().numpy()
 
     def draw(
@@ -167,13 +166,13 @@ class Chain(nn.Module):
         self.base -= self.base.max()
         features, copies = self._inputs(past, context)
 
-        def loss(committee: Committee, chosen: Tensor) -> Tensor:
-            logits = self._logits(committee(features[chosen]), copies[chosen])
-            target = levels[chosen][None, ..., None].expand(len(logits), -1, -1, -1)
-            return -logits.log_softmax(-1).gather(-1, target)[..., 0]
+        def loss(outputs: Tensor, chosen: Tensor) -> Tensor:
+            logs = self._logits(outputs, copies[chosen]).log_softmax(-1)
+            return -logs.gather(-1, levels[chosen].expand(logs.shape[:-1])[..., None])[..., 0]
 
         counts = folds.new_tensor([len(folds)])
-        return cross_train(self.committee, loss, folds, counts, ("chain", steps, RATE), trainer)
+        lessons = Lessons(features, self.own, counts, torch.zeros_like(folds), folds, loss)
+        return cross_train(self.committee, lessons, "chain", steps, RATE, trainer)
 
     def _inputs(self, past: History, context: Array) -> tuple[Tensor, Tensor]:
         """The network's features (n, ·), and what vouches for each level (n, levels, COPIES)."""

@@ -16,7 +16,7 @@ from metagen.generative.records.correction import FAR, Cells, Correction, descri
 from metagen.generative.records.dynamics import PARTS, TIME_FEATURES, Dynamics
 from metagen.generative.records.kalman import Evidence, Filtered, run_filter, smoothed
 from metagen.generative.records.levels import Chain
-from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, at, before
+from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, at, before, nearest_known
 from metagen.stochastic.seeding import generator
 
 GRID_VALUES = 8_000_000  # the numbers that the places of one grid may hold, about
@@ -46,9 +46,9 @@ class RecordModel(nn.Module):
         indicated = [dict(columns.indicated)[j] for j in columns.categories]
         context += sum(map(len, indicated))
         self.dynamics = Dynamics(timeline, numbers, covariates, rng)
-        self.correction = Correction(numbers, context, rng)
+        self.correction = Correction(numbers, context)
         self.chains = nn.ModuleList(
-            Chain(len(schema.fields[j].levels), levels, numbers + context - len(levels), rng)
+            Chain(len(schema.fields[j].levels), levels, numbers + context - len(levels))
             for j, levels in zip(columns.categories, indicated, strict=True)
         )
 
@@ -117,9 +117,9 @@ class Panel:
         """The known numbers."""
         tensor = self.model.tensor
         covariates = tensor(self.columns.covariates(self.offsets))
-        centred = (covariates - self.model.dynamics.trend.centre).nan_to_num()
+        standard = self.model.dynamics.trend.standardised(covariates)
         readings = self.columns.readings(self.schema, self.codes)
-        return Evidence(tensor(self.grid.times), centred, *map(tensor, readings))
+        return Evidence(tensor(self.grid.times), standard, *map(tensor, readings))
 
     @cached_property
     def filtered(self) -> Filtered:
@@ -202,7 +202,7 @@ class Panel:
             corrected = self.model.correction(cells, standard).double()
             drawn = torch.addcmul(cells.mean[:, None], cells.spread[:, None], corrected)
             coordinates[wanted[asked]] = drawn.cpu().numpy()
-            held = corrected == cells.last.float()[:, None]
+            held = corrected == cells.nearest.float()[:, None]
             self._decode(codes, coordinates, asked, wanted, held.cpu().numpy())
 
         chances = {}
@@ -216,15 +216,14 @@ class Panel:
     def _decode(
         self, codes: Array, coordinates: Array, asked: Mask, wanted: Mask, held: Mask
     ) -> None:
-        """Write the drawn numbers to `codes` (n, columns, draws). A `held` draw is the last value."""
+        """Write the drawn numbers to `codes` (n, columns, draws). A `held` one repeats a cell."""
         numbers = np.nonzero(wanted)[2]
         for k, marginal in enumerate(self.columns.numbers):
             rows = wanted[asked][:, k]
             values = marginal.decode(coordinates[rows, k])
             if self.model.correction.sticky[k]:
-                column = self.codes[..., marginal.index]
-                last = at(column, before(~np.isnan(column)))[wanted[..., k]]
-                values = np.where(held[numbers == k], last[:, None], values)
+                known = nearest_known(self.codes[..., marginal.index], self.clock)[wanted[..., k]]
+                values = np.where(held[numbers == k], known[:, None], values)
             codes[rows, marginal.index] = values
 
     def _draw_levels(

@@ -149,3 +149,12 @@ def after(known: Mask) -> Index:
 def at(values: Array, places: Index) -> Array:
     """The `values` at `places` along axis 1, and NaN for the place −1."""
     return np.where(places < 0, np.nan, np.take_along_axis(values, places, 1))
+
+
+def nearest_known(values: Array, times: Array) -> Array:
+    """The known one of `values` that is nearest in `times` along axis 1, besides itself, or NaN."""
+    known = ~np.isnan(values)
+    earlier = before(known)
+    later = after(known)
+    is_later = (earlier < 0) | (at(times, later) - times < times - at(times, earlier))
+    return at(values, np.where(is_later, later, earlier))

@@ -1,7 +1,7 @@
 """Fit a `RecordModel`: the linear equation, its networks, the correction, and the chains."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from metagen.generative.records.columns import Columns
 from metagen.generative.records.committee import FOLDS
 from metagen.generative.records.correction import RANK_POINTS, RANK_REACH, Cells
 from metagen.generative.records.dynamics import Dynamics
-from metagen.generative.records.kalman import Evidence, log_likelihood
+from metagen.generative.records.kalman import Evidence, Spans, log_likelihood
 from metagen.generative.records.levels import History, history
 from metagen.generative.records.model import Panel, RecordModel
 from metagen.generative.records.timeline import NO_ROW, Timeline, places_in_runs, starts
@@ -26,6 +26,7 @@ PIECE = 48  # steps: a longer record is trained on in pieces
 BATCH_ROWS = 700  # of one step of the equation's training, about
 JUDGED_ROWS = 4000  # that are held out from its networks, at most
 MIN_JUDGES = 2 * FOLDS  # with fewer pieces, none is held out and the equation stays linear
+FORECAST_SHARE = 0.5  # of the records of a step. Fitted one step ahead alone, errors compound.
 LINEAR_STEPS = 100
 NETWORK_STEPS = 300
 POLISH_STEPS = 50
@@ -35,6 +36,8 @@ LINEAR_RATE = 0.08
 NETWORK_RATE = 0.01
 NETWORK_DECAY = 0.1
 NETWORK_ROUND = 10  # steps between validations
+NETWORK_PATIENCE = 3
+NEWEST_SHARE = 0.2  # of the running average of the weights that is validated
 MIN_GAIN = 0.003  # nats for each held-out cell, which a network must earn to stay
 EXAMPLE_ROWS = 24_000  # rows, counted each time that they are hidden anew
 MAX_HIDINGS = 24
@@ -116,7 +119,7 @@ def _in_pieces(
     return Family(schema, Rows(rows.codes, begins.cumsum() - 1), offsets, folds)
 
 
-def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[Outcome]:
+def _fit_dynamics(model: RecordModel, family: Family, parts: tuple[str, ...], most: Callable[[int], int], trainer: Trainer) -> list[Outcome]:
     """Fit the linear equation, and add each network for as long as held-out tasks gain by it."""
     dynamics = model.dynamics
     evidence, sizes = _all_evidence(model, family)
@@ -127,18 +130,18 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
     cells = float((~evidence.values.isnan()).sum())
     batch = max(BATCH_ROWS * len(sizes) // int(sizes.sum()), 1)
 
-    def loss(network: Dynamics, chosen: Tensor) -> Tensor:
+    def loss(network: Dynamics, chosen: Tensor, rng: torch.Generator) -> Tensor:
         """Minus the log likelihood of an average cell."""
         lengths, order = sizes[chosen].sort(descending=True, stable=True)
         length = int(lengths[0])
         times, covariates, values, blur = (part[chosen[order]] for part in evidence)
         some = Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
-        return -log_likelihood(network, some, lengths) / len(chosen) * len(sizes) / cells
+        return -log_likelihood(network, some, _spans(lengths, rng)) / len(chosen) * len(sizes) / cells
 
     def stage(name: str, steps: int, pool: Tensor, rates: tuple[float, float]) -> Stage[Dynamics]:
         def losses(network: Dynamics, step: int, rng: torch.Generator) -> list[Tensor]:
             prior = network.penalty(len(sizes), len(family.rows)) / cells
-            return [loss(network, pool[permutation(len(pool), rng)[:batch]]) + prior]
+            return [loss(network, pool[permutation(len(pool), rng)[:batch]], rng) + prior]
 
         def optimiser(network: Dynamics) -> torch.optim.Optimizer:
             weights = [w for name in network.networks for w in getattr(network, name).parameters()]
@@ -151,7 +154,7 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
         return Stage(name, most(steps), optimiser, losses, schedule=hold_and_decay, max_norm=1.0)
 
     def validate(network: Dynamics) -> float:
-        return float(loss(network, everyone[held]))
+        return float(loss(network, everyone[held], generator(trainer.seed, 1)))
 
     trainer.run(dynamics, stage("equation", LINEAR_STEPS, everyone[~held], (LINEAR_RATE, 0.0)))
     outcomes = []
@@ -162,10 +165,9 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
         trial.networks += (name,)
         plan = stage(name, NETWORK_STEPS, everyone[~held], (LINEAR_RATE / 4, NETWORK_RATE))
         plan = replace(
-            plan, validate=validate, every=NETWORK_ROUND, patience=3, average=lambda s: 0.2
+            plan, validate=validate, every=NETWORK_ROUND, patience=NETWORK_PATIENCE, average=lambda step: NEWEST_SHARE
         )
         outcome = trainer.run(trial, plan)
-        print(name, round(validate(dynamics), 4), outcome)
         if outcome.score < validate(dynamics) - MIN_GAIN:
             dynamics.load_state_dict(trial.state_dict())
             dynamics.networks = trial.networks
@@ -173,6 +175,13 @@ def _fit_dynamics(model, family: Family, parts, most, trainer: Trainer) -> list[
     rates = (LINEAR_RATE / 3, NETWORK_RATE / 8)
     trainer.run(dynamics, stage("equation, on all tasks", POLISH_STEPS, everyone, rates))
     return outcomes
+
+
+def _spans(lengths: Tensor, rng: torch.Generator) -> Spans:
+    """Cut some of the records at a random row, after which the equation must forecast them."""
+    share, place = torch.rand(2, len(lengths), generator=rng, dtype=torch.float64)
+    cuts = 1 + (place * (lengths - 1)).long()
+    return Spans(lengths, cuts.where(share < FORECAST_SHARE, lengths))
 
 
 def _all_evidence(model: RecordModel, family: Family) -> tuple[Evidence, Tensor]:

@@ -10,12 +10,13 @@ from metagen.generative.records.timeline import Timeline, starts
 SMOOTHING = 1.0  # the first guess's penalty on a bend, in rows
 RIDGE = 1.0  # and on a covariate's effect, in tasks
 MIN_UNIT = 1e-4  # in standard deviations of the column: a column may be a function of time
+MIN_DEVIATION = 0.3  # a rare level is not blown up beyond this
 SHRINKAGE = 0.4  # of its sampling variance, under which an effect is taken for noise
 END_SHARE = 4  # beyond either end, the trend keeps the slope of that quarter of its knots
 
 
 class Trend(nn.Module):
-    """A broken line in time, plus each covariate's effect at the start and on the slope.
+    """A broken line in time, plus each covariate's effect at the start, on the slope and at each knot.
 
     The weights are departures from a first guess, in units that give them all a like curvature.
 
@@ -28,11 +29,13 @@ class Trend(nn.Module):
         unit: The size of each coordinate's typical step, (numbers,).
         spread: The spread of tasks about the trend, in those units.
         centre: The mean of each feature.
+        deviation: Its standard deviation.
     """
 
     unit: Tensor
     spread: Tensor
     centre: Tensor
+    deviation: Tensor
     guess: Tensor
     guessed_effects: Tensor
 
@@ -44,6 +47,7 @@ class Trend(nn.Module):
             "unit": (numbers,),
             "spread": (numbers,),
             "centre": (covariates,),
+            "deviation": (covariates,),
             "guess": (knots, numbers),
             "guessed_effects": (covariates, numbers),
         }
@@ -53,16 +57,22 @@ class Trend(nn.Module):
         self.rises = nn.Parameter(zeros(knots - 1, numbers))
         self.tilt = nn.Parameter(zeros(numbers))
         self.effects = nn.Parameter(zeros(covariates, numbers))
+        self.turns = nn.Parameter(zeros(covariates, knots - 1, numbers))
         self.slopes = nn.Parameter(zeros(covariates, numbers))
 
     def forward(self, times: Tensor, covariates: Tensor) -> Tensor:
-        """The mean (records, length, numbers) at `times`, for centred features (records, ...)."""
+        """The mean (records, length, numbers) at `times`, for `standardised` features (records, ...)."""
         knots = times.new_tensor(self.timeline.knots)
         heights = self._heights()
         inside = times.clamp(knots[0], knots[-1])
         right = torch.searchsorted(knots, inside).clamp(1, len(knots) - 1)
         share = (inside - knots[right - 1]) / knots.diff()[right - 1]
         line = torch.lerp(heights[right - 1], heights[right], share[..., None])
+
+        turns = nn.functional.pad((self.turns * self._widths().sqrt()).cumsum(1), (0, 0, 1, 0))
+        own = torch.einsum("rc,ckn->rkn", covariates, turns * (self.unit / 2))
+        records = torch.arange(len(times), device=times.device)[:, None]
+        line = line + torch.lerp(own[records, right - 1], own[records, right], share[..., None])
 
         reach = max(len(knots) // END_SHARE, 1)
         early = (heights[reach] - heights[0]) / (knots[reach] - knots[0])
@@ -75,16 +85,24 @@ class Trend(nn.Module):
         slopes = (covariates @ self.slopes + self.tilt) * self._walk()
         return line + effects[:, None] + progress * slopes[:, None]
 
+    def standardised(self, covariates: Tensor) -> Tensor:
+        """Features (records, features) in standard deviations. An empty one is taken as the mean."""
+        return ((covariates - self.centre) / self.deviation).nan_to_num()
+
     def penalty(self, records: int, rows: int) -> Tensor:
         """Minus the log prior, with each variance estimated from the weights that it is about."""
         noise = SHRINKAGE / records
         sparse = sum((w.square() + noise).log().sum() for w in (self._effects(), self.slopes))
         widths = self._widths()
+        # What happens at a knot is told by the records that pass it.
+        passing = rows / float(widths.sum().clamp(min=len(widths)))
+        turns = (self.turns / 2).square().sum((0, 1)) / max(self.turns[..., 0].numel(), 1)
+        sparse = sparse + self.turns[..., 0].numel() * (turns + SHRINKAGE / passing).log().sum()
         if len(widths) < 2:
             return sparse / 2
         slopes = self._heights().diff(dim=0) / self.unit / widths
         bends = slopes.diff(dim=0) * (2 / (1 / widths[1:] + 1 / widths[:-1])).sqrt()
-        noise = 2 * SHRINKAGE * float(widths.sum().clamp(min=len(widths))) / rows
+        noise = 2 * SHRINKAGE / passing
         return (sparse + len(bends) * (bends.square().mean(0) + noise).log().sum()) / 2
 
     def initialise(self, times: Array, owners: Index, values: Array, covariates: Array) -> None:
@@ -99,10 +117,12 @@ class Trend(nn.Module):
         known = ~np.isnan(covariates)
         centre = np.nansum(covariates, 0) / known.sum(0).clip(1)
         self.centre.copy_(torch.from_numpy(centre))
-        centred = np.where(known, covariates - centre, 0.0)
+        variance = np.nansum((covariates - centre) ** 2, 0) / known.sum(0).clip(1)
+        self.deviation.copy_(torch.from_numpy(np.sqrt(variance).clip(MIN_DEVIATION)))
+        standard = self.standardised(torch.from_numpy(covariates).to(self.centre)).cpu().numpy()
         for j, z in enumerate(values.T):
             seen = ~np.isnan(z)
-            self._guess(j, times[seen], owners[seen], z[seen], centred)
+            self._guess(j, times[seen], owners[seen], z[seen], standard)
 
     def _guess(self, j: int, times: Array, owners: Index, z: Array, covariates: Array) -> None:
         """The line's shape comes from steps within records, and the rest from their first rows."""

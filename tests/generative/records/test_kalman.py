@@ -70,7 +70,7 @@ def test_the_likelihood_is_the_processs_even_where_records_end_early(dynamics):
     for values in (VALUES.ravel(), short.ravel()):
         known = ~np.isnan(values)
         expected += multivariate_normal(cov=covariance[known][:, known]).logpdf(values[known])
-    found = kalman.log_likelihood(dynamics, evidence(VALUES, short), torch.tensor([8, 3]))
+    found = kalman.log_likelihood(dynamics, evidence(VALUES, short), kalman.Spans(*torch.tensor([[8, 3]] * 2)))
     assert float(found) == pytest.approx(expected, abs=1e-4)
 
 
