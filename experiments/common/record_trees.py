@@ -27,7 +27,9 @@ class BoostedTrees:
         """Learn to fill the `varying` columns of a table that is sorted by `task` and `time`."""
         peers.require("lightgbm")
         self.varying = varying
-        self.values = {c: np.sort(train[c].dropna().unique()) for c in train.drop(columns=["task", "time"])}
+        self.values = {
+            c: np.sort(train[c].dropna().unique()) for c in train.drop(columns=["task", "time"])
+        }
         numbers = [c for c in self.values if pd.api.types.is_numeric_dtype(train[c])]
         self.logs = {c: train[c].min() > 0 for c in numbers}
         self.units = dict.fromkeys(numbers, 1.0)
@@ -40,7 +42,9 @@ class BoostedTrees:
         owners, names = pd.factorize(train.task)
         copies = []
         for k in range(HIDINGS):
-            late = place >= (sizes * rng.uniform(0.25, 0.75, len(names))[owners]).astype(int).clip(1)
+            late = place >= (sizes * rng.uniform(0.25, 0.75, len(names))[owners]).astype(int).clip(
+                1
+            )
             holes = rng.random((len(train), len(varying))) < 0.25
             hidden = holes if k % 2 else np.repeat(late.to_numpy()[:, None], len(varying), 1)
             seen = coded.assign(**coded[varying].mask(hidden), task=owners + k * len(names))
@@ -59,9 +63,13 @@ class BoostedTrees:
                 self.models[c] = _boosted(features, target, folds[used], kind)[0]
                 continue
             change = target - anchor[used]
-            centre, guesses = _boosted(features, change, folds[used], {"objective": "huber", "alpha": 2.0})
+            centre, guesses = _boosted(
+                features, change, folds[used], {"objective": "huber", "alpha": 2.0}
+            )
             errors = change - guesses
-            spread, sizes_ = _boosted(features, np.abs(errors) + 1e-5, folds[used], {"objective": "gamma"})
+            spread, sizes_ = _boosted(
+                features, np.abs(errors) + 1e-5, folds[used], {"objective": "gamma"}
+            )
             self.models[c] = centre, spread, errors / sizes_
         return self
 
@@ -130,7 +138,9 @@ def _boosted(
     settings = SETTINGS | kind | {"verbose": -1, "num_threads": 1, "seed": 0, "max_bin": 63}
     for fold in range(FOLDS):
         held = folds == fold
-        training, judging = (lightgbm.Dataset(features[rows], target[rows]) for rows in (~held, held))
+        training, judging = (
+            lightgbm.Dataset(features[rows], target[rows]) for rows in (~held, held)
+        )
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
         models.append(lightgbm.train(settings, training, MAX_TREES, [judging], callbacks=[stop]))
         if "num_class" not in kind:

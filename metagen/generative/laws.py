@@ -19,10 +19,11 @@ from metagen.generative.density_law.numeric import NumericLaw
 from metagen.generative.law import Array, Law, Rows, Saved, Tasks
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default
+from metagen.generative.records.law import RecordLaw
 from metagen.generative.table.law import TableLaw
 from metagen.generative.training import Training
 
-LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw, TableLaw)}
+LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw, TableLaw, RecordLaw)}
 
 # What only a density law has. Priors and models show them as attributes.
 TASK_PARTS = ("coordinates", "density", "encoder", "joint")
@@ -115,9 +116,7 @@ def _batched_law(schema: Schema, preset: Preset) -> Any:
     if schema.time is not None:
         if preset != Default():
             warn(f"the preset {preset.name!r} is not used: rows in time have a model of their own")
-        if "records" not in LAWS:
-            raise InputError("time= is not available yet")
-        return LAWS["records"]
+        return RecordLaw
     return TableLaw if preset == Default() else None
 
 

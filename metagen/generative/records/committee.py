@@ -76,7 +76,9 @@ def cross_train(
     size = min(int(counts.max()), JUDGED)
     judged = firsts + torch.arange(size, device=counts.device) * counts[:, None] // size
     members = torch.arange(FOLDS, device=counts.device)[:, None, None]
-    trainee = _Trainee(committee, len(counts), lessons.shared, generator(trainer.seed, trainer.stages))
+    trainee = _Trainee(
+        committee, len(counts), lessons.shared, generator(trainer.seed, trainer.stages)
+    )
 
     def losses(network: _Trainee, step: int, rng: torch.Generator) -> list[Tensor]:
         draws = positions(2**40, len(counts) * BATCH, rng).view(-1, BATCH).to(counts.device)
@@ -102,7 +104,17 @@ def cross_train(
         return torch.optim.AdamW([own, others], rate, weight_decay=0.0, foreach=True)
 
     validate(trainee.requires_grad_(False))  # A group that never gains stays at zero.
-    stage = Stage(name, steps, optimiser, losses, validate, warmup_and_decay, average=recent_average, patience=PATIENCE, every=ROUND)
+    stage = Stage(
+        name,
+        steps,
+        optimiser,
+        losses,
+        validate,
+        warmup_and_decay,
+        average=recent_average,
+        patience=PATIENCE,
+        every=ROUND,
+    )
     return trainer.run(trainee, stage)
 
 

@@ -128,7 +128,8 @@ class Dynamics(nn.Module):
         self.doubt = nn.Parameter(zeros(numbers))
         self.shared_correlation = nn.Parameter(zeros(numbers, numbers))
         self.own_correlations = nn.Parameter(zeros(PARTS + 2, numbers, numbers))
-        widths = [(PARTS + 1) * numbers + covariates + TIME_FEATURES + 1, WIDTH, numbers]
+        inputs = (PARTS + 1) * numbers + covariates + TIME_FEATURES + 1
+        widths = [inputs, WIDTH, max(numbers, 1)]  # torch warns of a layer with no output.
         self.drift = mlp(widths, rng, nn.Tanh)
         self.diffusion = mlp(widths, rng, nn.Tanh)
 

@@ -83,7 +83,9 @@ class RecordLaw:
         rng = np.random.default_rng(seed)
         firsts = self.entry.sample(count, given, seed)
         step = self.schema.fields[columns.time].step
-        times, owners, margins = self.habits.draw_times(firsts[:, columns.time], step, rng)
+        # The table law leaves out a first time that would give a single task away.
+        entered = np.nan_to_num(firsts[:, columns.time], nan=columns.origin)
+        times, owners, margins = self.habits.draw_times(entered, step, rng)
         codes = np.full((len(times), firsts.shape[1]), np.nan)
         codes[starts(owners)] = firsts
         codes[:, columns.time] = times

@@ -84,9 +84,7 @@ class Chain(nn.Module):
     base: Tensor
     shared: Tensor
 
-    def __init__(
-        self, size: int, indicated: tuple[int, ...], context: int
-    ) -> None:
+    def __init__(self, size: int, indicated: tuple[int, ...], context: int) -> None:
         super().__init__()
         self.indicated = list(indicated)
         self.own = OWN_FEATURES + 3 * len(indicated)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -63,7 +64,7 @@ class RecordTasks:
         order = np.argsort(kept)
         distinct = self._completed(asked, kept[order])
         filled = np.empty((draws or 1, *distinct.codes.shape))
-        worlds = joined(self.rows, distinct)
+        worlds = joined(self._dated, distinct)
         for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, draws and seed + 1):
             filled[:, order[rows]] = codes.swapaxes(0, 1) if draws else self._typical(codes)
         filled = filled[:, copies.ravel()]
@@ -76,7 +77,7 @@ class RecordTasks:
             raise InputError(f"{self.schema.time!r} is the time, which answers are given for")
         asked = self._completed(asked)
         alone = (asked.twins != NO_TWIN) | ((~np.isnan(asked.codes)).sum(1) > 1)
-        worlds = joined(self.rows, asked, apart(self.rows, asked, parts.time, alone))
+        worlds = joined(self._dated, asked, apart(self._dated, asked, parts.time, alone))
         fields = [self.schema.fields[j] for j in columns]
         tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
         levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
@@ -101,12 +102,12 @@ class RecordTasks:
     def surprises(self, asked: Asked, seed: int) -> tuple[Array, Index]:
         """Each row's surprise before calibration, and its oddest column."""
         constraints = Constraints(self.schema)
-        offsets = scoring.of_their_tasks(self.model, self.rows, asked)
-        turns = apart(self.rows, asked, self.model.columns.time, asked.twins != NO_TWIN)
+        offsets = scoring.of_their_tasks(self.model, self._dated, asked)
+        turns = apart(self._dated, asked, self.model.columns.time, asked.twins != NO_TWIN)
         turns += (turns.max(initial=0) + 1) * scoring.by_covariates(self.model, asked, offsets)
         rng = np.random.default_rng(seed)
         cells = np.full((2, *asked.codes.shape), np.nan)
-        for hidden in scoring.hidden_rows(self.model, self.schema, self.rows, asked, turns):
+        for hidden in scoring.hidden_rows(self.model, self.schema, self._dated, asked, turns):
             cells[0, hidden.rows] = scoring.surprises(hidden, constraints.derived, rng)
 
         new, wrong = self._fixed_cells(asked, offsets)
@@ -122,12 +123,12 @@ class RecordTasks:
     def log_prob(self, asked: Asked) -> Array:
         """The log density of each row's known cells, given its time and the adapted rows, (n,)."""
         asked = replace(asked, twins=np.full(len(asked), NO_TWIN))
-        offsets = scoring.of_their_tasks(self.model, self.rows, asked)
+        offsets = scoring.of_their_tasks(self.model, self._dated, asked)
         turns = scoring.by_covariates(self.model, asked, offsets)
         new, wrong = self._fixed_cells(asked, offsets)
         total = wrong.sum(1) * math.log(BREACH_CHANCE)
         derived = Constraints(self.schema).derived
-        for hidden in scoring.hidden_rows(self.model, self.schema, self.rows, asked, turns):
+        for hidden in scoring.hidden_rows(self.model, self.schema, self._dated, asked, turns):
             total[hidden.rows] += scoring.log_density(hidden, derived)
         if len(rows := np.flatnonzero(~np.isnan(new).all(1))):
             # What a row adds to its task's covariates is scored given those that were known.
@@ -176,6 +177,17 @@ class RecordTasks:
     def saved(self) -> Saved:
         """Nothing: the rows are all that a batch adds to its law."""
         return {}, {}
+
+    @cached_property
+    def _dated(self) -> Rows:
+        """The adapted rows. One of covariates alone is at its task's first time, or the family's."""
+        columns = self.model.columns
+        times = self.rows.codes[:, columns.time]
+        firsts = np.full(self.count, np.nan)
+        np.fmin.at(firsts, self.rows.owners, times)
+        firsts = np.nan_to_num(firsts, nan=columns.origin)[self.rows.owners]
+        undated = np.isnan(self.rows.codes) & self._is_time
+        return Rows(np.where(undated, firsts[:, None], self.rows.codes), self.rows.owners)
 
     @property
     def _is_time(self) -> Mask:
@@ -279,7 +291,7 @@ class RecordTasks:
         codes = np.tile(templates, (len(tasks), 1))
         asked = Asked(codes, tasks.repeat(len(templates)), np.full(count, NO_TWIN))
         pinned = (~np.isnan(codes)).sum(1) > 1
-        worlds = joined(self.rows, asked, np.arange(count) % len(templates) * pinned)
+        worlds = joined(self._dated, asked, np.arange(count) % len(templates) * pinned)
         chosen = rng.integers(len(templates), size=(len(tasks), draws))
         candidates = np.empty((len(tasks), draws, codes.shape[1]))
         for rows, drawn, _ in self._drawn(worlds, draws, int(rng.integers(2**62))):

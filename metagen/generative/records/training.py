@@ -119,7 +119,13 @@ def _in_pieces(
     return Family(schema, Rows(rows.codes, begins.cumsum() - 1), offsets, folds)
 
 
-def _fit_dynamics(model: RecordModel, family: Family, parts: tuple[str, ...], most: Callable[[int], int], trainer: Trainer) -> list[Outcome]:
+def _fit_dynamics(
+    model: RecordModel,
+    family: Family,
+    parts: tuple[str, ...],
+    most: Callable[[int], int],
+    trainer: Trainer,
+) -> list[Outcome]:
     """Fit the linear equation, and add each network for as long as held-out tasks gain by it."""
     dynamics = model.dynamics
     evidence, sizes = _all_evidence(model, family)
@@ -136,7 +142,9 @@ def _fit_dynamics(model: RecordModel, family: Family, parts: tuple[str, ...], mo
         length = int(lengths[0])
         times, covariates, values, blur = (part[chosen[order]] for part in evidence)
         some = Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
-        return -log_likelihood(network, some, _spans(lengths, rng)) / len(chosen) * len(sizes) / cells
+        return (
+            -log_likelihood(network, some, _spans(lengths, rng)) / len(chosen) * len(sizes) / cells
+        )
 
     def stage(name: str, steps: int, pool: Tensor, rates: tuple[float, float]) -> Stage[Dynamics]:
         def losses(network: Dynamics, step: int, rng: torch.Generator) -> list[Tensor]:
@@ -165,7 +173,11 @@ def _fit_dynamics(model: RecordModel, family: Family, parts: tuple[str, ...], mo
         trial.networks += (name,)
         plan = stage(name, NETWORK_STEPS, everyone[~held], (LINEAR_RATE / 4, NETWORK_RATE))
         plan = replace(
-            plan, validate=validate, every=NETWORK_ROUND, patience=NETWORK_PATIENCE, average=lambda step: NEWEST_SHARE
+            plan,
+            validate=validate,
+            every=NETWORK_ROUND,
+            patience=NETWORK_PATIENCE,
+            average=lambda step: NEWEST_SHARE,
         )
         outcome = trainer.run(trial, plan)
         if outcome.score < validate(dynamics) - MIN_GAIN:

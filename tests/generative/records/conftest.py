@@ -28,7 +28,10 @@ def clinic(count, seed, first=0):
             "height": rng.normal(170, 8),
             "age": rng.integers(30, 60) + gaps.cumsum(),
             "level": 50 + EFFECT * treated + SPREAD * rng.normal() + NOISE * np.array(wander),
-            "total": (rng.exponential(3, size) * (rng.random(size) < 0.7)).round(1).cumsum().round(1),
+            "total": (rng.exponential(3, size) * (rng.random(size) < 0.7))
+            .round(1)
+            .cumsum()
+            .round(1),
             "low": low,
             "high": np.where(rng.random(size) < 0.2, np.nan, low + rng.integers(0, 4, size)),
             "ward": np.array(list("ABC"))[ward],

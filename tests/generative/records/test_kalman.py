@@ -36,7 +36,9 @@ def dense_covariance():
     """Of all 16 cells. The state (walk + ∫slope, slope, transient) moves by Van Loan's exponential."""
     a, b = START["transient_rate"], START["slope_rate"]
     drift = np.array([[0, 1, 0], [0, -b, 0], [0, 0, -a]])
-    noise = np.diag([START["walk"] ** 2, 2 * b * START["slope"] ** 2, 2 * a * START["transient"] ** 2])
+    noise = np.diag(
+        [START["walk"] ** 2, 2 * b * START["slope"] ** 2, 2 * a * START["transient"] ** 2]
+    )
     first = np.diag([1, START["first_slope"], START["first_transient"]]) ** 2
     read = np.array([1, 0, 1])
 
@@ -60,7 +62,9 @@ def posterior():
 def evidence(*records):
     values = torch.tensor(np.stack(records))
     times = torch.tensor(TIMES).expand(len(records), -1).contiguous()
-    return kalman.Evidence(times, values.new_zeros(len(records), 0), values, torch.zeros_like(values))
+    return kalman.Evidence(
+        times, values.new_zeros(len(records), 0), values, torch.zeros_like(values)
+    )
 
 
 def test_the_likelihood_is_the_processs_even_where_records_end_early(dynamics):
@@ -70,7 +74,9 @@ def test_the_likelihood_is_the_processs_even_where_records_end_early(dynamics):
     for values in (VALUES.ravel(), short.ravel()):
         known = ~np.isnan(values)
         expected += multivariate_normal(cov=covariance[known][:, known]).logpdf(values[known])
-    found = kalman.log_likelihood(dynamics, evidence(VALUES, short), kalman.Spans(*torch.tensor([[8, 3]] * 2)))
+    found = kalman.log_likelihood(
+        dynamics, evidence(VALUES, short), kalman.Spans(*torch.tensor([[8, 3]] * 2))
+    )
     assert float(found) == pytest.approx(expected, abs=1e-4)
 
 

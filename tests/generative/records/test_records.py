@@ -34,7 +34,9 @@ def test_forecasts_match_the_known_law(prior, patients):
     """The Gaussian process that made `level` gives each last row's mean and spread."""
     last = patients.groupby("patient").tail(1)
     seen = patients.drop(last.index)
-    found = prior.adapt(seen, task="patient").predict(last.assign(**dict.fromkeys(CHANGING)), "level")
+    found = prior.adapt(seen, task="patient").predict(
+        last.assign(**dict.fromkeys(CHANGING)), "level"
+    )
     means, spreads = [], []
     for _, rows in patients.groupby("patient"):
         day = rows.day.to_numpy()
@@ -48,8 +50,12 @@ def test_forecasts_match_the_known_law(prior, patients):
 
 
 def test_the_order_of_rows_and_the_other_tasks_do_not_matter(prior, patients):
-    together = prior.adapt(patients.sample(frac=1, random_state=0), task="patient").forecast([20, 3])
-    alone = prior.adapt(patients[patients.patient == 1007].drop(columns="patient")).forecast([20, 3])
+    together = prior.adapt(patients.sample(frac=1, random_state=0), task="patient").forecast(
+        [20, 3]
+    )
+    alone = prior.adapt(patients[patients.patient == 1007].drop(columns="patient")).forecast(
+        [20, 3]
+    )
     mine = together[together.patient == 1007]
     np.testing.assert_allclose(mine["mean"], alone["mean"], rtol=2e-3)
 
@@ -92,8 +98,10 @@ def test_log_prob_is_a_density(prior, visits):
     for day in (1.0, 30.0):
         rows = blank.iloc[[0] * len(level)].assign(day=day, level=level)
         assert np.exp(model.log_prob(rows)).sum() * 0.1 == pytest.approx(1, abs=2e-3)
-    pairs = pd.MultiIndex.from_product([range(60), "ABC"])
-    rows = blank.iloc[[0] * len(pairs)].assign(day=30, low=pairs.get_level_values(0), ward=pairs.get_level_values(1))
+    pairs = pd.MultiIndex.from_product([range(60), list("ABC")])
+    rows = blank.iloc[[0] * len(pairs)].assign(
+        day=30, low=pairs.get_level_values(0), ward=pairs.get_level_values(1)
+    )
     assert np.exp(model.log_prob(rows)).sum() == pytest.approx(1, abs=2e-3)
     rows = blank.iloc[[0, 0]].assign(day=0, arm=["control", "treated"])
     assert np.exp(prior.log_prob(rows)).sum() == pytest.approx(1, abs=1e-3)
@@ -130,8 +138,12 @@ def test_a_saved_batch_answers_alike(prior, patients, tmp_path):
     models = prior.adapt(patients[:40], task="patient")
     models.save(tmp_path / "models")
     prior.save(tmp_path / "prior")
-    pd.testing.assert_frame_equal(metagen.load(tmp_path / "models").forecast([9]), models.forecast([9]))
-    pd.testing.assert_frame_equal(metagen.load(tmp_path / "prior").sample_tasks(5), prior.sample_tasks(5))
+    pd.testing.assert_frame_equal(
+        metagen.load(tmp_path / "models").forecast([9]), models.forecast([9])
+    )
+    pd.testing.assert_frame_equal(
+        metagen.load(tmp_path / "prior").sample_tasks(5), prior.sample_tasks(5)
+    )
 
 
 def test_new_records_follow_the_known_law(prior, family):
@@ -142,11 +154,11 @@ def test_new_records_follow_the_known_law(prior, family):
     assert tasks.size().mean() == pytest.approx(6, abs=0.3)
     gaps = tasks.day.diff()
     assert set(gaps.dropna()) == {1, 2, 3}
-    means = tasks.level.mean().groupby(tasks.arm.first())
+    means = tasks["level"].mean().groupby(tasks.arm.first())
     assert means.mean().diff().iloc[-1] == pytest.approx(6, abs=1.2)
     assert means.std().mean() == pytest.approx(4.07, rel=0.15)
     for gap in (1, 3):  # The variogram of an Ornstein-Uhlenbeck process.
-        steps = tasks.level.diff()[gaps == gap]
+        steps = tasks["level"].diff()[gaps == gap]
         assert steps.var() / 2 == pytest.approx(1 - np.exp(-0.3 * gap), rel=0.25)
     assert drawn.high.isna().mean() == pytest.approx(0.2, abs=0.04)
     moved = (drawn.ward != tasks.ward.shift())[gaps.notna()]
