@@ -4,18 +4,20 @@ Each kind draws an equation, solves it with the default method, and returns that
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.stats import norm
+from scipy.integrate import quad
+from scipy.stats import ncx2, norm
 
 from experiments.common.references import binomial_put
 from metagen import pde
 from metagen.pde import problems
 
 PATHS = 4000
-Case = tuple[pde.Solution, float]
+Case = tuple[pde.Solution, float | np.ndarray]
 
 
 def _solve(rng: Generator, equation: pde.Equation, t: float, x: list, paths: int = PATHS):
@@ -172,6 +174,108 @@ def double_well(rng: Generator) -> Case:
     return _solve(rng, equation, _spread(rng, 0.3, 10), [x]), density(torch.tensor(x)).item()
 
 
+def _settled(
+    rng: Generator, equation: pde.Equation, shape, ends: tuple, t: float, x: float
+) -> Case:
+    """A density long after it has settled to a multiple of `shape`."""
+    return _solve(rng, equation, t, [x]), shape(x) / quad(shape, *ends)[0]
+
+
+def walled_density(rng: Generator) -> Case:
+    """A flat start between mirrors, with a volatility that varies. A third are asked at a wall."""
+    speed, slope = rng.uniform(0, 2), rng.uniform(-0.5, 0.5)
+    x = float(np.clip(rng.uniform(-1.5, 1.5), -1, 1))
+    equation = problems.fokker_planck(
+        1,
+        lambda t, x: -speed * x * (1 + slope * x) ** 2,
+        lambda x: 0.5,
+        lambda t, x: 1 + slope * x,
+    )
+    walled = replace(equation, domain=pde.Box(-1, 1, "reflecting"))
+    return _settled(
+        rng, walled, lambda x: math.exp(-speed * x**2) / (1 + slope * x) ** 2, (-1, 1), 5.0, x
+    )
+
+
+def ring_density(rng: Generator) -> Case:
+    """A flat start on a ring, which settles to von Mises's law."""
+    pull, x = rng.uniform(0.5, 1.5), rng.uniform(-2, 2)
+    equation = problems.fokker_planck(1, lambda t, x: -pull * x.sin(), lambda x: 0.5 / math.pi)
+    ends = -math.pi, math.pi
+    ring = replace(equation, domain=pde.Box(*ends, "periodic"))
+    return _settled(rng, ring, lambda x: math.exp(2 * pull * math.cos(x)), ends, 15.0, x)
+
+
+def absorbed_density(rng: Generator) -> Case:
+    """The slowest mode of a density that drifts between two absorbing walls."""
+    drift, t, x = rng.uniform(-2, 2), _spread(rng, 0.05, 0.5), rng.uniform(0.02, 0.98)
+    equation = problems.fokker_planck(
+        1, lambda t, x: drift, lambda x: (drift * x).exp() * (math.pi * x).sin()
+    )
+    truth = math.exp(drift * x - (drift**2 + math.pi**2) * t / 2) * math.sin(math.pi * x)
+    return _solve(rng, replace(equation, domain=pde.Box(0, 1)), t, [x]), truth
+
+
+def langevin(rng: Generator) -> Case:
+    """Boltzmann's density for a hardening spring, whose position has no noise of its own."""
+    friction, hardening, x = rng.uniform(0.5, 2), rng.uniform(0, 1), 0.5 * rng.normal(size=2)
+
+    def drift(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        q, v = x.unbind(-1)
+        return torch.stack([v, -q - hardening * q**3 - friction * v], -1)
+
+    def density(x: torch.Tensor) -> torch.Tensor:
+        return (-x.square().sum(-1) - hardening * x[..., 0] ** 4 / 2).exp()
+
+    equation = problems.fokker_planck(2, drift, density, [0.0, math.sqrt(friction)])
+    return _solve(rng, equation, _spread(rng, 1, 10), x.tolist()), density(torch.tensor(x)).item()
+
+
+def two_ends(rng: Generator) -> Case:
+    """A mode of a rod that is insulated at one end and held at the other."""
+    wave = math.pi * (rng.integers(2) + 0.5)
+    t, x = _spread(rng, 0.1, 2) / wave, rng.uniform()
+    rod = pde.Box(0, 1, [("reflecting", "absorbing")])
+    equation = pde.Equation(1, initial=lambda x: (wave * x).cos(), domain=rod)
+    return _solve(rng, equation, t, [x]), math.exp(-(wave**2) * t / 2) * math.cos(wave * x)
+
+
+def volatility_jump(rng: Generator) -> Case:
+    """The chance of ending on the calm side of a jump in the volatility, of weak order ½."""
+    calm = rng.uniform(0.15, 0.7)
+    equation = pde.Equation(
+        1, initial=lambda x: x > 0, volatility=lambda t, x: torch.where(x > 0, calm, 1.0)
+    )
+    return _solve(rng, equation, _spread(rng, 0.3, 3), [0.0]), 1 / (1 + calm)
+
+
+def volatility_cusp(rng: Generator) -> Case:
+    """An at-the-money put on a price of volatility σxᵝ that can reach zero (Schroder, 1989)."""
+    beta, sigma, spot = rng.uniform([0.1, 0.3, 0.2], [0.45, 0.6, 0.5]).tolist()
+    put = pde.Equation(
+        1,
+        terminal=lambda x: (spot - x).relu(),
+        horizon=2.0,
+        volatility=lambda t, x: sigma * x.relu() ** beta,
+    )
+    level, freedom = (spot ** (1 - beta) / (sigma * (1 - beta))) ** 2 / 2, 1 / (1 - beta)
+    truth = spot * (ncx2.sf(level, freedom + 2, level) - ncx2.cdf(level, freedom, level))
+    return _solve(rng, put, 0.0, [spot]), truth
+
+
+def distant_source(rng: Generator) -> Case:
+    """A source that reads u only far from the first of two points."""
+    far, growth = rng.uniform(30, 80), rng.uniform(0.3, 1)
+    equation = pde.Equation(
+        1,
+        terminal=lambda x: 2 + x.cos(),
+        horizon=1.0,
+        source=lambda t, x, u, z: growth * ((u > 0.5) & (x[..., 0] > far / 2)),
+    )
+    x = np.array([0, far])
+    return _solve(rng, equation, 0.0, x.tolist(), 1000), 2 + np.cos(x) / math.exp(0.5) + [0, growth]
+
+
 def american_put(rng: Generator) -> Case:
     """Against a binomial tree."""
     spot, rate, sigma, horizon = rng.uniform([32, 0.02, 0.15, 0.25], [46, 0.1, 0.45, 3]).tolist()
@@ -213,6 +317,14 @@ KINDS = {
         reflecting,
         confined_density,
         double_well,
+        walled_density,
+        ring_density,
+        absorbed_density,
+        langevin,
+        two_ends,
+        volatility_jump,
+        volatility_cusp,
+        distant_source,
         american_put,
         greeks,
         semilinear,

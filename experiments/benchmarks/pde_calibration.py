@@ -13,7 +13,8 @@ from experiments.common import harness
 from metagen import InputError, MetagenWarning
 
 KINDS = calibration_solve.KINDS | calibration_reuse.KINDS
-SLOW = ("small_obstacle", "semilinear")  # These get a third of the cases.
+# These get a third of the cases.
+SLOW = ("small_obstacle", "semilinear", "distant_source", "volatility_jump")
 FIRST_SEED = 1000  # Lower seeds are for tests and for finding faults, so that these stay unseen.
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from metagen.errors import InputError
 from metagen.pde.equations import closed_forms
-from metagen.pde.equations.conservation import Transport
+from metagen.pde.equations.conservation import density_equation, varies
 from metagen.pde.equations.domains import Ball
 from metagen.pde.equations.equation import Equation, Payoff, correlation_tril
 from metagen.pde.equations.heston import Heston, safe_root
 from metagen.pde.equations.inputs import as_points, as_tensor
-from metagen.pde.equations.volatility import Geometric, Lamperti, MatrixVolatility
+from metagen.pde.equations.volatility import Geometric
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator, uniform
 
@@ -41,39 +41,42 @@ __all__ = [
 def fokker_planck(
     dim: int = 1, drift: Field | None = None, initial: Payoff | None = None, volatility: Any = 1.0
 ) -> Equation:
-    """The density of dX = drift(t, X) dt + σ dW, for a constant σ and the density `initial`.
+    """The density of dX = drift(t, X) dt + σ(t, X) dW, in Itô's sense, from the density `initial`.
 
-    p_t = −∇·(μp) + ½ tr(σσᵀ∇²p), which is the equation with drift −μ and rate ∇·μ. Where μ
-    confines, `solve` follows paths forwards from the initial density instead. They start from an
-    importance sample of `initial`, and end with a bridge to the point. Small trial runs choose
-    between the two kinds of path for each point.
+        p_t = −∇·(μp) + ½ Σ ∂ᵢ∂ⱼ((σσᵀ)ᵢⱼ p)
 
-    Forward paths grow noisier with the dimension. They need a σ that is not singular, at most 32
-    dimensions, a method other than "girsanov" or the NGO, and no domain or source added to the
-    equation. Without them, a confining drift gives a useful estimate only at short times.
+    Add walls with `dataclasses.replace(equation, domain=...)`. No probability passes a reflecting
+    wall, an absorbing one removes what reaches it, and `initial` counts only inside.
+
+    `solve` can follow paths forwards from an importance sample of `initial`, which stays accurate
+    over long times. Small trial runs choose between those and backward paths for each point.
+    Forward paths grow noisier with the dimension. They need at most 32 dimensions, a method other
+    than "girsanov" or the NGO, and no source or boundary value. Without them, the coefficients must
+    be differentiable by autograd, and a confining drift is served only at short times.
 
     Args:
         dim: The number of coordinates.
-        drift: μ(t, x), which autograd must be able to differentiate. Unless given, μ = x.
+        drift: μ(t, x). Unless given, μ = x.
         initial: The density at t = 0, as a function of x. Unless given, the standard normal's.
-        volatility: σ, as a number, a vector or a matrix.
+        volatility: σ, in any form that `Equation` takes. It may be singular.
 
     Returns:
-        The equation. With the default drift and start it has `exact`: N(0, (3e²ᵗ − 1)/2) if σ = 1.
+        The equation. With the default drift and start, and a number or a vector for σ, it has
+        `exact`: N(0, (3e²ᵗ − 1)/2) if σ = 1.
 
     Raises:
-        InputError: If σ is not constant.
+        InputError: If `drift` is not a function.
     """
-    if callable(volatility) or isinstance(volatility, Lamperti | MatrixVolatility):
-        raise InputError("fokker_planck needs a constant volatility: a number, vector or matrix")
     start = initial or partial(closed_forms.normal_density, variance=1.0)
     equation = Equation(dim, initial=start, volatility=volatility)
-    if drift is None:
-        equation = replace(equation, drift=lambda t, x: -x, rate=dim)
-        known = initial is None and as_tensor("volatility", volatility).ndim < 2
-        return _solved(equation, partial(closed_forms.spreading, volatility)) if known else equation
-    transport = Transport(drift)
-    return replace(equation, drift=transport.drift, rate=transport.rate)
+    if drift is not None:
+        if not callable(drift):
+            raise InputError(f"drift must be a function of (t, x), not {drift!r}")
+        return density_equation(equation, drift, None)
+    equation = density_equation(equation, lambda t, x: x, expansion=dim)
+    if initial is None and not varies(volatility) and as_tensor("volatility", volatility).ndim < 2:
+        return _solved(equation, partial(closed_forms.spreading, volatility))
+    return equation
 
 
 def black_scholes(

@@ -41,7 +41,8 @@ def solve(
         method: "second-order", "euler", "girsanov", "multilevel", "ngo", or an `NGO` of your own.
             "ngo" takes only `paths`, `steps` and `seed`, and your own only `paths` and `seed`.
         paths: From each point. Unless given, 100,000; 20,000 if one may stop at any time, and
-            10,000 for a semi-linear equation. The NGO chooses its own number.
+            10,000 for a semi-linear equation, or fewer if it needs more steps than foreseen and
+            has little noise. The NGO chooses its own number.
         steps: Of time; more if the equation's breaks, events or cycles need them. An elliptic path
             takes this many for each factor of e in its time. Unless given, there are enough to
             bring the measured bias under half the standard error. "multilevel" always chooses them.
@@ -56,7 +57,8 @@ def solve(
 
     Returns:
         The estimates and their errors, shaped as `t` and the points broadcast. A point whose paths
-        mostly explode or never exit gets NaN and a warning, and leaves the others as they are.
+        mostly explode or never exit gets NaN and a warning, and leaves the others as they are. A
+        point beyond an absorbing wall gets the boundary value.
 
     Raises:
         InputError: If a setting is bad, the method does not serve the equation, or no point can be

@@ -2,7 +2,15 @@
 
 from experiments.benchmarks import calibration_solve, pde_calibration
 
-COSTLY = ("small_obstacle", "semilinear", "american_put")  # Their own tests hold them to the truth.
+# Their own tests hold these to the truth.
+COSTLY = (
+    *pde_calibration.SLOW,
+    "american_put",
+    "walled_density",
+    "ring_density",
+    "langevin",
+    "volatility_cusp",
+)
 
 
 def test_intervals_hold_across_kinds_of_equation():

@@ -13,6 +13,7 @@ from metagen.pde.bank.paths import MixtureProposal, Paths
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation, Payoff
 from metagen.pde.equations.family import DriftFamily, check_family, scenarios
+from metagen.pde.equations.guesses import LINEAR
 from metagen.pde.equations.inputs import as_points, as_tensor, call
 from metagen.pde.montecarlo.chunks import CHUNK
 from metagen.pde.montecarlo.weights import reliable
@@ -22,6 +23,7 @@ from metagen.stochastic.girsanov import effective_sample_size
 from metagen.stochastic.processes import Field
 from metagen.stochastic.seeding import generator
 
+NOT_SERVED = "a bank serves linear parabolic equations with no obstacle: use pde.solve for this"
 MAX_NUMBERS = 2**30  # That a bank may hold: 4 GB in float32.
 PILOT_PATHS = 512
 MAX_LOST = 1e-3  # The share of a scenario's weight that may lie on exploded paths.
@@ -107,15 +109,15 @@ class PathBank:
         self._middle = ((family.low + family.high) / 2).to(points.device)
         self._dynamics = Dynamics(family.member(equation, self._middle), time, points, family.basis)
         if equation.elliptic or equation.obstacle is not None or not self._dynamics.linear:
-            raise InputError(
-                "a bank serves linear parabolic equations with no obstacle: use pde.solve for this"
-            )
+            raise InputError(NOT_SERVED)
         self._stiffness = self._largest_slope() * self._dynamics.duration.item()
         self.paths, self.steps = check_count("paths", paths, 100), self._steps(steps)
         self._check_size()
         law = self._base(base)
         rng = generator(self._seed, MAIN)
         self._paths = held = Paths(self._dynamics, family, law, paths, self.steps, rng)
+        if LINEAR in self._dynamics.guesses.disproved:
+            raise InputError(NOT_SERVED)
         log_base = law.posterior(held.score, held.information)[0]
         columns = [-log_base[..., None], held.score, -held.information.flatten(-2) / 2]
         self._statistics = torch.cat(columns, -1).to(self._dynamics.x).mT.contiguous()

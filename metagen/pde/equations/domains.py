@@ -13,6 +13,7 @@ from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.equations.volatility import Factor, Lamperti, derivative
 from metagen.pde.equations.walls import BoxWalls, SphereWalls, Walls
 
+WALLS = ("absorbing", "reflecting", "periodic")
 FAR = 12.0  # A wall is out of a step's reach if the chance of hitting it is under exp(−FAR).
 
 
@@ -66,6 +67,24 @@ class Domain:
         """
         return factor.transposed_times(self._normal(y)).square().sum(-1, keepdim=True)
 
+    def inward(self, y: Tensor, amounts: Tensor) -> Tensor:
+        """The sum over the faces of `amounts` times the gradient of the gap, (rows, dim).
+
+        Args:
+            y: States, (rows, dim).
+            amounts: One for each state and face, (rows, faces).
+        """
+        return -amounts * self._normal(y)
+
+    def across(self, y: Tensor, v: Tensor) -> Tensor:
+        """How fast each gap grows at the velocities `v`, (rows, faces).
+
+        Args:
+            y: States, (rows, dim).
+            v: One velocity for each, (rows, dim).
+        """
+        return -(v * self._normal(y)).sum(-1, keepdim=True)
+
     def roughness(
         self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -81,11 +100,13 @@ class Domain:
         Returns:
             The roughness (rows,), and `v` with what the curvature of the level sets adds to it.
         """
-        dim, gap = y.shape[-1], self.gaps(y)
+        dim = y.shape[-1]
+        gap = self.gaps(y)
         signs = [y.new_ones(dim), 1 - 2 * (torch.arange(dim).to(y) % 2)][:dim]
         probes = [(h / dim).sqrt() * factor.times(each) for each in signs]
         bends = [self.gaps(y + probe) + self.gaps(y - probe) - 2 * gap for probe in probes]
-        bend, convex = sum(map(torch.abs, bends)), sum(map(torch.relu, bends))
+        bend = sum(map(torch.abs, bends))
+        convex = sum(map(torch.relu, bends))
         # Seen from afar, the level sets of a small obstacle are far flatter than its wall.
         flattening = (1 - gap * convex / v).clamp(0.1, 1)
         reach = v + bend**2
@@ -134,7 +155,8 @@ class Ball(Domain):
     """
 
     def __init__(self, radius: Any = 1.0, centre: Any = 0.0, walls: str = "absorbing") -> None:
-        self.radius, self.centre = as_tensor("radius", radius), as_tensor("centre", centre)
+        self.radius = as_tensor("radius", radius)
+        self.centre = as_tensor("centre", centre)
         if self.radius.ndim or self.radius <= 0:
             raise InputError(f"radius must be a positive number, not {radius!r}")
         check_choice("walls for a Ball", walls, ("absorbing", "reflecting"))
@@ -150,7 +172,7 @@ class Ball(Domain):
                 "a reflecting Ball is not served with a Geometric or Lamperti volatility: give the "
                 "volatility as a function of (t, x)"
             )
-        return None, SphereWalls(self.centre.to(like), self.radius.to(like))
+        return None, SphereWalls(self.centre.to(like), self.radius.to(like), self)
 
     def roughness(
         self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
@@ -168,58 +190,84 @@ class Box(Domain):
     Args:
         low: A number or a vector. A side may be infinite.
         high: The same.
-        walls: One word, or one for each coordinate. At an "absorbing" wall u is the equation's
-            `boundary`. No flux passes a "reflecting" one: n·σσᵀ∇u = 0, which is ∂u/∂n = 0 if σ is
-            diagonal. A "periodic" coordinate has its two sides glued together.
+        walls: One word, or a list with one entry for each coordinate: a word, or a pair of words
+            for its low and its high end. At an "absorbing" wall u is the equation's `boundary`. No
+            flux passes a "reflecting" one: n·σσᵀ∇u = 0, which is ∂u/∂n = 0 if σ is diagonal. For
+            `fokker_planck`, no probability passes it. A "periodic" coordinate has its two sides
+            glued together.
 
     Raises:
         InputError: Unless low < high and the walls are of those kinds.
 
     Example:
         >>> channel = Box([0, -1], [5, 1], walls=["absorbing", "reflecting"])
+        >>> rod = Box(0, 1, walls=[("reflecting", "absorbing")])
     """
 
     def __init__(
-        self, low: Any = -math.inf, high: Any = math.inf, walls: str | Sequence[str] = "absorbing"
+        self,
+        low: Any = -math.inf,
+        high: Any = math.inf,
+        walls: str | Sequence[str | Sequence[str]] = "absorbing",
     ) -> None:
-        self.low, self.high = as_tensor("low", low, False), as_tensor("high", high, False)
+        self.low = as_tensor("low", low, False)
+        self.high = as_tensor("high", high, False)
         sizes = {self.low.numel(), self.high.numel()} - {1}
         if len(sizes) > 1 or not (self.low < self.high).all():
             raise InputError("a Box needs low < high, with one entry or one for each coordinate")
         self.walls = walls
-        self._kinds = list(walls) if isinstance(walls, list | tuple) else [walls]
-        for kind in self._kinds:
-            check_choice("walls", kind, ("absorbing", "reflecting", "periodic"))
+        entries = walls if isinstance(walls, list | tuple) else [walls]
+        self._ends = [_two_ends(entry) for entry in entries]
         super().__init__(lambda x: torch.maximum(self.low.to(x) - x, x - self.high.to(x)).amax(-1))
 
     def placed(self, like: Tensor, change: Lamperti | None) -> tuple[Domain | None, Walls | None]:
         # A change of variable keeps a box a box, so each face stays flat.
-        reflecting, periodic = (
-            torch.tensor([kind == word for kind in self._kinds], device=like.device)
-            for word in ("reflecting", "periodic")
-        )
-        for name, given in (("low", self.low), ("high", self.high), ("walls", periodic)):
-            _check_width(name, given, like)
         dim = like.shape[-1]
-        reflecting, periodic = reflecting.expand(dim), periodic.expand(dim)
+        _check_width("low", self.low, like)
+        _check_width("high", self.high, like)
+        if len(self._ends) not in (1, dim):
+            raise InputError(
+                f"walls has shape ({len(self._ends)},), but dim is {dim}; the two ends of one "
+                "coordinate are a pair within the list, as in [('reflecting', 'absorbing')]"
+            )
+        absorbing, reflecting, periodic = (self._sides(kind, like) for kind in WALLS)
         sides = torch.stack([side.to(like).expand(dim) for side in (self.low, self.high)])
         levels = sides if change is None else change.forward(sides)
         reached = levels.isfinite() & sides.isfinite()
         if not reached.any():
             raise InputError("no path can reach a side of the Box: give a finite low or high")
-        if not reached[:, periodic].all():
+        if not reached[periodic].all():
             raise InputError("a periodic coordinate needs two finite sides that paths can reach")
-        walls, kept = None, reflecting | periodic
-        if reached[:, kept].any():
-            low, high = (
-                levels[0].where(reached[0], -math.inf),
-                levels[1].where(reached[1], math.inf),
-            )
-            walls = BoxWalls(low, high, reflecting, periodic)
-        ends, axes = (reached & ~kept).nonzero(as_tuple=True)
-        return _Faces(axes, levels[ends, axes], (1 - 2 * ends).to(like)) if len(
-            axes
-        ) else None, walls
+        walls = None
+        if (reached & ~absorbing).any():
+            low = levels[0].where(reached[0], -math.inf)
+            high = levels[1].where(reached[1], math.inf)
+            mirrors = _faces(levels, reached & reflecting)
+            walls = BoxWalls(low, high, reflecting, periodic[0], mirrors)
+        return _faces(levels, reached & absorbing), walls
+
+    def _sides(self, kind: str, like: Tensor) -> Tensor:
+        """Which of the low and of the high sides are of this `kind`, (2, dim)."""
+        chosen = [[end == kind for end in ends] for ends in self._ends]
+        return torch.tensor(chosen, device=like.device).T.expand(2, like.shape[-1])
+
+
+def _two_ends(entry: Any) -> tuple[str, str]:
+    """The kinds of a coordinate's low and high wall, from a word or a pair of words."""
+    ends = tuple(entry) if isinstance(entry, list | tuple) else (entry, entry)
+    if len(ends) != 2:
+        raise InputError(f"a coordinate has two ends, but its walls are {entry!r}")
+    for kind in ends:
+        check_choice("walls", kind, WALLS)
+    if ends.count("periodic") == 1:
+        raise InputError(f"both ends of a periodic coordinate are periodic, unlike {entry!r}")
+    return ends
+
+
+def _faces(levels: Tensor, chosen: Tensor) -> Domain | None:
+    """The `chosen` ones (2, dim) among the low and the high sides at `levels`, if any."""
+    ends, axes = chosen.nonzero(as_tuple=True)
+    return _Faces(axes, levels[ends, axes], (1 - 2 * ends).to(levels)) if len(axes) else None
 
 
 @dataclass(eq=False)
@@ -234,11 +282,19 @@ class _Faces(Domain):
         self.flat = len(self.axes) == 1
 
     def gaps(self, y: Tensor) -> Tensor:
-        return self.signs * (self._columns(y) - self.levels)
+        # With the faces outermost in memory, all that follows runs along the rows, far faster.
+        return (self.signs[:, None] * (self._columns(y).T - self.levels[:, None])).T
 
     def variances(self, y: Tensor, factor: Factor) -> Tensor:
         variances = factor.variances()
         return variances if variances.numel() == 1 else self._columns(variances.expand_as(y))
+
+    def inward(self, y: Tensor, amounts: Tensor) -> Tensor:
+        normals = self.signs[:, None] * torch.nn.functional.one_hot(self.axes, y.shape[-1])
+        return amounts @ normals
+
+    def across(self, y: Tensor, v: Tensor) -> Tensor:
+        return (self.signs[:, None] * self._columns(v).T).T
 
     def roughness(
         self, y: Tensor, factor: Factor, h: Tensor, gaps: Tensor, v: Tensor
@@ -254,7 +310,7 @@ class _Faces(Domain):
     def _columns(self, y: Tensor) -> Tensor:
         if y.shape[-1] == 1:
             return y
-        return y[:, int(self.axes), None] if self.flat else y[:, self.axes]
+        return y[:, int(self.axes), None] if self.flat else y.T.index_select(0, self.axes).T
 
 
 def _check_width(name: str, value: Tensor, like: Tensor) -> None:

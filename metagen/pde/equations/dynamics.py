@@ -1,25 +1,28 @@
 """An equation as its paths see it: in elapsed time, and in coordinates that steady the noise."""
 
-import math
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError, warn
-from metagen.pde.equations.conservation import conserves_mass
+from metagen.errors import InputError
+from metagen.pde.equations import guesses, placement, probes
+from metagen.pde.equations.coefficients import Coefficients
+from metagen.pde.equations.conservation import transport_of, with_own_noise
 from metagen.pde.equations.domains import Domain
-from metagen.pde.equations.equation import Equation, Source, correlation_tril
-from metagen.pde.equations.inputs import all_finite, as_tensor, call
-from metagen.pde.equations.timeline import RESOLUTION, Timeline, reads_time, scan, subdivide
-from metagen.pde.equations.volatility import Factor, Geometric, Lamperti, MatrixVolatility
+from metagen.pde.equations.equation import Equation
+from metagen.pde.equations.events import find_timeline
+from metagen.pde.equations.guesses import ADDITIVE, GEOMETRIC, LINEAR, Guesses
+from metagen.pde.equations.inputs import as_tensor, call
+from metagen.pde.equations.timeline import RESOLUTION, Timeline, subdivide
+from metagen.pde.equations.volatility import Factor, Geometric, Lamperti
 from metagen.pde.equations.walls import Walls
 from metagen.stochastic.processes import Field, Process
-from metagen.stochastic.seeding import generator, normal
+
+DATE_TOLERANCE = 4 * RESOLUTION  # The timeline merges knots up to three resolutions apart.
 
 
 class Dynamics(Process):
@@ -36,21 +39,36 @@ class Dynamics(Process):
         t: One time.
         x: The points, (n, dim).
         watched: More velocities `v(t, x)` whose events and cycles the time grid must follow.
+        ruled_out: The `guesses` that are not to be made.
+
+    Attributes:
+        change: The change of variable ψ, given or guessed.
+        constant_factor: The volatility of Y, unless the equation gives a function.
+        domain: The walls that absorb, in path coordinates.
+        walls: Those that reflect or are periodic.
+        transport: What moves the probability, if u is a density.
 
     Raises:
         InputError: If a function fails, or the time or a point is out of the equation's range.
     """
 
     change: Lamperti | None
-    constant_factor: Factor | None
-    domain: Domain | None  # The walls that absorb,
-    walls: Walls | None  # and those that do not.
+    domain: Domain | None
+    walls: Walls | None
 
     def __init__(
-        self, equation: Equation, t: Any, x: Tensor, watched: Sequence[Field] = ()
+        self,
+        equation: Equation,
+        t: Any,
+        x: Tensor,
+        watched: Sequence[Field] = (),
+        ruled_out: frozenset[str] = frozenset(),
     ) -> None:
-        self.equation, self.timeline = equation, Timeline()
-        self.drift = lambda s, y: self.ito(self._velocity, s, y)
+        self.equation = with_own_noise(equation)
+        self.transport = transport_of(self.equation)
+        self.timeline = Timeline()
+        self.guesses = Guesses(ruled_out)
+        self.drift = lambda s, y: self.ito(self.coefficients.velocity, s, y)
         try:
             self._place(t, x)
         except InputError as error:
@@ -62,7 +80,7 @@ class Dynamics(Process):
             except InputError:
                 raise error from error.__cause__
         if not equation.elliptic:
-            self._scan(watched)
+            self.timeline = find_timeline(self, watched)
 
     @property
     def cells(self) -> int:
@@ -122,21 +140,22 @@ class Dynamics(Process):
             return velocity(self.clock(s), y)
         if self.change.inverse is torch.exp:  # The same formula, in half the operations.
             x = y.exp()
-            return torch.addcdiv(
-                -0.5 * self.factor(s, y).variances(), velocity(self.clock(s), x), x
-            )
+            correction = 0.5 * self.factor(s, y).variances()
+            return torch.addcdiv(-correction, velocity(self.clock(s), x), x)
         x, slope, curvature = self.change.derivatives(y)
-        return (
-            velocity(self.clock(s), x) - 0.5 * self.factor(s, y).variances() * curvature
-        ) / slope
+        correction = 0.5 * self.factor(s, y).variances() * curvature
+        return (velocity(self.clock(s), x) - correction) / slope
 
     def factor(self, s: Tensor, y: Tensor) -> Factor:
         """The volatility of Y."""
         if self.constant_factor is not None:
             return self.constant_factor
-        x = self.position(y)
-        factor = self._volatility(self.clock(s), x)
-        return factor if self.change is None else Factor(factor.scale / x, factor.matrix)
+        factor = self._varying_factor(s, y)
+        if unsettled := self.guesses.unsettled(ADDITIVE, GEOMETRIC):
+            with torch.no_grad():
+                if not guesses.same_factor(factor, self._varying_factor(s, self.start[:1])):
+                    self.guesses.disproved |= unsettled
+        return factor
 
     def rate(self, s: Tensor, y: Tensor) -> Tensor:
         """r, with shape () or y.shape[:-1]."""
@@ -150,7 +169,14 @@ class Dynamics(Process):
         """f, with shape y.shape[:-1]. A change of variable leaves z = σᵀ∇u as it is."""
         if self.equation.source is None:
             return torch.zeros_like(u)
-        return call("source", self.equation.source, u.shape, self.clock(s), self.position(y), u, z)
+        read = partial(
+            call, "source", self.equation.source, u.shape, self.clock(s), self.position(y)
+        )
+        if self.guesses.unsettled(LINEAR):
+            if (value := guesses.without_reading(read, u, z)) is not None:
+                return value
+            self.guesses.disproved.add(LINEAR)
+        return read(u, z)
 
     def payoff(self, y: Tensor) -> Tensor:
         """The initial or terminal condition, with shape y.shape[:-1]. Zero if there is none.
@@ -168,21 +194,23 @@ class Dynamics(Process):
     def obstacle(self, s: Tensor, y: Tensor) -> Tensor:
         """What stopping pays, with shape y.shape[:-1]. At a jump it is the better side's value."""
         read = partial(call, "obstacle", cast(Field, self.equation.obstacle), y.shape[:-1])
-        x, nudge = self.position(y), self.timeline.nudge
+        x = self.position(y)
+        nudge = self.timeline.nudge
         if self.equation.exercise is not None:
             dates = self.x.new_tensor(self.equation.exercise_times)
             return read(dates[(dates - self.clock(s)).abs().argmin()], x)
         if not nudge:
             return read(self.clock(s), x)
-        sides = (s - 2 * nudge).clamp_min(-nudge), s.minimum(self.duration - nudge)
-        return torch.maximum(*(read(self.clock(side), x) for side in sides))
+        before = (s - 2 * nudge).clamp_min(-nudge)
+        after = s.minimum(self.duration - nudge)
+        return torch.maximum(read(self.clock(before), x), read(self.clock(after), x))
 
     def exercisable(self, s: float) -> bool:
         """Whether an obstacle holds after `s` has elapsed."""
         if self.equation.exercise is None:
             return self.equation.obstacle is not None
         misses = (self.elapsed(self.equation.exercise_times) - s).abs()
-        return bool(misses.min() <= 4 * RESOLUTION * (self.t + self.duration))
+        return bool(misses.min() <= DATE_TOLERANCE * (self.t + self.duration))
 
     def step(self, s: Tensor, h: Tensor, y: Tensor, dw: Tensor) -> Tensor:
         return torch.addcmul(y + self.factor(s, y).times(dw), self.drift(s, y), h[..., None])
@@ -192,84 +220,6 @@ class Dynamics(Process):
         other = copy(self)
         other.drift = drift
         return other
-
-    # The properties below come from trial calls. They pick a scheme and a first step count, and
-    # never stand in for a function: a wrong guess costs steps, which the bias check then adds.
-
-    @cached_property
-    def records_graph(self) -> bool:
-        """Whether autograd follows the paths, to reach a point, the time or a coefficient."""
-        y, span = self.start, self.duration
-        return torch.is_grad_enabled() and self.step(0 * span, span, y, y).requires_grad
-
-    @cached_property
-    def additive(self) -> bool:
-        """Whether the volatility of Y is the same at every state."""
-        if self.constant_factor is not None:
-            return True
-        y = self.trial_states()
-        return all(_level(self.factor(s, y).entries(y)) for s in self._instants)
-
-    @cached_property
-    def homogeneous(self) -> bool:
-        """Whether the coefficients of Y are the same at every time and state."""
-        if not (self.autonomous and self.additive and self.linear):
-            return False
-        y, s = self.trial_states().detach(), self._instants[0]
-        drift, noise = self.drift(s, y), self.factor(s, y).variances() / self.duration
-        steady = ((drift - drift[:1]).square() <= 1e-10 * (drift.square() + noise)).all()
-        rate, source = self.rate(s, y).expand(len(y)), self.source(s, y, y[:, 0], y)
-        return bool(steady) and _level(rate) and _level(source)
-
-    @cached_property
-    def linear(self) -> bool:
-        """Whether the source ignores u and z, both in its graph and in its values."""
-        if self.equation.source is None:
-            return True
-        y = self.trial_states().detach()
-        with torch.enable_grad():
-            z = (4 * self._scatter).sinh().clamp(-1e9, 1e9).requires_grad_()
-            trials = [self.source(s, y, v[:, 0], v) for v in (z, -z, 0 * z) for s in self._instants]
-            values = torch.cat(trials).reshape(3, -1)
-            total = values.sum() + 0 * torch.ones((), requires_grad=True)
-            unused = torch.autograd.grad(total, z, allow_unused=True, retain_graph=True)[0] is None
-        return unused and _level(values.nan_to_num())
-
-    @cached_property
-    def stiffness(self) -> float:
-        """How fast the drift changes with the state, close to the first point."""
-        y, offsets, s = self.start[:1], self._scatter[:8], self._instants[0]
-        changes = (self.drift(s, y + offsets) - self.drift(s, y)).norm(dim=-1)
-        return (changes / offsets.norm(dim=-1)).nan_to_num(0, 0).median().item()
-
-    @cached_property
-    @torch.no_grad()
-    def spectral_radius(self) -> float:
-        """Of the drift's Jacobian at the first point, from two steps of the power method.
-
-        Unlike `stiffness`, it does not grow when the coordinates have very different units.
-        """
-        y, offsets, s = self.start[:1], self._scatter[:8], self._instants[0]
-        level, lengths, growth = self.drift(s, y), offsets.norm(dim=-1, keepdim=True), []
-        for _ in range(2):
-            changes = self.drift(s, y + offsets) - level
-            growth.append(changes.norm(dim=-1, keepdim=True) / lengths)
-            offsets = (changes / growth[-1]).nan_to_num(0, 0, 0)
-        return (growth[0] * growth[1]).nan_to_num(0, 0).median().sqrt().item()
-
-    @cached_property
-    def crossing_time(self) -> float:
-        """How long the noise takes from one reflecting or periodic wall to the next.
-
-        Longer steps spread paths evenly whatever the drift is, and two such grids would agree. It
-        is infinite where steps of any length are exact.
-        """
-        y = self.start[:1].detach()
-        factor = self.factor(self._instants[0], y)
-        plain = self.constant_factor and not (self.change or factor.matrix is not None)
-        if self.walls is None or (self.walls.separable and plain and self.equation.drift is None):
-            return math.inf
-        return self.walls.crossing_time(factor.variances().expand_as(y)[0])
 
     def at(self, rows: Tensor) -> "Dynamics":
         """The same equation at some of the points."""
@@ -283,186 +233,90 @@ class Dynamics(Process):
             other.__dict__.pop(name, None)
         return other
 
+    def corrected(self) -> "Dynamics":
+        """The same equation and points, without the guesses that the paths disproved."""
+        ruled_out = self.guesses.ruled_out | self.guesses.disproved
+        return Dynamics(self.equation, self.t, self.x, ruled_out=ruled_out)
+
     def trial_states(self) -> Tensor:
-        """States around the first point, out to several times the reach of its paths."""
-        y = self.start[:1].detach().expand_as(self._scatter)
-        return y + self.factor(self._instants[0], y).times(self.duration.sqrt() * self._scatter)
+        """States around each point, out to several times the reach of its paths."""
+        return probes.trial_states(self)
 
     @cached_property
-    def _scatter(self) -> Tensor:
-        """Trial offsets (32, dim), from tiny to about ten."""
-        return self.x.new_tensor(_trial_offsets(self.equation.dim))
+    def records_graph(self) -> bool:
+        """Whether autograd follows the paths, to reach a point, the time or a coefficient."""
+        y = self.start
+        span = self.duration
+        return torch.is_grad_enabled() and self.step(0 * span, span, y, y).requires_grad
 
-    @property
-    def _instants(self) -> Tensor:
-        """Trial times that no period divides, and one in each of up to 16 cells."""
-        spread = self.duration.detach() * self.x.new_tensor([0.0137, 0.3819, 0.7071, 0.9871])
-        if self.cells == 1:
-            return spread
-        return torch.cat(
-            [spread, self.grid(2 * self.cells).detach()[1::2][:: 1 + self.cells // 17]]
-        )
+    @cached_property
+    def additive(self) -> bool:
+        """Whether the volatility of Y is the same at every state. `factor` checks this guess."""
+        if self.constant_factor is not None:
+            return True
+        return self.guesses.make(ADDITIVE, partial(guesses.looks_additive, self))
 
-    @torch.no_grad()
-    def _scan(self, watched: Sequence[Field]) -> None:
-        """Watch each coefficient at the first and last points, and at some states around them."""
-        equation, x = self.equation, self.x[:1]
-        named = [(name, getattr(equation, name)) for name in ("rate", "boundary", "obstacle")]
-        if conserves_mass(equation):  # Its rate is costly, and changes only when the drift does.
-            named.clear()
-        named += [("drift", velocity) for velocity in (equation.drift, *watched)]
-        fields: list[Field] = [partial(_read, *pair) for pair in named if callable(pair[1])]
-        if self.constant_factor is None:
-            fields.append(lambda t, x: self._volatility(t, x).entries(x))
-        if equation.source is not None:
-            u = self.payoff(self.start[:1]).nan_to_num() + 0.1
-            fields.append(partial(_read_source, equation.source, u, self._scatter / 8))
-        if fields := [field for field in fields if reads_time(field, x)]:
-            around = self.trial_states()[[21, 23, 25, 26, 27, 28] if equation.dim <= 16 else [25]]
-            x = torch.cat([self.x[[0, -1]], self.position(around)])
-        now, span = self.t.item(), self.duration.item()
-        first, last = (now, now + span) if equation.initial is None else (0.0, now)
-        breaks = equation.break_times + equation.exercise_times
-        self.timeline = scan(fields, x, first, last, breaks)
-        if not self.timeline.resolved:
-            warn(
-                "the coefficients change faster in time than a grid can follow, so the result may "
-                "be wrong beyond its error bar: shorten the time, or average the fastest cycle"
-            )
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the source ignores u and z. `source` checks this guess."""
+        if self.equation.source is None:
+            return True
+        return self.guesses.make(LINEAR, partial(guesses.looks_linear, self))
+
+    @cached_property
+    def homogeneous(self) -> bool:
+        """Whether the coefficients of Y are the same at every time and state."""
+        simple = self.autonomous and self.additive and self.linear
+        return simple and guesses.looks_homogeneous(self)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """How fast the drift changes with the state, near the points."""
+        return probes.stiffness(self)
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """Of the drift's Jacobian, at the points."""
+        return probes.spectral_radius(self)
+
+    @cached_property
+    def crossing_time(self) -> float:
+        """How long the noise takes from wall to wall; infinite if steps of any length are exact."""
+        return probes.crossing_time(self)
 
     def _place(self, t: Any, x: Tensor) -> None:
+        """Set everything that depends on the precision of `x`."""
         equation = self.equation
-        self.__dict__.pop("_scatter", None)
-        self.x, self.t = x, as_tensor("t", t).to(x)
-        self.duration = x.new_ones(()) if equation.elliptic else _duration(equation, self.t)
-        self._constants = {
-            name: as_tensor(name, 0.0 if value is None else value).to(x)
-            for name in ("drift", "rate", "boundary")
-            if not callable(value := getattr(equation, name))
-        }
-        self._place_noise()
-        self._try_functions()
-        if self.constant_factor is None and self._looks_geometric():
+        self.x = x
+        self.t = as_tensor("t", t).to(x)
+        self.duration = x.new_ones(())
+        if not equation.elliptic:
+            self.duration = placement.time_to_condition(equation, self.t)
+        self.coefficients = Coefficients(equation, x)
+        self.constant_factor = self.coefficients.constant_factor
+        self.change = self.coefficients.change
+        placement.check_inside(equation, x)
+        if self.change is not None:
+            placement.check_change(self.change, x)
+        placement.try_functions(self)
+        looks_geometric = partial(guesses.looks_geometric, self)
+        if self.constant_factor is None and self.guesses.make(GEOMETRIC, looks_geometric):
             self.change = Geometric(1.0)
-        self.domain, self.walls = None, None
-        if equation.domain is not None:
-            self.domain, self.walls = equation.domain.placed(x, self.change)
-            self._place_in(equation.domain)
-
-    def _place_noise(self) -> None:
-        volatility, correlation = self.equation.volatility, self.equation.correlation
-        self._correlation_tril = None
-        if correlation is not None:
-            self._correlation_tril = correlation_tril(correlation, self.equation.dim).to(self.x)
-        self.change = volatility if isinstance(volatility, Lamperti) else None
-        self.constant_factor = None
-        if not (callable(volatility) or isinstance(volatility, MatrixVolatility)):
-            scale = self.change.scale if self.change else volatility
-            scale, one = as_tensor("volatility", scale).to(self.x), self.x.new_ones(())
-            full = scale.ndim == 2
-            self.constant_factor = (
-                Factor(one, scale) if full else Factor(scale, self._correlation_tril)
-            )
-        start, exact = self.start, self.change is None or isinstance(self.change, Geometric)
-        undone = exact or torch.allclose(self.position(start), self.x, 1e-3, 1e-5)
-        if not (undone and all_finite(start)):
-            raise InputError(
-                "the volatility's change of variable fails at x: Geometric needs positive "
-                "points, and Lamperti needs inverse(forward(x)) = x"
-            )
-
-    def _place_in(self, domain: Domain) -> None:
-        y, equation = self.start.detach(), self.equation
-        slack = 1e-6 * (1 + self.x.abs().amax(-1, keepdim=True))
-        outside = ~(domain.gaps(self.x) >= -slack)[:, 0]
-        if outside.any():
-            raise InputError(
-                f"{int(outside.sum())} of the points lie outside the domain, such as "
-                f"{self.x[outside][0, :6].tolist()}; a Domain's distance is negative inside"
-            )
+        self.domain = self.walls = None
+        if equation.domain is None:
+            return
+        self.domain, self.walls = equation.domain.placed(x, self.change)
         if self.domain is None:
-            if equation.boundary is not None:
-                raise InputError("boundary= is u on absorbing walls, and this domain has none")
-            if equation.elliptic and self.linear and self._constants.get("rate", 1) <= 0:
-                raise InputError(
-                    "with no absorbing wall, an elliptic equation needs a positive rate"
-                )
+            placement.check_without_exit(self)
         elif equation.elliptic:
-            nudged = y + 1e-3 * self._scatter[:1]  # The centre of a ball has no normal.
-            variances = self.domain.variances(nudged, self.factor(self._instants[0], y)).detach()
-            gaps = self.domain.gaps(y).detach()
-            reach = (gaps.square() / variances).nan_to_num(0, 0)
-            nearest = reach.where(reach > 0, torch.inf).amin(-1).nan_to_num(0, 0).max()
-            self.duration = nearest / self.equation.dim if nearest > 0 else self.duration
+            self.duration = placement.exit_time_scale(self)
 
-    def _try_functions(self) -> None:
-        """Call each function once, on a batch whose length cannot be mistaken for `dim`."""
-        y = self.start[:1].detach().repeat(2 if self.equation.dim == 3 else 3, 1)
-        s = 0.0137 * self.duration.detach()
-        for function in (self.drift, self.factor, self.rate, self.boundary):
-            function(s, y)
-        self.source(s, y, self.payoff(y), torch.zeros_like(y))
-        if self.equation.obstacle is not None:
-            self.obstacle(s, y)
-
-    def _looks_geometric(self) -> bool:
-        """Whether σ is proportional to x and the drift vanishes with x, so paths stay positive."""
-        if (
-            not (self.x > 0).all()
-            or getattr(self.equation.domain, "walls", "absorbing") != "absorbing"
-        ):
-            return False
-        x, small = self.x[:1].detach(), self._scatter <= 0
-        spread, near_zero = x * self._scatter.exp(), torch.where(small, 1e-12 * x, x)
-        for t in self.clock(self._instants):
-            factor = self._volatility(t, spread)
-            relative = Factor(factor.scale / spread, factor.matrix).entries(spread)
-            leak = self._velocity(t, near_zero).abs() * self.duration / x
-            if not (_level(relative) and relative.any() and (leak[small] < 1e-6).all()):
-                return False
-        return True
+    def _varying_factor(self, s: Tensor, y: Tensor) -> Factor:
+        x = self.position(y)
+        factor = self.coefficients.volatility(self.clock(s), x)
+        return factor if self.change is None else Factor(factor.scale / x, factor.matrix)
 
     def _scalar(self, name: str, s: Tensor, y: Tensor) -> Tensor:
-        if name in self._constants:
-            return self._constants[name].reshape(())
-        function = getattr(self.equation, name)
-        return call(name, function, y.shape[:-1], self.clock(s), self.position(y))
-
-    def _velocity(self, t: Tensor, x: Tensor) -> Tensor:
-        if "drift" in self._constants:
-            return self._constants["drift"].expand_as(x)
-        return call("drift", self.equation.drift, x.shape, t, x)
-
-    def _volatility(self, t: Tensor, x: Tensor) -> Factor:
-        volatility = self.equation.volatility
-        if isinstance(volatility, MatrixVolatility):
-            matrix = call("volatility", volatility.function, (*x.shape, x.shape[-1]), t, x)
-            return Factor(x.new_ones(()), matrix)
-        return Factor(call("volatility", volatility, x.shape, t, x), self._correlation_tril)
-
-
-@lru_cache(16)
-def _trial_offsets(dim: int) -> np.ndarray:
-    sizes = torch.logspace(-2, 0.7, 32, dtype=torch.float32, device="cpu")[:, None]
-    return (sizes * normal((32, dim), sizes, generator(0))).numpy()
-
-
-def _read(name: str, function: Field, t: Tensor, x: Tensor) -> Tensor:
-    return call(name, function, x.shape if name == "drift" else x.shape[:1], t, x)
-
-
-def _read_source(source: Source, u: Tensor, z: Tensor, t: Tensor, x: Tensor) -> Tensor:
-    return call("source", source, x.shape[:1], t, x, u.to(x).expand(len(x)), z[-len(x) :].to(x))
-
-
-def _duration(equation: Equation, t: Tensor) -> Tensor:
-    horizon = as_tensor("horizon", t if equation.horizon is None else equation.horizon).to(t)
-    if not 0 <= t.item() <= horizon.item() * (1 + 1e-6):
-        end = "∞)" if equation.horizon is None else f"{horizon.item():g}]"
-        raise InputError(f"t = {t.item():g} is outside the equation's horizon, [0, {end}")
-    return t if equation.initial is not None else (horizon - t).clamp_min(0)
-
-
-def _level(rows: Tensor) -> bool:
-    """Whether all rows agree, up to rounding."""
-    return torch.allclose(rows, rows[:1], rtol=1e-5, atol=0)
+        if name in self.coefficients.constants:  # This spares each step the change of variable.
+            return self.coefficients.constants[name].reshape(())
+        return self.coefficients.scalar(name, self.clock(s), self.position(y))

@@ -15,6 +15,8 @@ def as_tensor(name: str, value: Any, finite: bool = True) -> Tensor:
     """A floating-point tensor. Tensors keep their type and graph; the rest are float64."""
     if isinstance(value, float) and math.isfinite(value):  # Small solves feel the checks below.
         return torch.scalar_tensor(value, dtype=torch.float64)
+    if _holds_function(value):
+        raise InputError(f"{name} must be a number or an array of numbers, not a function")
     try:
         if isinstance(value, list | tuple) and any(_holds_tensor(item) for item in value):
             value = torch.stack([as_tensor(name, item) for item in value])
@@ -37,6 +39,12 @@ def _holds_tensor(value: Any) -> bool:
     return nested or isinstance(value, Tensor)
 
 
+def _holds_function(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_function, value))
+    return callable(value)
+
+
 def as_points(x: Any, dim: int) -> Tensor:
     """Points of shape (..., dim), with at least one leading axis. In 1-d a flat list will do."""
     points = as_tensor("x", x)
@@ -55,9 +63,13 @@ def call(name: str, function: Callable[..., Any], shape: tuple[int, ...], *args:
     try:
         result = function(*args)
         value = torch.as_tensor(result, dtype=like.dtype, device=like.device)
-    except (IndexError, RuntimeError, TypeError) as error:
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
         given = ", ".join(str(tuple(arg.shape)) for arg in args)
-        raise InputError(f"{name} failed on tensors of shape {given}: {error}") from error
+        raise InputError(
+            f"{name} failed on tensors of shape {given}: {type(error).__name__}: {error}"
+        ) from error
     if value.shape == shape:
         return value
     rows = like.shape[:-1]

@@ -22,6 +22,7 @@ from metagen.stochastic.processes import Field
 
 SAMPLES, LOOPED_SAMPLES = 2**14, 2**12  # The second, for functions that vmap cannot batch.
 MAX_CELLS = 1024
+MAX_SIGNALS = 16  # Of one coefficient. More points than this are watched in sums.
 DEGREE = 7  # Follows about two thirds of a cycle.
 TOLERANCE = 1e-4  # Of a coefficient's size, for the L2 error that one cell may add.
 RESOLUTION = 5e-7  # Of the clock's largest value: four roundings in float32.
@@ -185,18 +186,28 @@ def _signal(field: Field, x: Tensor, time: float) -> Signal:
         field(x.double().new_tensor(time), x.double())
         x = x.double()
 
+    pooling = None
+    if len(x) > MAX_SIGNALS:
+        owners = torch.arange(len(x), device=x.device) % MAX_SIGNALS
+        pooling = torch.nn.functional.one_hot(owners).T * _uneven_weights(len(x), x)
+
     def read(t: Tensor) -> Tensor:
         values = field(t.to(x), x).reshape(len(x), -1)
         if values.shape[1] > 2:
-            values = values @ (1 + torch.arange(values.shape[1]).to(x).sin() / 2)
-        return values.flatten()
+            values = values @ _uneven_weights(values.shape[1], x)[:, None]
+        return (values if pooling is None else pooling @ values).flatten()
 
-    batched = torch.vmap(read, chunk_size=max(16, min(SAMPLES, 2**17 // x.shape[1] ** 2)))
+    batched = torch.vmap(read, chunk_size=max(16, min(SAMPLES, 2**20 // (x.numel() * x.shape[1]))))
     try:
         batched(torch.full((2,), time, dtype=torch.float64))
     except Exception:  # As from a function with `if t < …` in it.
         return _Loop(read)
     return batched
+
+
+def _uneven_weights(count: int, like: Tensor) -> Tensor:
+    """Weights under which opposite changes in two terms of a sum do not cancel."""
+    return 1 + torch.arange(count).to(like).sin() / 2
 
 
 class _Untouchable(Tensor):

@@ -112,6 +112,19 @@ class Factor:
         squares = self.scale.square()
         return squares if self.matrix is None else squares * self.matrix.square().sum(-1)
 
+    def covariance(self, y: Tensor) -> Tensor:
+        """σσᵀ, with shape (dim, dim), or (rows, dim, dim) if it differs between the states `y`."""
+        scale = self.scale if self.scale.ndim == 2 else self.scale.expand(y.shape[-1])
+        root = scale.diag_embed() if self.matrix is None else scale[..., None] * self.matrix
+        return root @ root.mT
+
+    def precision_times(self, v: Tensor) -> Tensor:
+        """(σσᵀ)⁺v, with the pseudo-inverse in case σ is singular."""
+        if self.matrix is None:
+            variances = self.variances()
+            return v / variances.where(variances > 0, torch.inf)
+        return _product(torch.linalg.pinv(self.covariance(v), hermitian=True), v)
+
     def entries(self, y: Tensor) -> Tensor:
         """The entries of σ that can vary, one row for each state in `y`."""
         scale = self.scale.expand_as(y)

@@ -1,17 +1,27 @@
 """Walls that keep a path inside: mirrors, and sides that are glued together."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from metagen.pde.equations.volatility import Factor
 
+if TYPE_CHECKING:
+    from metagen.pde.equations.domains import Domain
+
 
 class Walls:
     """The reflecting and periodic walls of a domain, in path coordinates."""
 
     separable = False  # Whether each coordinate meets its own walls, whatever the others do.
+    mirrors: "Domain | None"  # The reflecting faces, for their gaps and normals.
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether each coordinate meets its own walls, and none of them faces an absorbing one."""
+        return False
 
     def fold(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the mirror images inside, and −1 in each coordinate that an image reverses."""
@@ -51,21 +61,35 @@ class Walls:
 
 @dataclass(eq=False)
 class BoxWalls(Walls):
-    """The sides `low` and `high` (dim,) of the coordinates that are `reflecting` or `periodic`."""
+    """The sides of a box, of which some reflect or are periodic.
+
+    Attributes:
+        low: The lower sides, (dim,).
+        high: The upper sides.
+        reflecting: Which of the lower and of the upper sides reflect, (2, dim).
+        periodic: Which coordinates are periodic, (dim,).
+        mirrors: The reflecting sides as faces.
+    """
 
     low: Tensor
     high: Tensor
     reflecting: Tensor
     periodic: Tensor
+    mirrors: "Domain | None"
     separable = True
 
+    @property
+    def self_contained(self) -> bool:
+        ends_differ = self.reflecting[0] != self.reflecting[1]
+        return not (ends_differ & (self.high - self.low).isfinite()).any()
+
     def fold(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        if not self.reflecting.any():
+        if self.mirrors is None:
             return y, None
-        y = self._modulo(y, self.reflecting, 2)
-        past = y - y.clamp(
-            self.low.where(self.reflecting, -torch.inf), self.high.where(self.reflecting, torch.inf)
-        )
+        y = self._modulo(y, self.reflecting.all(0), 2)
+        floor = self.low.where(self.reflecting[0], -torch.inf)
+        ceiling = self.high.where(self.reflecting[1], torch.inf)
+        past = y - y.clamp(floor, ceiling)
         return y - 2 * past, 1 - 2 * past.detach().sign().abs()
 
     def wrap(self, y: Tensor) -> Tensor:
@@ -73,11 +97,12 @@ class BoxWalls(Walls):
 
     def crossing_time(self, variances: Tensor) -> float:
         times = (self.high - self.low).square() / variances
-        return times[self.reflecting | self.periodic].min().item()
+        return times[self.reflecting.any(0) | self.periodic].min().item()
 
     def _modulo(self, y: Tensor, chosen: Tensor, widths: int) -> Tensor:
         chosen = chosen & (self.high - self.low).isfinite()
-        origin, period = self.low.where(chosen, 0), widths * (self.high - self.low).where(chosen, 1)
+        origin = self.low.where(chosen, 0)
+        period = widths * (self.high - self.low).where(chosen, 1)
         return y - ((y - origin) / period).floor() * (period * chosen)
 
 
@@ -87,6 +112,7 @@ class SphereWalls(Walls):
 
     centre: Tensor
     radius: Tensor
+    mirrors: "Domain | None"
 
     def fold(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         offset = y - self.centre

@@ -25,6 +25,10 @@ class Run:
         skewness: Of the estimate: near 0 if it is normal, and near 1 if one path made it.
         gap: The estimate less the one from half the steps.
         gap_stderr: Its standard error.
+        change: The finest grid's mean less the next one's, before any extrapolation.
+        change_stderr: Its standard error.
+        previous: That next grid's mean less a third one's.
+        previous_stderr: Its standard error.
         scale: The mean size of one path's value.
         lost: The share of paths that overflowed.
         stuck: The share that never left the domain.
@@ -39,6 +43,10 @@ class Run:
     skewness: Tensor
     gap: Tensor
     gap_stderr: Tensor
+    change: Tensor
+    change_stderr: Tensor
+    previous: Tensor
+    previous_stderr: Tensor
     scale: Tensor
     lost: Tensor
     stuck: Tensor

@@ -1,5 +1,6 @@
 """One estimate of u from a given number of paths and steps, with what is needed to judge it."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -13,6 +14,9 @@ from metagen.pde.montecarlo.run import Run
 from metagen.pde.montecarlo.schemes import Scheme
 from metagen.pde.montecarlo.simulation import Outcome, simulate, time_grids
 from metagen.stochastic.seeding import generator
+
+MIN_THREE_GRIDS = 16  # With fewer steps, a grid of a quarter of them says nothing of the order.
+SIGNED = ("value", "gap", "change", "previous")  # The quantities that are linear in u.
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,9 @@ class Sampler:
         weighted: Whether paths carry Girsanov weights.
         stencil: What to estimate, if not u at each point.
         least_steps: Where a search for the number of steps should start, at the earliest.
+        rough_order: The weak order that a rough volatility leaves, if it is lower than 1.
+        bias_share: The bias that is small enough, as a share of the standard error.
+        progress: What to call a long run on stderr. With no name, nothing shows.
     """
 
     dynamics: Dynamics
@@ -56,15 +63,17 @@ class Sampler:
     weighted: bool = False
     stencil: Stencil | None = None
     least_steps: int = 0
+    rough_order: float = math.inf
+    bias_share: float = 0.5
+    progress: str = ""
 
     def run(self, paths: int, steps: int, compare: bool = False, stream: int = 0) -> Run:
         """Simulate about `paths` paths. Runs that differ in `stream` or `steps` are independent."""
-        x, equation = self.dynamics.x, self.dynamics.equation
+        x = self.dynamics.x
         groups, size = self.sampling.layout(paths)
-        room = max(2, CHUNK // (len(x) * max(x.shape[-1], self.width)))
+        room = self.room()
         piece = min(size, 1 << (room.bit_length() - 1))
-        names = ["value", "scale", "lost", *["gap", "diverged"] * compare]
-        names += ["stuck"] * equation.elliptic + ["weight", "square"] * self.weighted
+        names = self._names(steps, compare)
 
         def job(index: int, count: int) -> Tensor:
             noise = self.sampling(count, x, generator(self.seed, stream, steps, index))
@@ -73,8 +82,18 @@ class Sampler:
             return next(parts) if pieces == 1 else sum(parts, next(parts).double()) / pieces
 
         outputs = len(x if self.stencil is None else self.stencil.units)
-        moments = average(job, groups, room // piece, (len(names), outputs), x)
+        moments = average(job, groups, room // piece, (len(names), outputs), x, self.progress)
+        self.dynamics.guesses.confirm()
         return Run.of(moments, names, groups * size, steps)
+
+    def unseen_error(self, run: Run) -> Tensor:
+        """The size of any error of the step that comparing grids would not show."""
+        return torch.zeros_like(run.scale)
+
+    def room(self) -> int:
+        """The paths from each point that one chunk holds."""
+        x = self.dynamics.x
+        return max(2, CHUNK // (len(x) * max(x.shape[-1], self.width)))
 
     def outcome(
         self, draws: Iterator[Tensor], count: int, steps: int, grids: int, rng: torch.Generator
@@ -87,15 +106,34 @@ class Sampler:
             draws = (draw.repeat(points, 1) for draw in draws)
         return simulate(schemes, time_grids(dynamics, steps), draws, rng)
 
+    def _names(self, steps: int, compare: bool) -> list[str]:
+        """The quantities that a run averages."""
+        equation = self.dynamics.equation
+        names = ["value", "scale", "lost"]
+        if compare:
+            names += ["gap", "change", "diverged"]
+            fits = steps % 4 == 0 and steps >= max(MIN_THREE_GRIDS, 4 * self.dynamics.cells)
+            # An obstacle's rule is fitted anew for each grid, which would pass for a slow order.
+            if (self.extrapolated or fits) and equation.obstacle is None:
+                names.append("previous")
+        if equation.elliptic:
+            names.append("stuck")
+        if self.weighted:
+            names += ["weight", "square"]
+        return names
+
     def _samples(self, names: list[str], noise: Independent, size: int, steps: int) -> Tensor:
         """Each group's mean of the quantities in `names`: (names, outputs, groups)."""
-        grids, count = 1 + self.extrapolated + ("gap" in names), size * noise.groups
+        grids = 3 if "previous" in names else 1 + self.extrapolated + ("gap" in names)
+        count = size * noise.groups
         outcome = self.outcome(noise.draws(size, steps), count, steps, grids, noise.rng)
-        values = outcome.value
-        values = values[1:].lerp(values[:-1], 2) if self.extrapolated else values
+        plain = outcome.value
+        values = plain[1:].lerp(plain[:-1], 2) if self.extrapolated else plain
         quantities: dict[str, Callable[[], Tensor]] = {
             "value": lambda: values[0],
-            "gap": lambda: values[0] - values[-1],
+            "gap": lambda: values[0] - values[1],
+            "change": lambda: (plain[0] - plain[1]).detach(),
+            "previous": lambda: (plain[1] - plain[2]).detach(),
             "scale": lambda: values[0].detach().abs(),
             "lost": lambda: outcome.lost[0],
             "stuck": lambda: outcome.stuck[0],
@@ -106,7 +144,7 @@ class Sampler:
         rows = [_group_means(quantities[name](), size, noise.groups, values) for name in names]
         if (stencil := self.stencil) is not None:
             for k, name in enumerate(names):
-                if name in ("value", "gap"):
+                if name in SIGNED:
                     rows[k] = stencil.weights.to(rows[k]) @ rows[k]
                 else:
                     units = stencil.units if name == "scale" else torch.ones_like(stencil.units)
@@ -120,8 +158,7 @@ def _group_means(samples: Tensor, size: int, groups: int, like: Tensor) -> Tenso
         if not samples.view(torch.uint8).max().item():
             return like.new_zeros(len(samples) // (size * groups), groups)
         samples = samples.to(like)
-    run = (
-        64 if size > 64 and groups < 16 else 1
-    )  # Summing short rows is slow, so long ones are summed first.
+    # Summing short rows is slow, so long ones are summed first.
+    run = 64 if size > 64 and groups < 16 else 1
     sums = samples.view(-1, size // run, run * groups).sum(1)
     return (sums.view(-1, run, groups).sum(1) if run > 1 else sums) / size

@@ -11,6 +11,7 @@ from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.heston import Heston
 from metagen.pde.equations.inputs import all_finite
+from metagen.pde.equations.walls import Walls
 from metagen.pde.montecarlo.crossing import Bridges, Crossing
 from metagen.pde.montecarlo.integration import Step
 from metagen.stochastic.girsanov import log_weight
@@ -92,9 +93,9 @@ class EulerScheme(Scheme):
         if y_next.requires_grad:  # One infinite row would turn every gradient into NaN.
             y_next = y_next.clamp(-OVERFLOW, OVERFLOW)
         if walls is not None:
-            y_next, signs = walls.reflect(y_next, self.dynamics.factor(s, self.y))
-            self._signs = signs if signs is None or self._signs is None else signs * self._signs
-        weight, elapsed = self.weight * torch.exp(-rate * h), h
+            y_next = self.reflected(walls, s, h, y_next)
+        weight = self.weight * torch.exp(-rate * h)
+        elapsed = h
         if domain is not None:
             stay, elapsed = self._absorb(domain, s, (h, dw), y_next, rate)
             weight = weight * stay
@@ -103,6 +104,21 @@ class EulerScheme(Scheme):
         if source is not None:
             self.earned = self.earned + self.weight * source * _annuity(rate, elapsed)
         self.y, self.weight = y_next if walls is None else walls.wrap(y_next), weight
+
+    def reflected(self, walls: Walls, s: Tensor, h: Tensor, y_next: Tensor) -> Tensor:
+        """Bring the ends of a step back inside the reflecting walls."""
+        dynamics = self.dynamics
+        inside, signs = walls.reflect(y_next, dynamics.factor(s, self.y))
+        self._signs = signs if signs is None or self._signs is None else signs * self._signs
+        if dynamics.transport is not None and walls.mirrors is not None:
+            # No probability passes the wall, so there a∇p = 2 advection · p along the normal.
+            # The density at a state beyond it is that at its image, times this slope's effect.
+            wall = walls.confine(inside.lerp(y_next, 0.5))
+            advection = dynamics.transport.advection(dynamics.clock(s), dynamics.position(wall))
+            shift = dynamics.factor(s, wall).precision_times(inside - y_next)
+            exponent = torch.linalg.vecdot(dynamics.push(wall, advection), shift)
+            self.weight = self.weight * torch.exp(-2 * exponent)
+        return inside
 
     def keep(self, rows: Tensor) -> None:
         super().keep(rows)

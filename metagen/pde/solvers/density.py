@@ -1,34 +1,40 @@
-"""Fokker-Planck equations by forward paths, for drifts that confine.
+"""Choose the paths for a Fokker-Planck equation: backward from each point, or forward to it.
 
 Feynman-Kac paths run against the drift. Where it confines they fly apart, and ever fewer of them
-find the initial density. So paths can instead start from that density and follow the drift, and a
-bridge leads each to the point at the end (Durham and Gallant, 2002). Its weight is the density.
+find the initial density. They also need derivatives of the coefficients. So paths can instead
+start from that density and follow the drift, to end with a bridge or with a Gaussian last step.
 """
 
 import math
 from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass, field, replace
-from itertools import islice
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from metagen.errors import InputError
+from metagen.errors import warn
 from metagen.pde.equations.conservation import conserves_mass
 from metagen.pde.equations.dynamics import Dynamics
-from metagen.pde.equations.timeline import RESOLUTION
-from metagen.pde.montecarlo.importance import GaussianMixture, fit_mixture
-from metagen.pde.montecarlo.integration import integrate
+from metagen.pde.montecarlo.roughness import ROUGH, smoothness
 from metagen.pde.montecarlo.sampler import Sampler
 from metagen.pde.montecarlo.simulation import Outcome
-from metagen.stochastic.seeding import generator, normal
+from metagen.pde.solvers.bridged import bridged_samplers, has_bridges
+from metagen.pde.solvers.last_step import last_step_sampler
+from metagen.stochastic.seeding import generator
 
-MAX_DIM = 32
+MAX_DIM = 32  # Above it, forward paths are too noisy to be worth a pilot.
+LOW_DIM = 2  # Up to here a last step is quiet enough, and one set of paths serves all the points.
 PILOT_PATHS = 2048
+BACKWARD_STEPS = 8  # The fewest steps of a pilot.
+FORWARD_STEPS = 32
+MAX_PILOT_STEPS = 1024
 GOOD_ENOUGH = 0.03  # The relative error of a pilot, at which backward paths are kept.
-BRIDGES = (0.125, 0.5, 2.0)  # The lengths to try, in units of the drift's time scale.
-PROPOSAL, PILOT = 6, 7  # Random streams.
+# The pilot of a heavy tail flatters it, so backward paths must be this good, and win by this much.
+USELESS = 0.3
+HANDICAP = 1.5
+TAIL = 0.06  # The relative error of a forward pilot, past which backward paths may be better.
+REFLECTED_STEPS = 32  # On fewer, long excursions past a wall give a coarse grid wild weights.
+START, PILOT = 6, 7  # Random streams.
 
 
 @dataclass(frozen=True)
@@ -40,85 +46,6 @@ class BackwardSampler(Sampler):
     ) -> Outcome:
         outcome = super().outcome(draws, count, steps, grids, rng)
         return replace(outcome, lost=torch.zeros_like(outcome.lost))
-
-
-@dataclass(frozen=True)
-class ForwardSampler(Sampler):
-    """Euler paths from draws of `proposal`, with a bridge of length `span` to each point.
-
-    The bridge is exact for a linear drift that reverts at the rate `reversion`.
-    """
-
-    proposal: GaussianMixture = field(kw_only=True)
-    span: float = field(kw_only=True)
-    reversion: float = field(kw_only=True)
-
-    def outcome(
-        self, draws: Iterator[Tensor], count: int, steps: int, grids: int, rng: torch.Generator
-    ) -> Outcome:
-        dynamics = self.dynamics
-        x, grid = dynamics.x, dynamics.grid(steps)
-        cut = 2 ** (grids - 1) * int((grid[:: 2 ** (grids - 1)] - self.span).abs().argmin())
-        start, mass = self.proposal.weighted_sample(lambda y: dynamics.payoff(y.to(x)), count, rng)
-        start = start.where(mass.abs()[:, None] > 1e-12 * mass.abs().max(), x[0].detach()).to(x)
-        # The bridge takes the first draws, which are the best of Sobol's.
-        early = [draw.repeat(len(x), 1) for draw in islice(draws, cut)]
-        paths = [_Forward(dynamics, start) for _ in range(grids)]
-        integrate([path.advance for path in paths], -grid[cut:].flip(0), draws)
-        bridges = [_Bridge(dynamics, path.y, grid[cut], self.reversion) for path in paths]
-        integrate([bridge.advance for bridge in bridges], grid[: cut + 1], early)
-        value = torch.stack([bridge.log_weight for bridge in bridges]).exp() * mass.to(x).repeat(
-            len(x)
-        )
-        lost, never = ~value.isfinite(), torch.zeros_like(value, dtype=torch.bool)
-        fine, coarse = paths[0].y, paths[min(1, grids - 1)].y
-        diverged = (fine - coarse).norm(dim=-1) > (fine - start).norm(dim=-1) / 2
-        return Outcome(
-            value.masked_fill(lost, 0), lost, never, value.detach(), diverged.repeat(len(x))
-        )
-
-
-class _Forward:
-    """Paths of the drift itself. Their time is minus the elapsed time of the equation's paths."""
-
-    def __init__(self, dynamics: Dynamics, y: Tensor) -> None:
-        self.dynamics, self.y = dynamics, y
-
-    def advance(self, time: Tensor, h: Tensor, dw: Tensor) -> None:
-        s, y = self.dynamics.just_before(-time), self.y
-        pull, noise = h * self.dynamics.drift(s, y), self.dynamics.factor(s, y).times(dw)
-        # Far out, a steep drift would throw a path ever farther. This limit vanishes as h does.
-        usual = (pull[:64].abs() + noise[:64].abs()).detach().nanmedian(0).values
-        limit = torch.add(8 * usual, y.abs(), alpha=0.5)
-        self.y = y + noise - pull.minimum(limit).maximum(-limit)
-
-
-class _Bridge:
-    """Paths from each point back to the `ends`, weighted by the Euler density of their reverse."""
-
-    def __init__(self, dynamics: Dynamics, ends: Tensor, span: Tensor, reversion: float) -> None:
-        self.dynamics, self.span, self.reversion = dynamics, span, reversion
-        self.ends, self.y = (
-            ends.repeat(len(dynamics.x), 1),
-            dynamics.x.repeat_interleave(len(ends), 0),
-        )
-        self.factor = dynamics.factor(span, self.y)
-        self.whitening = self.factor.solve(torch.eye(ends.shape[-1]).to(ends))
-        self.pull, self.log_weight = dynamics.drift(0 * span, self.y), self.whitening.slogdet()[1]
-
-    def advance(self, s: Tensor, h: Tensor, dw: Tensor) -> None:
-        rate, left, y, dim = self.reversion, self.span - s, self.y, self.y.shape[-1]
-        if left - h <= RESOLUTION * self.span:
-            self.y, log_ratio = self.ends, -dim / 2 * torch.log(2 * math.pi * h)
-        else:
-            mean = y.lerp(self.ends, (rate * h).sinh() / (rate * left).sinh())
-            mean = mean - self.pull * (h * (rate * (left - h) / 2).tanh())
-            shrink = 1 - h / left
-            self.y = mean + shrink.sqrt() * self.factor.times(dw)
-            log_ratio = dw.square() @ (0.5 / h).expand(dim) + dim / 2 * shrink.log()
-        self.pull = self.dynamics.drift(self.dynamics.just_before(s + h), self.y)
-        residual = (y - self.y + h * self.pull) @ self.whitening
-        self.log_weight = self.log_weight + log_ratio - residual.square() @ (0.5 / h).expand(dim)
 
 
 def routes(backward: Sampler, extrapolated: bool) -> list[tuple[Tensor, Sampler]]:
@@ -133,18 +60,17 @@ def routes(backward: Sampler, extrapolated: bool) -> list[tuple[Tensor, Sampler]
     """
     dynamics = backward.dynamics
     everything = torch.arange(len(dynamics.x), device=dynamics.x.device)
-    if (
-        backward.weighted
-        or not conserves_mass(dynamics.equation)
-        or dynamics.equation.dim > MAX_DIM
-    ):
+    transport = dynamics.transport
+    if transport is None:
         return [(everything, backward)]
-    candidates, errors = [backward], [_pilot(backward, 8)]
-    if errors[0].max() > GOOD_ENOUGH and (forward := _forward(backward, extrapolated)):
-        candidates = [BackwardSampler(**vars(backward)), *forward]
-        errors = [_pilot(candidates[0], 8), *(_pilot(each, 32) for each in forward)]
-        # The pilot of a heavy tail flatters it, so backward paths must win clearly.
-        errors[0] = errors[0].where(errors[0] < 10 * GOOD_ENOUGH, math.inf) * 1.5
+    if _reflects(dynamics):
+        backward = replace(backward, least_steps=REFLECTED_STEPS)
+    spreads_freely = transport.expansion is not None and dynamics.equation.domain is None
+    forward_serves = conserves_mass(dynamics.equation) and dynamics.equation.dim <= MAX_DIM
+    if spreads_freely or backward.weighted or not forward_serves:
+        check_differentiable(dynamics)
+        return [(everything, backward)]
+    candidates, errors = _candidates(backward, extrapolated)
     choices = torch.stack(errors).argmin(0)
     if backward.stencil is not None:
         return [(everything, candidates[choices[0]])]
@@ -152,44 +78,73 @@ def routes(backward: Sampler, extrapolated: bool) -> list[tuple[Tensor, Sampler]
     return [(rows, replace(each, dynamics=each.dynamics.at(rows))) for rows, each in groups]
 
 
+def check_differentiable(dynamics: Dynamics) -> None:
+    """Warn if backward paths are to solve for a density whose coefficients they cannot follow."""
+    if not _differentiable(dynamics):
+        warn(
+            "the density's drift or volatility jumps or has a kink, whose derivative these paths "
+            "miss, so the result may be wrong beyond its error bar: smooth it, or use the default "
+            f"method with no source, in at most {MAX_DIM} dimensions"
+        )
+
+
+def _reflects(dynamics: Dynamics) -> bool:
+    return dynamics.walls is not None and dynamics.walls.mirrors is not None
+
+
+def _differentiable(dynamics: Dynamics) -> bool:
+    """Whether the rate is all of the divergence: a jump in μ or ∇·a, or in σ, hides a spike."""
+    transport = dynamics.transport
+    if transport is None or transport.expansion is not None:
+        return True
+
+    def coefficients(s: Tensor, y: Tensor) -> Tensor:
+        t = dynamics.clock(s)
+        x = dynamics.position(y)
+        advection = transport.advection(t, x)
+        return torch.cat([advection, dynamics.factor(s, y).entries(y)], -1)
+
+    return smoothness(dynamics, coefficients) >= ROUGH
+
+
+def _candidates(backward: Sampler, extrapolated: bool) -> tuple[list[Sampler], list[Tensor]]:
+    """The samplers worth choosing from, and the relative error of each at each point."""
+    dynamics = backward.dynamics
+    bridged = has_bridges(dynamics)
+    differentiable = _differentiable(dynamics)
+    forward_first = not differentiable or (not bridged and dynamics.equation.dim <= LOW_DIM)
+    if not forward_first and (errors := _pilot(backward, BACKWARD_STEPS)).max() <= GOOD_ENOUGH:
+        return [backward], [errors]
+    rng = generator(backward.seed, START)
+    if bridged:
+        forward = bridged_samplers(backward, extrapolated, rng)
+    else:
+        forward = [each] if (each := last_step_sampler(backward, extrapolated, rng)) else []
+    if not forward:
+        check_differentiable(dynamics)
+        return [backward], [torch.zeros_like(dynamics.x[:, 0])]
+    forward_errors = [_pilot(each, FORWARD_STEPS) for each in forward]
+    if not differentiable:
+        return forward, forward_errors
+    backward = BackwardSampler(**vars(backward))
+    errors = _pilot(backward, BACKWARD_STEPS)
+    errors = HANDICAP * errors.where(errors < USELESS, math.inf)
+    if forward_first:  # Only the points in the tails are worth paths of their own.
+        # Weights from a reflecting wall have tails too heavy for a pilot to judge.
+        tail = USELESS if _reflects(dynamics) else TAIL
+        errors = errors.where(forward_errors[0] > tail, math.inf)
+        return [*forward, backward], [*forward_errors, errors]
+    return [backward, *forward], [errors, *forward_errors]
+
+
 @torch.no_grad()
 def _pilot(sampler: Sampler, least: int) -> Tensor:
     """The relative error at each point. It is infinite where paths are lost or all pay nothing."""
     dynamics = sampler.dynamics
+    duration = dynamics.duration.item()
     rate = getattr(sampler, "reversion", dynamics.stiffness)
-    steps = max(
-        least, 4 * dynamics.cells, 4 * math.ceil(min(2 * rate * dynamics.duration.item(), 256))
-    )
+    time_scales = 2 * duration * max(rate, 1 / dynamics.crossing_time)
+    steps = max(least, 4 * dynamics.cells, min(4 * math.ceil(time_scales), MAX_PILOT_STEPS))
     run = replace(sampler, stencil=None, extrapolated=False).run(PILOT_PATHS, steps, stream=PILOT)
-    return (run.stderr / run.value.abs()).nan_to_num(math.inf).where(run.lost == 0, math.inf)
-
-
-@torch.no_grad()
-def _forward(backward: Sampler, extrapolated: bool) -> list[Sampler]:
-    """A sampler for each length of bridge; none if σ is singular or the mass is not finite."""
-    dynamics, rng = backward.dynamics, generator(backward.seed, PROPOSAL)
-    x, duration, s = dynamics.x, dynamics.duration.item(), dynamics.duration / 2
-    try:
-        dynamics.factor(s, x).solve(x)
-    except InputError:
-        return []
-    proposal = fit_mixture(lambda y: dynamics.payoff(y.to(x)), x, rng)
-    if proposal is None:
-        return []
-    y = x[torch.arange(256) % len(x)]
-    offsets = dynamics.factor(s, y).times(normal(y.shape, y, rng)) * min(duration, 1) ** 0.5
-    slopes = (dynamics.drift(s, y + offsets / 2) - dynamics.drift(s, y - offsets / 2)).norm(dim=-1)
-    reversion = max(
-        (slopes / offsets.norm(dim=-1)).nan_to_num(0, 0).quantile(0.25).item(), 1 / duration
-    )
-    settings: dict = dict(vars(backward), order=1 + extrapolated, extrapolated=extrapolated)
-    settings["least_steps"] = int(min(max(64, 16 * reversion * duration), 1024))
-    samplers: list[Sampler] = []
-    for span in sorted({min(length / reversion, duration) for length in BRIDGES}):
-        cut = copy(dynamics)
-        cut.timeline = dynamics.timeline.cut(
-            [duration - span * share for share in (0.25, 1)], 0, duration
-        )
-        settings |= {"dynamics": cut, "proposal": proposal, "span": span, "reversion": reversion}
-        samplers.append(ForwardSampler(**settings))
-    return samplers
+    errors = (run.stderr / run.value.abs()).nan_to_num(math.inf, math.inf)
+    return errors.where(run.lost == 0, math.inf)

@@ -13,13 +13,16 @@ from torch import Tensor
 from metagen.errors import InputError, check_choice, warn
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation
+from metagen.pde.equations.volatility import derivative
 from metagen.pde.montecarlo.sampler import Stencil
 from metagen.pde.solvers.methods import METHODS, MonteCarlo, default_paths
 from metagen.pde.solvers.solution import Solution, mapped
 from metagen.pde.solvers.solver import (
+    boundary_value,
     checked_method,
     checked_points,
     each_point,
+    exactly,
     own_autograd,
     shared_seed,
 )
@@ -90,10 +93,8 @@ def derivatives(
         0.019
     """
     check_choice("method for derivatives", method, METHODS)
-    solver, seed = (
-        checked_method(method, paths, steps, tolerance, sampling, base),
-        shared_seed(seed),
-    )
+    solver = checked_method(method, paths, steps, tolerance, sampling, base)
+    seed = shared_seed(seed)
     assert isinstance(solver, MonteCarlo)
     with own_autograd(), torch.no_grad():
         points, times, shape = checked_points(equation, t, x, seed)
@@ -102,8 +103,13 @@ def derivatives(
             raise InputError(f"dim is {dim:,}, but the limit for derivatives is {MAX_DIM}")
         rows = torch.arange(len(points), device=points.device)[:, None]
         # Second differences lose too many digits in float32.
-        blocks = [(row, Dynamics(equation, times[row[0]], points[row].double())) for row in rows]
-        found = each_point(blocks, lambda at: _at_point(solver, at, paths, seed), 1 + 2 * dim)
+        found = each_point(
+            equation,
+            [(row, times[row[0]], points[row].double()) for row in rows],
+            lambda centre: _at_point(solver, centre, paths, seed),
+            lambda time, point: _beyond_wall(equation, time, point),
+            1 + 2 * dim,
+        )
 
     def part(columns: slice, *last: int) -> Solution:
         return mapped(found, lambda each: each[:, columns].reshape((*shape, *last)).to(points))
@@ -149,6 +155,16 @@ def _at_point(solver: MonteCarlo, centre: Dynamics, paths: int | None, seed: int
     if found.bias is not None:
         found.bias[1 : 1 + 2 * dim] += 2 * truncation
     return mapped(found, lambda each: each[None, : 1 + 2 * dim])
+
+
+def _beyond_wall(equation: Equation, t: Tensor, x: Tensor) -> Solution:
+    """The boundary value at one point (1, dim) and its derivatives, as one row."""
+    with torch.enable_grad():
+        copies = x.detach().repeat(equation.dim, 1).requires_grad_()  # One for each coordinate.
+        values = boundary_value(equation, t, copies)
+        slopes = derivative(values, copies, differentiable=True).diagonal()
+        curvatures = derivative(slopes, copies).diagonal()
+    return exactly(torch.cat([values[:1], slopes, curvatures])[None].detach())
 
 
 def _neighbours(y: Tensor, offsets: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What to tell the user about a run: its errors beyond the noise, and when to doubt it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,12 +9,20 @@ from metagen.errors import warn
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.run import Run
 from metagen.pde.montecarlo.sampler import Sampler
-from metagen.pde.solvers.accuracy import Unsolved, most_steps, skew_bias, step_bias
+from metagen.pde.montecarlo.schemes import EulerScheme
+from metagen.pde.montecarlo.weights import MIN_ESS
+from metagen.pde.solvers.accuracy import Unsolved, most_steps, skew_bias
+from metagen.pde.solvers.step_error import step_error
+
+PLAIN_PATHS = 4096  # Of the unweighted run that checks a base.
+PLAIN_STREAM = 8
+CLEARLY = 4.0  # Standard errors.
 
 
 def measured_bias(run: Run, sampler: Sampler) -> Tensor:
     """The error from the time step, from skewness, from paths with no value, and from rounding."""
-    bias, dynamics = step_bias(run, sampler.order), sampler.dynamics
+    dynamics = sampler.dynamics
+    bias = step_error(run, sampler).bound
     large = (bias > torch.maximum(2 * run.stderr, 1e-3 * run.scale)) | (run.diverged > 0.75)
     if run.steps >= most_steps(sampler) and large.any():
         warn(
@@ -46,7 +56,7 @@ def check_run(run: Run, sampler: Sampler) -> None:
         if share > 0:
             warn(f"{count} {what}, and add no final value to the mean: {remedy}")
     points = slice(None if sampler.stencil is None else 1)
-    if sampler.weighted and run.ess.min() < min(100, run.paths / 10):
+    if sampler.weighted and _weights_fail(run, sampler):
         warn(
             f"the weights leave {run.ess.min():.1f} effective paths of {run.paths:,}, so the "
             "error bar is unreliable: give a base= nearer the drift, or use the default method"
@@ -61,6 +71,28 @@ def check_run(run: Run, sampler: Sampler) -> None:
             f"all {run.paths:,} paths from one point paid 0, so its error bar is 0 too: if the "
             "payoff is rare, use method='girsanov' with a base= that leads to it"
         )
+
+
+@torch.no_grad()
+def _weights_fail(run: Run, sampler: Sampler) -> bool:
+    """Whether too few paths carry weight, among those that matter to the payoff.
+
+    A base that leads to a rare payoff has very uneven weights, but even ones on the paths that pay.
+    It is then sound, unless unweighted paths find a payoff that it misses.
+    """
+    least = min(MIN_ESS, run.paths / 10)
+    uneven = run.ess < least
+    if not uneven.any():
+        return False
+    paying = (run.scale / run.stderr).square().nan_to_num(0, 0)
+    if (uneven & (paying < MIN_ESS)).any():
+        return True
+    unweighted = replace(sampler, scheme=EulerScheme, weighted=False)
+    plain = unweighted.run(PLAIN_PATHS, run.steps, stream=PLAIN_STREAM)
+    noise = torch.hypot(plain.stderr, run.stderr)
+    # Plain paths that miss a rare payoff fall short with no error bar, which proves nothing.
+    reached = plain.scale > CLEARLY * plain.stderr
+    return bool((uneven & reached & ((plain.value - run.value).abs() > CLEARLY * noise)).any())
 
 
 def check_payoff_gradient(dynamics: Dynamics) -> None:

@@ -13,6 +13,7 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.heston import Heston, heston_model
 from metagen.pde.equations.inputs import as_tensor, call
 from metagen.pde.montecarlo.noise import SAMPLINGS
+from metagen.pde.montecarlo.roughness import rough_order
 from metagen.pde.montecarlo.sampler import Sampler, Stencil
 from metagen.pde.montecarlo.schemes import EulerScheme, GirsanovScheme, HestonScheme, HeunScheme
 from metagen.pde.solvers import density, semilinear, stopping
@@ -43,14 +44,21 @@ class MonteCarlo:
     sampling: str | None
     base: Any
     stencil: Stencil | None = None
+    chooses_paths = True
 
-    def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
+    def estimate(self, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
         """Return u at each point of `dynamics`, or the outputs of the stencil."""
+        thrifty = paths is None and self.tolerance is None
+        paths = paths or default_paths(dynamics)
         sampler = self._sampler(dynamics, seed)
+        if self.steps is None and not heston_model(dynamics.equation):
+            sampler = replace(sampler, rough_order=rough_order(dynamics))
         if dynamics.equation.obstacle is not None:
+            density.check_differentiable(dynamics)
             solution = self._stopped(sampler, paths)
         elif not dynamics.linear:
-            solution = self._semilinear(sampler, paths)
+            density.check_differentiable(dynamics)
+            solution = self._semilinear(sampler, paths, thrifty)
         else:
             solution = self._linear(sampler, paths)
         if self.tolerance and _radius(solution) > 1.01 * self.tolerance:
@@ -58,7 +66,8 @@ class MonteCarlo:
         return solution
 
     def _sampler(self, dynamics: Dynamics, seed: int) -> Sampler:
-        equation, plain = dynamics.equation, self.name in ("euler", "girsanov")
+        equation = dynamics.equation
+        plain = self.name in ("euler", "girsanov")
         usual = "random" if plain or equation.obstacle is not None else "antithetic"
         sampling = SAMPLINGS[self.sampling or usual]
         euler = Sampler(dynamics, EulerScheme, 1, False, sampling, seed, stencil=self.stencil)
@@ -88,7 +97,8 @@ class MonteCarlo:
         )
 
     def _solution(self, sampler: Sampler, target: Target) -> Solution:
-        x, cells = sampler.dynamics.x, sampler.dynamics.cells
+        x = sampler.dynamics.x
+        cells = sampler.dynamics.cells
         if self.steps is not None:
             steps = max(self.steps, 2 * cells if cells > 1 else 1)
             run = sampler.run(target.paths, steps + steps % 2 * sampler.extrapolated)
@@ -103,7 +113,8 @@ class MonteCarlo:
 
     def _linear(self, sampler: Sampler, paths: int) -> Solution:
         """One run serves all the points, unless they are of a density and need different paths."""
-        target, parts = Target(paths, self.tolerance, LINEAR_FLOOR), []
+        target = Target(paths, self.tolerance, LINEAR_FLOOR)
+        parts = []
         routes = density.routes(sampler, self.name == "second-order")
         if len(routes) == 1:
             return self._solution(routes[0][1], target)
@@ -115,23 +126,30 @@ class MonteCarlo:
                 raise Unsolved(str(error), torch.isin(points, rows[error.points])) from None
         return joined(parts)
 
-    def _semilinear(self, sampler: Sampler, paths: int) -> Solution:
+    def _semilinear(self, sampler: Sampler, paths: int, thrifty: bool) -> Solution:
         """Solve around a surrogate, and add the remainder. A tolerance may need a better one."""
         while True:
             surrogate, activity = semilinear.fit(sampler.dynamics, paths, sampler.seed)
             scheme = partial(semilinear.NewtonScheme, surrogate=surrogate)
             # The control variates leave a noise in proportion to the step, so steps pay twice.
             steps = min(int(16 * activity), semilinear.MAX_SLICES)
-            target = Target(paths, self.tolerance and 0.7 * self.tolerance, REGRESSION_FLOOR)
+            target = Target(
+                paths, self.tolerance and 0.7 * self.tolerance, REGRESSION_FLOOR, thrifty
+            )
             main = self._solution(
-                replace(sampler, scheme=scheme, width=32, least_steps=steps), target
+                replace(
+                    sampler, scheme=scheme, width=32, least_steps=steps, progress="running paths"
+                ),
+                target,
             )
             rest = semilinear.remainder(
                 self._centres(sampler), surrogate, paths, main.steps, sampler.seed
             )
-            correction, noise = rest.mean.to(main.stderr), rest.stderr.to(main.stderr)
+            correction = rest.mean.to(main.stderr)
+            noise = rest.stderr.to(main.stderr)
             # What the correction leaves is of higher order; half its size is a cautious figure.
-            shift, doubt = correction, correction.abs() / 2
+            shift = correction
+            doubt = correction.abs() / 2
             if self.stencil is not None:  # A derivative gets no correction, and all the doubt.
                 shift = torch.nn.functional.pad(correction, (0, len(main.value) - 1))
                 doubt = 4 * doubt - 3 * shift.abs() / 2
@@ -151,7 +169,8 @@ class MonteCarlo:
 
     def _stopped(self, sampler: Sampler, paths: int) -> Solution:
         """Price a rule, and add its duality gap to the bias. A tolerance may need a better one."""
-        dynamics, equation = sampler.dynamics, sampler.dynamics.equation
+        dynamics = sampler.dynamics
+        equation = sampler.dynamics.equation
         if self.name in ("girsanov", "multilevel") or not dynamics.linear:
             what = f"method={self.name!r}" if dynamics.linear else "a source that depends on u or z"
             raise InputError(f"an obstacle is not served together with {what}")
@@ -205,7 +224,8 @@ class MonteCarlo:
 def _stepped_by_model(dynamics: Dynamics) -> Heston | None:
     """Heston's model, if the equation is that and no more, and its step serves any gradient."""
     equation = dynamics.equation
-    model, extras = heston_model(equation), (equation.source, equation.domain, equation.obstacle)
+    model = heston_model(equation)
+    extras = (equation.source, equation.domain, equation.obstacle)
     if model is None or callable(equation.rate) or any(extra is not None for extra in extras):
         return None
     return model if model.smooth or not dynamics.records_graph else None

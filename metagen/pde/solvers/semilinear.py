@@ -17,7 +17,7 @@ from torch import Tensor
 from metagen.errors import InputError
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.linearisation import linearise
-from metagen.pde.montecarlo.chunks import CHUNK, average
+from metagen.pde.montecarlo.chunks import CHUNK, average, late_progress
 from metagen.pde.montecarlo.integration import integrate
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Independent
@@ -145,15 +145,19 @@ def _sweep(surrogate: Surrogate, states: Tensor, rng: torch.Generator) -> Surrog
     Twice the value of two half steps, less that of a whole one, is of second order in the step.
     """
     dynamics = surrogate.dynamics
-    for index in reversed(range(len(states))):
-        # Paths read a slice from one step before its time, so a quarter of its data lie there.
-        early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
-        y = states[max(index - 1, 0)].where(early, states[index])
-        schemes = [NewtonScheme(dynamics, y, surrogate=surrogate) for _ in range(2)]
-        times = surrogate.times[index].lerp(surrogate.times[index + 1], y.new_tensor([0, 0.5, 1]))
-        integrate(coupled(schemes), times, Independent(len(y), y, rng).draws(1, 2))
-        fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in schemes)
-        surrogate.fit(index, y, 2 * fine - coarse)
+    with late_progress("fitting u", len(states)) as advance:
+        for index in reversed(range(len(states))):
+            # Paths read a slice from a step before its time, so a quarter of its data is there.
+            early = torch.arange(states.shape[1], device=states.device)[:, None] % 4 == 0
+            y = states[max(index - 1, 0)].where(early, states[index])
+            schemes = [NewtonScheme(dynamics, y, surrogate=surrogate) for _ in range(2)]
+            times = surrogate.times[index].lerp(
+                surrogate.times[index + 1], y.new_tensor([0, 0.5, 1])
+            )
+            integrate(coupled(schemes), times, Independent(len(y), y, rng).draws(1, 2))
+            fine, coarse = (w.earned + w.weight * surrogate.value(times[-1], w.y) for w in schemes)
+            surrogate.fit(index, y, 2 * fine - coarse)
+            advance(1)
     return surrogate
 
 
@@ -195,7 +199,7 @@ def remainder(start: Tensor, surrogate: Surrogate, paths: int, steps: int, seed:
         return total.reshape(points, count)
 
     per_chunk = max(1, CHUNK // (points * max(dynamics.equation.dim, 16)))
-    return average(job, max(paths // 64, 128), per_chunk, (points,), dynamics.x)
+    return average(job, max(paths // 64, 128), per_chunk, (points,), dynamics.x, "correcting u")
 
 
 def _nested(surrogate: Surrogate, s: Tensor, y: Tensor, steps: int, rng: torch.Generator) -> Tensor:

@@ -11,11 +11,16 @@ from torch import Tensor
 
 from metagen import distributed
 from metagen.errors import InputError, check_choice, check_count, check_seed, warn
+from metagen.pde.equations.coefficients import Coefficients
+from metagen.pde.equations.domains import Domain
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.equation import Equation
+from metagen.pde.equations.guesses import WrongGuess
 from metagen.pde.equations.inputs import as_points, as_tensor
+from metagen.pde.equations.placement import Absorbed
 from metagen.pde.montecarlo.noise import SAMPLINGS
 from metagen.pde.solvers.accuracy import MAX_PATHS, MAX_STEPS, Unsolved
+from metagen.pde.solvers.density import check_differentiable
 from metagen.pde.solvers.diagnostics import check_payoff_gradient
 from metagen.pde.solvers.methods import MonteCarlo, default_paths
 from metagen.pde.solvers.solution import Solution, joined, mapped
@@ -29,10 +34,6 @@ class Method(Protocol):
 
     def estimate(self, dynamics: Dynamics, paths: int, seed: int) -> Solution:
         """Return u at `dynamics.t`, with one entry for each row of `dynamics.x`."""
-
-
-# Methods that are built on this package enter their names here. Each is made from `steps`.
-NAMED_METHODS: dict[str, Callable[[int | None], Method]] = {}
 
 
 def solve_directly(
@@ -49,9 +50,6 @@ def solve_directly(
     return solve_by(method, equation, t, x, paths, seed)
 
 
-solve = solve_directly
-
-
 def solve_by(
     method: Method, equation: Equation, t: Any, x: Any, paths: int | None, seed: int | None
 ) -> Solution:
@@ -59,30 +57,46 @@ def solve_by(
     seed = shared_seed(seed)
     with own_autograd():
         points, times, shape = checked_points(equation, t, x, seed)
-        blocks = [
-            (rows, Dynamics(equation, at, points[rows]))
-            for at, rows in _blocks(times, shape, equation.dim)
-        ]
-        solution = each_point(blocks, lambda dynamics: _estimate(method, dynamics, paths, seed))
+        solution = each_point(
+            equation,
+            [(rows, at, points[rows]) for at, rows in _blocks(times, shape, equation.dim)],
+            lambda dynamics: _estimate(method, dynamics, paths, seed),
+            lambda at, x: exactly(boundary_value(equation, at, x)),
+        )
         return mapped(solution, lambda column: column.reshape(shape))
 
 
 def each_point(
-    blocks: list[tuple[Tensor, Dynamics]], estimate: Callable[[Dynamics], Solution], *shape: int
+    equation: Equation,
+    blocks: list[tuple[Tensor, Tensor, Tensor]],
+    estimate: Callable[[Dynamics], Solution],
+    beyond_wall: Callable[[Tensor, Tensor], Solution],
+    *shape: int,
 ) -> Solution:
-    """Join the estimates of (positions, dynamics) blocks, setting apart the points that fail.
+    """Join the estimates of blocks of points, setting apart the points that fail.
 
-    A point's entry has the given `shape`.
+    Args:
+        equation: The equation.
+        blocks: Triples of the points' positions in the result, one time, and the points.
+        estimate: Solves a block. It is called again if the paths disprove a guess.
+        beyond_wall: The answer at a time and at points beyond an absorbing wall.
+        shape: Of one point's entry.
     """
-    parts, errors, failed = [], [], 0
-    while blocks:
-        rows, dynamics = blocks.pop(0)
+    waiting, parts = _placed(equation, blocks, beyond_wall)
+    errors = []
+    failed = 0
+    while waiting:
+        rows, dynamics = waiting.pop(0)
         try:
-            parts.append((rows, estimate(dynamics)))
+            solution = estimate(dynamics)
+            dynamics.guesses.confirm()
+            parts.append((rows, solution))
+        except WrongGuess:
+            waiting.insert(0, (rows, dynamics.corrected()))
         except Unsolved as error:
             bad = error.points
             if len(rows) > 1 and not bad.all():
-                blocks += [(rows[mask], dynamics.at(mask)) for mask in (~bad, bad)]
+                waiting += [(rows[mask], dynamics.at(mask)) for mask in (~bad, bad)]
                 continue
             unknown = dynamics.x.new_full((len(rows), *shape), math.inf)
             parts.append((rows, Solution(unknown - unknown, unknown, unknown)))
@@ -95,6 +109,41 @@ def each_point(
             f"the value is NaN at {failed:,} of the points, such as {errors[0][0]}: {errors[0][1]}"
         )
     return parts[0][1] if len(parts) == 1 else joined(parts)
+
+
+def _placed(
+    equation: Equation,
+    blocks: list[tuple[Tensor, Tensor, Tensor]],
+    beyond_wall: Callable[[Tensor, Tensor], Solution],
+) -> tuple[list[tuple[Tensor, Dynamics]], list[tuple[Tensor, Solution]]]:
+    """The dynamics of the points inside the domain, and the answers at those beyond its walls."""
+    inside = []
+    answers = []
+    for rows, t, x in blocks:
+        try:
+            inside.append((rows, Dynamics(equation, t, x)))
+        except Absorbed as error:
+            beyond = error.points
+            answers.append((rows[beyond], beyond_wall(t, x[beyond])))
+            if not beyond.all():
+                inside.append((rows[~beyond], Dynamics(equation, t, x[~beyond])))
+    if not inside and type(equation.domain) is Domain:
+        warn(
+            "every point lies outside the domain, and gets the boundary value: check that the "
+            "Domain's distance is negative inside"
+        )
+    return inside, answers
+
+
+def boundary_value(equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+    """u at points (n, dim) on or beyond an absorbing wall, (n,)."""
+    time = x.new_zeros(()) if equation.elliptic else t.to(x)
+    return Coefficients(equation, x).scalar("boundary", time, x).expand(len(x)).clone()
+
+
+def exactly(value: Tensor) -> Solution:
+    """A value that has no error."""
+    return Solution(value, torch.zeros_like(value), torch.zeros_like(value))
 
 
 @contextmanager
@@ -189,12 +238,13 @@ def _blocks(times: Tensor, shape: tuple[int, ...], dim: int) -> Iterator[tuple[T
 
 def _estimate(method: Method, dynamics: Dynamics, paths: int | None, seed: int) -> Solution:
     if dynamics.duration > 0:
-        default = default_paths(dynamics)
-        chosen = getattr(method, "chooses_paths", False)  # Such a method takes None.
+        if paths is None and not getattr(method, "chooses_paths", False):
+            paths = default_paths(dynamics)
         check_payoff_gradient(dynamics)
-        return method.estimate(dynamics, paths or (None if chosen else default), seed)  # type: ignore[arg-type]
-    value = dynamics.payoff(dynamics.start)
-    return Solution(value, torch.zeros_like(value), torch.zeros_like(value))
+        if not isinstance(method, MonteCarlo):  # Which can turn to forward paths instead.
+            check_differentiable(dynamics)
+        return method.estimate(dynamics, paths, seed)  # type: ignore[arg-type]
+    return exactly(dynamics.payoff(dynamics.start))
 
 
 def _check_same_call(points: Tensor, times: Tensor, seed: int) -> None:

@@ -1,5 +1,7 @@
 """Bad input gets an error that names its cause, and a doubtful result gets a warning."""
 
+import math
+
 import pytest
 import torch
 
@@ -31,11 +33,14 @@ def one(t, x, u, z):
         ({"initial": lambda x: x}, "initial returned shape"),
         ({"drift": lambda t, x: x.sum(-1)}, "drift returned shape"),
         ({"drift": lambda x: x}, "drift failed"),
+        ({"rate": lambda t, x: {}["r"]}, "rate failed.*KeyError"),
+        ({"source": lambda t, x, u, z: 1 / 0}, "source failed.*ZeroDivisionError"),
+        ({"volatility": pde.Lamperti(math.sqrt, torch.square)}, "Lamperti map forward failed"),
         ({"rate": lambda t, x: x}, "rate returned shape"),
         ({"source": lambda t, x, u, z: z}, "source returned shape"),
         ({"volatility": lambda t, x: torch.diag_embed(x)}, "MatrixVolatility"),
         ({"volatility": pde.Geometric(0.2)}, "positive points"),
-        ({"domain": pde.Ball(0.5, [3.0, 3.0])}, "outside the domain"),
+        ({"domain": pde.Ball(0.5, [3.0, 3.0], "reflecting")}, "outside the domain"),
         ({"domain": pde.Ball(1.0, [0.0] * 3)}, "centre has shape"),
     ],
 )
@@ -80,6 +85,13 @@ def test_a_singular_volatility_stops_girsanov_alone(volatility):
         pde.solve(equation, 1.0, [0.0, 0.0], "girsanov", paths=100)
 
 
+def test_a_function_in_place_of_a_number_is_named():
+    with pytest.raises(InputError, match=r"rate must be a number.*not a function"):
+        problems.black_scholes(rate=lambda t, x: 0.05)
+    with pytest.raises(InputError, match=r"high must be a number.*not a function"):
+        pde.Box(0, [1.0, lambda t: 1 + t])
+
+
 def test_exploding_paths_are_counted_or_refused():
     equation = problems.random_linear(2, [1.0, 1.0, 1.0])
     with pytest.warns(MetagenWarning, match=r"\d+ of 20,000 paths .* exploded"):
@@ -106,6 +118,19 @@ def test_collapsed_weights_are_flagged():
     equation = pde.Equation(10, initial=total, drift=2.0)
     with pytest.warns(MetagenWarning, match="effective paths"):
         pde.solve(equation, 1.0, [0.0] * 10, "girsanov", paths=2000)
+
+
+def test_a_base_that_leads_to_a_rare_payoff_is_not_flagged():
+    call = problems.black_scholes(strike=300.0, volatility=0.2)
+    found = pde.solve(call, 0.0, [100.0], "girsanov", base=lambda t, x: 1.1 * x, paths=4000)
+    assert found.ess < 100
+    assert found.value.item() == pytest.approx(call.exact(0.0, [100.0]).item(), rel=0.15)
+
+
+def test_a_base_that_misses_part_of_the_payoff_is_flagged():
+    tails = pde.Equation(1, initial=lambda x: (total(x) > 5) | (total(x) < -1.5), volatility=1.0)
+    with pytest.warns(MetagenWarning, match="effective paths"):
+        pde.solve(tails, 1.0, [0.0], "girsanov", base=5.0, paths=4000)
 
 
 def test_semilinear_limits():

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import special
 
-from metagen import InputError, pde
+from metagen import InputError, MetagenWarning, pde
 
 
 def check(solution, truth, precision):
@@ -106,3 +106,53 @@ def test_a_semilinear_equation_between_mirrors():
 def test_refusals(settings, message):
     with pytest.raises(InputError, match=message):
         pde.solve(pde.Equation(2, **{"initial": wave, **settings()}), 1.0, [1.0, 1.0])
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+def test_a_rod_insulated_at_one_end_and_held_at_the_other(flipped):
+    ends = ("absorbing", "reflecting") if flipped else ("reflecting", "absorbing")
+
+    def mode(x):
+        return (math.pi / 2 * (x[..., 0] - float(flipped))).cos()
+
+    rod = pde.Equation(1, initial=lambda x: 2 + mode(x), domain=pde.Box(0, 1, [ends]), boundary=2.0)
+    x = torch.tensor([[0.0], [0.4], [1.0]])
+    check(pde.solve(rod, 0.7, x, paths=10_000), 2 + math.exp(-0.7 * math.pi**2 / 8) * mode(x), 0.01)
+
+
+def test_the_mean_time_to_leave_by_the_only_open_end():
+    box = pde.Box(0, 1, [("reflecting", "absorbing"), "periodic"])
+    equation = pde.Equation(2, domain=box, source=lambda t, x, u, z: 1.0)
+    check(pde.solve(equation, x=[0.5, 0.5], paths=4000), 0.75, 0.03)
+
+
+@pytest.mark.parametrize(
+    ("walls", "message"),
+    [
+        ([("periodic", "absorbing")], "both ends"),
+        ([("reflecting",) * 3], "two ends"),
+        ([("reflecting", "sticky")], "unknown walls"),
+        (("reflecting", "absorbing"), "a pair within the list"),
+    ],
+)
+def test_bad_ends(walls, message):
+    with pytest.raises(InputError, match=message):
+        pde.solve(pde.Equation(1, initial=wave, domain=pde.Box(0, 1, walls)), 1.0, [0.5])
+
+
+def test_a_point_beyond_an_absorbing_wall_pays_the_boundary_value():
+    box = pde.Box(0, 1, [("reflecting", "absorbing")])
+    rod = pde.Equation(1, initial=wave, domain=box, boundary=lambda t, x: t * x.square())
+    found = pde.solve(rod, 0.5, [3.0, 0.5], paths=200)
+    assert (found.value[0], found.stderr[0], found.bias[0]) == (4.5, 0, 0)
+    assert found.value[1] == pde.solve(rod, 0.5, [0.5], paths=200).value
+    slopes = pde.derivatives(rod, 0.5, [3.0])
+    assert (slopes.gradient.value, slopes.hessian_diagonal.value) == (3, 1)
+    with pytest.raises(InputError, match="outside the domain"):
+        pde.solve(rod, 0.5, [-1.0])
+
+
+def test_a_distance_of_the_wrong_sign_is_suspected():
+    inverted = pde.Equation(2, domain=pde.Domain(lambda x: 1 - x.norm(dim=-1)), boundary=1.0)
+    with pytest.warns(MetagenWarning, match="negative inside"):
+        assert pde.solve(inverted, x=[0.0, 0.0]).value == 1

@@ -12,6 +12,7 @@ from metagen.pde import problems
 from metagen.pde.montecarlo.moments import Moments
 from metagen.pde.montecarlo.noise import Sobol
 from metagen.pde.montecarlo.schemes import EulerScheme
+from metagen.pde.solvers.step_error import StepError
 from metagen.stochastic.seeding import generator
 
 ORNSTEIN_UHLENBECK = pde.Equation(1, initial=lambda x: x[..., 0].square(), drift=lambda t, x: -x)
@@ -121,7 +122,7 @@ def scaled_stderr(factor):
             ["euler"],
         ),
         (
-            ("solvers.diagnostics.step_bias", lambda run, order: run.gap.abs() / 2),
+            ("solvers.diagnostics.step_error", lambda run, _: StepError(0, 0, run.gap.abs() / 2)),
             test_a_tolerance_counts_the_bias,
             ["euler"],
         ),

@@ -70,5 +70,5 @@ def test_a_drift_that_rotates_and_moves_in_time():
 
 def test_a_changed_equation_is_no_longer_taken_for_a_density():
     assert conserves_mass(WELL)
-    for change in ({"drift": lambda t, x: -x}, {"rate": 1.0}, {"domain": pde.Ball()}):
+    for change in ({"drift": lambda t, x: -x}, {"rate": 1.0}, {"source": lambda t, x, u, z: 1}):
         assert not conserves_mass(replace(WELL, **change))
