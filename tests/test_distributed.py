@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from metagen import distributed
+from metagen import InputError, MetaPrior, distributed
 
 
 @pytest.mark.parametrize(
@@ -28,3 +28,18 @@ def test_the_backend_can_sum_cpu_tensors_and_each_process_gets_its_gpu(monkeypat
     monkeypatch.setattr(dist, "destroy_process_group", lambda: None)
     with distributed.launched():
         assert calls == expected
+
+
+def test_processes_share_a_drawn_seed_and_refuse_unequal_data(monkeypatch):
+    """This process plays the second of two, and the first has the seed 7."""
+
+    def gathered(value):
+        return [7 if isinstance(value, int) else first.pop(0) or value, value]
+
+    monkeypatch.setattr(distributed, "size", lambda: 2)
+    monkeypatch.setattr(distributed, "gathered", gathered)
+    first = [None, b"the digest of other rows"]
+    prior = MetaPrior(seed=None)
+    with pytest.raises(InputError, match="same data, but process 1 differs"):
+        prior.fit({"a": [[1.0], [2.0]]})
+    assert prior.seed == 7

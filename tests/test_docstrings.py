@@ -1,4 +1,4 @@
-"""`help()` on anything public names every argument."""
+"""`help()` on anything public describes every argument."""
 
 import inspect
 import re
@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pytest
 
-PACKAGES = ["", ".datasets", ".evaluation", ".generative", ".pde", ".pde.problems"]
+PACKAGES = ["", ".datasets", ".evaluation", ".generative", ".pde", ".pde.problems", ".sklearn"]
 
 
 def public():
@@ -21,13 +21,35 @@ def public():
                     yield member.__qualname__, member
 
 
+def described(text):
+    """The names that have an entry under Args or Attributes, or stand in the text as code."""
+    sections = re.findall(r"^(?:Args|Attributes):\n((?: .*\n?)+)", text, re.M)
+    entries = re.findall(r"^    \**(\w+): \S", "".join(sections), re.M)
+    prose = re.split(r"^Examples?:", text, flags=re.M)[0]
+    return set(entries) if "Args:" in text else {*entries, *re.findall(r"`(\w+)`", prose)}
+
+
 ITEMS = dict(public())
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (
+            "Draw n rows.\n\nArgs:\n    seed: Of the `n` draws.\n\nReturns:\n    rows: All.",
+            {"seed"},
+        ),
+        ("Draw `n` rows from a seed.\n\nExample:\n    >>> draw(seed=1)  # `seed`", {"n"}),
+    ],
+)
+def test_a_word_in_passing_describes_no_argument(text, names):
+    assert described(text) == names
+
+
 @pytest.mark.parametrize("name", ITEMS)
-def test_the_docstring_names_every_argument(name):
-    item, text = ITEMS[name], inspect.getdoc(ITEMS[name]) or ""
+def test_the_docstring_describes_every_argument(name):
+    item = ITEMS[name]
+    text = inspect.getdoc(item) or ""
     assert text and not text.startswith(f"{name}(")
     if not (inspect.isclass(item) and issubclass(item, Exception)):
-        arguments = set(inspect.signature(item).parameters) - {"self"}
-        assert arguments <= set(re.findall(r"\w+", text))
+        assert not set(inspect.signature(item).parameters) - {"self"} - described(text)

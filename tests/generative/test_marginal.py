@@ -30,3 +30,10 @@ def test_a_lognormal_column_becomes_nearly_its_logarithm():
     x = np.random.default_rng(0).lognormal(0, 0.8, 2000)
     z = Marginal.fit(0, x, np.arange(2000) // 100, None, 0.0).cells(x, x).start
     assert np.corrcoef(z, np.log(x))[0, 1] > 0.998 > 0.9 > np.corrcoef(x, np.log(x))[0, 1]
+
+
+def test_a_value_between_two_steps_gets_a_cell_round_itself():
+    doses = Marginal(0, 50.0, (0.0, 100.0), (0.0, 1.0))
+    values = np.array([50.0, 74.0, 50.001])
+    start, end, _ = doses.cells(values, values)
+    np.testing.assert_allclose([start, end], [[0.25, 0.49, 0.25], [0.75, 0.99, 0.75]])

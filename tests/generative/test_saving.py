@@ -1,5 +1,6 @@
 import json
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from metagen import InputError, MetaPrior, storage
 from metagen.generative import Default, Paper
 from metagen.legacy.renaming import current_key, renamed
 from metagen.nn.trainer import Trainer
+
+FORMAT_2 = Path(__file__).parents[1] / "saved" / "format-2"
 
 
 def outputs(model, rows):
@@ -81,3 +84,34 @@ def test_a_checkpoint_of_format_1_names_todays_preset():
     settings = {"identity": {"preset": json.dumps(["default", options])}}
     record = renamed(storage.Record("checkpoint", settings, {}, format=1))
     assert record.settings["identity"]["preset"] == json.dumps(["default", asdict(Default())])
+
+
+def test_a_loaded_prior_keeps_its_bounds_by_name_and_its_silence(prior, visits, tmp_path, capsys):
+    prior.save(tmp_path / "prior")
+    for loaded in (metagen.load(tmp_path / "prior"), metagen.load(FORMAT_2 / "prior.safetensors")):
+        assert list(loaded.bounds.values()) == [(0, None)] and isinstance(*loaded.bounds, str)
+    loaded = metagen.load(tmp_path / "prior")
+    loaded.steps = 1
+    loaded.fit(visits[["patient", "weight", "pulse", "dose"]], "patient")
+    assert loaded.describe()["bounds"] == {"dose": [0, None]} and capsys.readouterr().err == ""
+
+
+def test_a_model_of_format_2_can_be_saved_again_but_not_adapted(tmp_path):
+    model = metagen.load(FORMAT_2 / "tuned-model.safetensors")
+    model.save(tmp_path / "model")
+    assert metagen.load(tmp_path / "model").sample(3).equals(model.sample(3))
+    with pytest.raises(InputError, match="saved without its prior"):
+        model.adapt(model.rows[:1])
+
+
+def test_a_batch_shares_the_familys_flow_in_memory_and_in_its_file(tmp_path):
+    prior = metagen.load(FORMAT_2 / "flow-prior.safetensors")
+    prior.adapt(prior.sample(40).assign(task=np.arange(40) // 2), task="task").save(
+        tmp_path / "all"
+    )
+    assert (tmp_path / "all").stat().st_size < 1.3 * (
+        FORMAT_2 / "flow-prior.safetensors"
+    ).stat().st_size
+    models = metagen.load(tmp_path / "all")
+    first, second = (next(models[k].density.transform["flow"].parameters()) for k in (0, 1))
+    assert first.data_ptr() == second.data_ptr()
