@@ -52,4 +52,7 @@ def test_the_docstring_describes_every_argument(name):
     text = inspect.getdoc(item) or ""
     assert text and not text.startswith(f"{name}(")
     if not (inspect.isclass(item) and issubclass(item, Exception)):
-        assert not set(inspect.signature(item).parameters) - {"self"} - described(text)
+        # A class may leave the arguments that it inherits to its base.
+        bases = [base for base in getattr(item, "__mro__", ()) if base in ITEMS.values()]
+        names = described(text).union(*(described(inspect.getdoc(base)) for base in bases))
+        assert not set(inspect.signature(item).parameters) - {"self"} - names

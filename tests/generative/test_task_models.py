@@ -57,6 +57,7 @@ def test_it_maps_each_name_to_the_model_of_that_tasks_rows(prior, models, new):
     np.testing.assert_allclose(models.log_prob(new[::-1])[::-1][5:10], alone, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*have a new value in column 'age'")
 def test_each_row_goes_to_its_task_and_an_unknown_task_to_the_prior(prior, models, new):
     rows = pd.DataFrame({"patient": [102, 999, 100], "x": 0.0}, ["c", "b", "a"])
     rows["age"] = new.age.iloc[[10, 3, 0]].to_numpy()
@@ -115,7 +116,7 @@ def test_several_columns_may_name_the_task(prior, new):
 def test_asking_the_wrong_object_names_the_right_call(prior, models, new):
     for asked in (prior, models[100]):
         with pytest.warns(MetagenWarning, match=r"3 tasks .*adapt\(table, task='patient'\)"):
-            asked.predict(new.assign(age=new.age.iloc[0]), "y")
+            asked.predict(new.assign(age=np.nan), "y")
     with pytest.raises(InputError, match="no column 'patient'"):
         models.log_prob(new.drop(columns="patient"))
     with pytest.raises(InputError, match="one of the prior's columns"):

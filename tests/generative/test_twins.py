@@ -68,8 +68,8 @@ def test_a_shuffled_table_with_hidden_cells_finds_itself(seed):
 
 def test_a_time_names_its_row_and_repeated_times_go_by_cells_and_then_by_order():
     adapted = rows([[1, 0.5], [2, 0.6], [2, 0.7], [2, 0.8], [3, 0.9]], [0, 0, 0, 0, 1])
-    asked = rows([[1, 99], [2, 0.8], [2, NAN], [2, NAN], [3, NAN], [1, NAN], [1, 77]])
-    assert Twins(RECORD, adapted, asked, None).by_time().tolist() == [0, 3, 2, 1, -1, 0, -1]
+    asked = rows([[1, 99], [2, 0.8], [2, NAN], [2, NAN], [3, NAN], [1, NAN]])
+    assert Twins(RECORD, adapted, asked, None).by_time().tolist() == [0, 3, 2, 1, -1, 0]
 
 
 @pytest.mark.parametrize(

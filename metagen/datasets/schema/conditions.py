@@ -44,11 +44,11 @@ class Condition:
         return self.text or _written(self.column, self.controller, self.codes)
 
     def holds(self, codes: NDArray[np.float64], columns: Sequence[str]) -> NDArray[np.bool_]:
-        """Mark the rows (...,) of `codes` (..., len(columns)) in which `column` must be empty."""
+        """Mark the rows of `codes`, whose last axis is `columns`, where `column` must be empty."""
         return np.isin(codes[..., columns.index(self.controller)], self.codes)
 
     def broken(self, codes: NDArray[np.float64], columns: Sequence[str]) -> NDArray[np.bool_]:
-        """Mark the rows (...,) in which `column` must be empty, and is not."""
+        """As `holds`, for the rows of `codes` over `columns` where `column` is not empty."""
         return self.holds(codes, columns) & ~np.isnan(codes[..., columns.index(self.column)])
 
 

@@ -140,7 +140,7 @@ class Field:
         return pd.Series(values, name=self.name, dtype=object if values.dtype == object else None)
 
     def values(self, codes: NDArray[np.float64]) -> Any:
-        """As `decode`, but as a bare NumPy or pandas array."""
+        """As `decode` of `codes`, but as a bare NumPy or pandas array."""
         if self.categorical:
             return self._decode_levels(np.where(np.isnan(codes), -1, codes.round()).astype(int))
         codes = self._turned(codes, self.origin)
