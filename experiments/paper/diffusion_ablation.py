@@ -9,13 +9,12 @@ from metagen.generative import TaskDiffusion
 SHOTS = 60
 TEST_ROWS = 200
 NEW_TASKS = 4
-STEPS = (0, 30, 120)
+STEPS = (0, 30, 100)
 PRESETS = {
     "whole": TaskDiffusion(),
     "no diffusion network": TaskDiffusion(task_diffusion=False),
     "no learned start": TaskDiffusion(meta_start=False),
     "no meta prior": TaskDiffusion(meta_prior=False),
-    "neither": TaskDiffusion(meta_prior=False, meta_start=False),
 }
 
 

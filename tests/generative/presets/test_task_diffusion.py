@@ -105,6 +105,20 @@ def test_the_learned_start_knows_the_familys_shape(fit):
     assert learned > blank + 2
 
 
+def test_wide_tasks_keep_their_spread_along_the_axis_on_which_the_family_varies(fit):
+    family = metagen.datasets.load("gaussians", dim=40)
+    model = fit(family, 0, preset="diffusion").adapt(family["7"], steps=0)
+    assert model.sample(200).mean(1).std() == pytest.approx(40**-0.5, rel=0.25)
+
+
+def test_it_is_evaluated(gaussians):
+    rows, rest = np.split(np.random.default_rng(1).normal(3, 1, (105, 2)), [5])
+    bits = -stats.norm(3).logpdf(rest).mean() / np.log(2)
+    assert metagen.evaluate(gaussians.adapt(rows), rest).bits_per_dim == pytest.approx(
+        bits, abs=0.3
+    )
+
+
 @pytest.mark.parametrize("trains", [True, False])
 def test_the_diffusion_network_learns_only_if_it_is_on(fit, trains):
     family = metagen.datasets.load("gaussians", tasks=2, rows=10)

@@ -83,7 +83,7 @@ class TaskDiffusion(Preset):
             outcomes += _train_meta_prior(prior.transform, tasks, budget, trainer)
         if self.meta_start and (shapes := _centred(prior.transform, tasks)):
             rows, held_out = _pooled(shapes)
-            prior.networks.linear.restart(torch.zeros_like(rows[0]), _root(rows))
+            prior.networks.linear.restart(torch.zeros_like(rows[0]), _shape(prior.transform, rows))
             elbo = Elbo("networks' start", prior.start, self.task_diffusion, trainer.seed)
             length = int(START_SHARE * budget)
             outcomes.append(_train(prior.networks, elbo, rows, held_out, length, trainer))
@@ -211,6 +211,17 @@ def _root(rows: Tensor) -> Tensor:
     squares = (covariance.square() / variances.outer(variances)).fill_diagonal_(0).sum()
     noise = (dim * (dim - 1) / n / squares).nan_to_num(1).clamp(RIDGE, 1)
     return torch.linalg.cholesky(covariance.lerp(variances.diag_embed(), noise))
+
+
+def _shape(transform: Any, rows: Tensor) -> Tensor:
+    """The `_root` of centred `rows` (n, d) in the flow's coordinates, shrunk in the columns' own.
+
+    Whitening mixes the columns, so that a diagonal after it would lose the tasks' narrow axes.
+    """
+    if WHITENING not in transform:
+        return _root(rows)
+    whitening = transform[WHITENING]
+    return whitening.whiten(_root(rows @ whitening.scale_tril.T).to(rows))
 
 
 def _placed(start: PriorNetworks, rows: Tensor) -> PriorNetworks:
