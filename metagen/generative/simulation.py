@@ -8,7 +8,7 @@ import pandas as pd
 
 from metagen.errors import InputError, check_choice, check_count, check_seed
 from metagen.generative.conditions import boxes
-from metagen.generative.law import Array, Asked, Boxes, Index, Rows
+from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows
 from metagen.generative.questions import Questions, as_floats, check_level
 from metagen.stochastic.modes import outside_inference
 
@@ -139,6 +139,9 @@ class Simulation(Questions):
         asked = self._at(times)
         n = check_count("n", n, low=0, high=self._most_rows // len(asked))
         length = len(asked) // self._count
+        # A path passes through the record, where `impute` would leave a twin's cells out.
+        recorded = asked.twins != NO_TWIN
+        asked.codes[recorded] = self._tasks.rows.codes[asked.twins[recorded]]
         drawn = self._tasks.impute(asked, n, seed) if n else self._blank(0)
         by_task = drawn.reshape(n, self._count, length, self.dim).swapaxes(0, 1)
         rows = self._batch.codec.drawn_rows(by_task.reshape(-1, self.dim))

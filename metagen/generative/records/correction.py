@@ -204,7 +204,7 @@ class Correction(nn.Module):
             some = cells.take(chosen)
             mapped = self._mapped(outputs, some, draws[chosen])
             values = torch.addcmul(some.mean[..., None], some.spread[..., None], mapped)
-            return _crps(_ranked(ranks, some.number, values), target[chosen])
+            return crps(_ranked(ranks, some.number, values), target[chosen])
 
         # Each number's forecasts, and its gaps, count as much as any other's.
         kinds = 2 * cells.number + cells.inner
@@ -248,7 +248,7 @@ def _ranked(ranks: Tensor, number: Tensor, values: Tensor) -> Tensor:
     return torch.lerp(ranks.take(flat), ranks.take(flat + 1), place - left) + UNRANKED * values
 
 
-def _crps(draws: Tensor, truth: Tensor) -> Tensor:
+def crps(draws: Tensor, truth: Tensor) -> Tensor:
     """The unbiased continuous ranked probability score of sorted `draws` (..., m)."""
     m = draws.shape[-1]
     weights = (2 * torch.arange(m).to(draws) - m + 1) / (m * (m - 1))

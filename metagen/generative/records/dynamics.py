@@ -25,6 +25,10 @@ from metagen.nn.layers import mlp
 PARTS = 3  # position, slope and transient
 WIDTH = 32
 TIME_FEATURES = 6  # networks read the time through as many overlapping ramps
+# Beside its network, a number's drift has a ramp in its own value at each of these coordinates.
+# A small perceptron starts nearly linear, and would take long to find such a curve.
+RAMPS = (-2.25, -1.5, -0.75, 0.0, 0.75, 1.5, 2.25)
+RAMP_GAIN = 3.0
 MAX_LOG_SCALE = 4.0  # neither a task nor a network scales the noise by more than e⁴
 MAX_STATE = 6.0  # networks read a coordinate beyond this as if it were here
 MIN_ERROR = 1e-3  # of a typical step: it keeps the filter's matrices positive
@@ -44,9 +48,9 @@ START = {
     "first_slope": 0.25,
     "first_transient": 0.5,
     "tail": 0.4,
-    "own_gain": 0.5,
-    "common_gain": 0.3,
-    "lasting_gain": 0.03,
+    "own_gain": 0.08,
+    "common_gain": 0.25,
+    "lasting_gain": 0.02,
 }
 
 
@@ -131,11 +135,21 @@ class Dynamics(nn.Module):
         inputs = (PARTS + 1) * numbers + covariates + TIME_FEATURES + 1
         widths = [inputs, WIDTH, max(numbers, 1)]  # torch warns of a layer with no output.
         self.drift = mlp(widths, rng, nn.Tanh)
+        self.ramp_drifts = nn.Parameter(torch.zeros(numbers, len(RAMPS), dtype=torch.float32))
         self.diffusion = mlp(widths, rng, nn.Tanh)
 
     def linear_weights(self) -> list[nn.Parameter]:
         """All weights but the networks'."""
-        return [*self.parameters(recurse=False), *self.trend.parameters()]
+        own = (w for w in self.parameters(recurse=False) if w is not self.ramp_drifts)
+        return [*own, *self.trend.parameters()]
+
+    def network_weights(self) -> list[nn.Parameter]:
+        """The weights of the networks that are in use."""
+        weights = {
+            "diffusion": [*self.diffusion.parameters()],
+            "drift": [*self.drift.parameters(), self.ramp_drifts],
+        }
+        return [weight for name in self.networks for weight in weights[name]]
 
     def sizes(self) -> dict[str, Tensor]:
         """The present value of everything in `START`, each (numbers,)."""
@@ -207,8 +221,8 @@ class Dynamics(nn.Module):
         """What networks read of the task and the time, (records, length, features)."""
         progress = (times - self.timeline.knots[0]) / self.timeline.span
         shifts = torch.arange(TIME_FEATURES).to(times)
-        ramps = (2 * (TIME_FEATURES * progress[..., None] - shifts) - 1).clamp(-1, 1)
-        return torch.cat([covariates[:, None].expand(-1, times.shape[1], -1), ramps], -1)
+        phases = (2 * (TIME_FEATURES * progress[..., None] - shifts) - 1).clamp(-1, 1)
+        return torch.cat([covariates[:, None].expand(-1, times.shape[1], -1), phases], -1)
 
     def controls(
         self, state: Tensor, volatility: Tensor, trend: Tensor, context: Tensor, elapsed: Tensor
@@ -229,7 +243,10 @@ class Dynamics(nn.Module):
         known = torch.cat([context, (elapsed + 0.1).log()], -1).float()
         own = [value.clamp(-MAX_STATE, MAX_STATE), nn.functional.softsign(motion), volatility]
         inputs = torch.cat([torch.cat(own, -1).float(), known.expand(*state.shape[:-1], -1)], -1)
-        drift = elapsed * self.drift(inputs) if "drift" in self.networks else None
+        drift = None
+        if "drift" in self.networks:
+            own_part = (ramps(inputs[..., : self.numbers]) * self.ramp_drifts).sum(-1)
+            drift = elapsed * (self.drift(inputs) + RAMP_GAIN * own_part)
         if "diffusion" in self.networks:
             volatility = volatility + self.diffusion(inputs).clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
         return drift, volatility
@@ -245,7 +262,7 @@ class Dynamics(nn.Module):
         size = self.sizes()
         seen = known.cumsum(1)
         counted = known * (seen > 1)
-        own = 1 / (seen + 1 / size["own_gain"]) * size["own_gain"].tanh() + size["lasting_gain"]
+        own = 1 / (seen + 1 / size["own_gain"]) + size["lasting_gain"]
         return counted, own, size["common_gain"] / (seen + 2)
 
     def _correlation_factors(self) -> Tensor:
@@ -254,6 +271,11 @@ class Dynamics(nn.Module):
         below = self.own_correlations + nn.functional.pad(shared, (0, 0, 0, 0, 1, 0))
         factors = below.tril(-1) + torch.eye(self.numbers).to(below)
         return factors / factors.norm(dim=-1, keepdim=True)
+
+
+def ramps(values: Tensor) -> Tensor:
+    """Smooth steps (..., RAMPS) in coordinates (...)."""
+    return (2 * (values[..., None] - values.new_tensor(RAMPS))).tanh()
 
 
 def learned(

@@ -1,7 +1,6 @@
 """Fit a `RecordModel`: the linear equation, its networks, the correction, and the chains."""
 
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,37 +13,25 @@ from metagen.generative.law import Array, Index, Mask, Rows
 from metagen.generative.records.columns import Columns
 from metagen.generative.records.committee import FOLDS
 from metagen.generative.records.correction import RANK_POINTS, RANK_REACH, Cells
-from metagen.generative.records.dynamics import Dynamics
-from metagen.generative.records.kalman import Evidence, Spans, log_likelihood
+from metagen.generative.records.equation import EquationFit
+from metagen.generative.records.kalman import Evidence
 from metagen.generative.records.levels import History, history
 from metagen.generative.records.model import Panel, RecordModel
 from metagen.generative.records.timeline import NO_ROW, Timeline, places_in_runs, starts
-from metagen.nn.trainer import Outcome, Stage, Trainer, hold_and_decay, warn_if_cut_short
-from metagen.stochastic.seeding import generator, permutation
+from metagen.nn.trainer import Outcome, Trainer, warn_if_cut_short
+from metagen.stochastic.seeding import generator
 
 PIECE = 48  # steps: a longer record is trained on in pieces
-BATCH_ROWS = 700  # of one step of the equation's training, about
-JUDGED_ROWS = 4000  # that are held out from its networks, at most
 MIN_JUDGES = 2 * FOLDS  # with fewer pieces, none is held out and the equation stays linear
-FORECAST_SHARE = 0.5  # of the records of a step. Fitted one step ahead alone, errors compound.
-LINEAR_STEPS = 100
-NETWORK_STEPS = 300
-POLISH_STEPS = 50
 CORRECTION_STEPS = 500
 CHAIN_STEPS = 300
-LINEAR_RATE = 0.08
-NETWORK_RATE = 0.01
-NETWORK_DECAY = 0.1
-NETWORK_ROUND = 10  # steps between validations
-NETWORK_PATIENCE = 3
-NEWEST_SHARE = 0.2  # of the running average of the weights that is validated
-MIN_GAIN = 0.003  # nats for each held-out cell, which a network must earn to stay
 EXAMPLE_ROWS = 24_000  # rows, counted each time that they are hidden anew
 MAX_HIDINGS = 24
 EXAMPLE_DRAWS = 12
 MAX_HIDDEN = 0.5  # the greatest share of a record's cells that an example hides at random
 STICKY = 0.05  # the share of repeated values from which a number may hold its value
-PARTS = ("diffusion", "drift", "correction")
+NETWORKS = ("diffusion", "drift")
+PARTS = (*NETWORKS, "correction")
 
 
 class Family(NamedTuple):
@@ -94,7 +81,10 @@ def fit_model(
 
     outcomes = []
     if columns.numbers:
-        outcomes += _fit_dynamics(model, family, parts, most, trainer)
+        evidence, sizes = _all_evidence(model, family)
+        held = torch.from_numpy(family.folds == 0) & (len(sizes) >= MIN_JUDGES)
+        fit = EquationFit(evidence, sizes, len(rows), most, trainer)
+        outcomes += fit.train(model.dynamics, held, [p for p in NETWORKS if p in parts])
     if columns.numbers and "correction" in parts and len(family.folds) >= MIN_JUDGES:
         outcomes += _fit_correction(model, family, most(CORRECTION_STEPS), trainer, rng)
     for j, chain in zip(columns.categories, model.chains, strict=True):
@@ -117,83 +107,6 @@ def _in_pieces(
     groups = np.cumsum(starts(tasks)) - 1 if first.sum() >= MIN_JUDGES else np.arange(len(tasks))
     folds = rng.permutation(groups.max() + 1)[groups] % FOLDS
     return Family(schema, Rows(rows.codes, begins.cumsum() - 1), offsets, folds)
-
-
-def _fit_dynamics(
-    model: RecordModel,
-    family: Family,
-    parts: tuple[str, ...],
-    most: Callable[[int], int],
-    trainer: Trainer,
-) -> list[Outcome]:
-    """Fit the linear equation, and add each network for as long as held-out tasks gain by it."""
-    dynamics = model.dynamics
-    evidence, sizes = _all_evidence(model, family)
-    everyone = torch.arange(len(sizes))
-    judging = len(sizes) >= MIN_JUDGES and bool({"diffusion", "drift"} & set(parts))
-    held = torch.from_numpy(family.folds == 0) & judging
-    held &= (sizes * held).cumsum(0) <= JUDGED_ROWS
-    cells = float((~evidence.values.isnan()).sum())
-    batch = max(BATCH_ROWS * len(sizes) // int(sizes.sum()), 1)
-
-    def loss(network: Dynamics, chosen: Tensor, rng: torch.Generator) -> Tensor:
-        """Minus the log likelihood of an average cell."""
-        lengths, order = sizes[chosen].sort(descending=True, stable=True)
-        length = int(lengths[0])
-        times, covariates, values, blur = (part[chosen[order]] for part in evidence)
-        some = Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
-        return (
-            -log_likelihood(network, some, _spans(lengths, rng)) / len(chosen) * len(sizes) / cells
-        )
-
-    def stage(name: str, steps: int, pool: Tensor, rates: tuple[float, float]) -> Stage[Dynamics]:
-        def losses(network: Dynamics, step: int, rng: torch.Generator) -> list[Tensor]:
-            prior = network.penalty(len(sizes), len(family.rows)) / cells
-            return [loss(network, pool[permutation(len(pool), rng)[:batch]], rng) + prior]
-
-        def optimiser(network: Dynamics) -> torch.optim.Optimizer:
-            weights = [w for name in network.networks for w in getattr(network, name).parameters()]
-            groups = [
-                {"params": network.linear_weights(), "lr": rates[0], "weight_decay": 0.0},
-                {"params": weights, "lr": rates[1], "weight_decay": NETWORK_DECAY},
-            ]
-            return torch.optim.AdamW(groups, betas=(0.8, 0.95), foreach=True)
-
-        return Stage(name, most(steps), optimiser, losses, schedule=hold_and_decay, max_norm=1.0)
-
-    def validate(network: Dynamics) -> float:
-        return float(loss(network, everyone[held], generator(trainer.seed, 1)))
-
-    trainer.run(dynamics, stage("equation", LINEAR_STEPS, everyone[~held], (LINEAR_RATE, 0.0)))
-    outcomes = []
-    for name in ("diffusion", "drift") if judging else ():
-        if name not in parts:
-            continue
-        trial = copy.deepcopy(dynamics)
-        trial.networks += (name,)
-        plan = stage(name, NETWORK_STEPS, everyone[~held], (LINEAR_RATE / 4, NETWORK_RATE))
-        plan = replace(
-            plan,
-            validate=validate,
-            every=NETWORK_ROUND,
-            patience=NETWORK_PATIENCE,
-            average=lambda step: NEWEST_SHARE,
-        )
-        outcome = trainer.run(trial, plan)
-        if outcome.score < validate(dynamics) - MIN_GAIN:
-            dynamics.load_state_dict(trial.state_dict())
-            dynamics.networks = trial.networks
-            outcomes.append(outcome)
-    rates = (LINEAR_RATE / 3, NETWORK_RATE / 8)
-    trainer.run(dynamics, stage("equation, on all tasks", POLISH_STEPS, everyone, rates))
-    return outcomes
-
-
-def _spans(lengths: Tensor, rng: torch.Generator) -> Spans:
-    """Cut some of the records at a random row, after which the equation must forecast them."""
-    share, place = torch.rand(2, len(lengths), generator=rng, dtype=torch.float64)
-    cuts = 1 + (place * (lengths - 1)).long()
-    return Spans(lengths, cuts.where(share < FORECAST_SHARE, lengths))
 
 
 def _all_evidence(model: RecordModel, family: Family) -> tuple[Evidence, Tensor]:

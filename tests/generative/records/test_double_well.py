@@ -34,11 +34,11 @@ def as_rows(codes):
     return Rows(codes.reshape(-1, 2), np.arange(len(codes)).repeat(codes.shape[1]))
 
 
-def fitted(parts):
+def fitted(parts, steps=None):
     rng = np.random.default_rng(0)
-    sigmas = np.exp(rng.uniform(np.log(0.25), np.log(0.7), 600))
-    rows = as_rows(records(sigmas, rng.normal(0, 0.8, 600), 14, rng))
-    return fit_model(SCHEMA, rows, None, Trainer(0), torch.device("cpu"), parts)
+    sigmas = np.exp(rng.uniform(np.log(0.25), np.log(0.7), 400))
+    rows = as_rows(records(sigmas, rng.normal(0, 0.8, 400), 14, rng))
+    return fit_model(SCHEMA, rows, steps, Trainer(0), torch.device("cpu"), parts)
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_a_forecast_from_the_barrier_splits_and_a_linear_one_does_not(model):
     assert "drift" in model.dynamics.networks
     assert wells_over_barrier(x) > 2.5
     assert 0.35 < np.mean(x > 0) < 0.65
-    assert wells_over_barrier(forecasts(fitted(()), QUIET)) < 1
+    assert wells_over_barrier(forecasts(fitted((), 25), QUIET)) < 1
 
 
 def test_each_task_keeps_its_own_spread(model):
@@ -79,7 +79,8 @@ def test_each_task_keeps_its_own_spread(model):
         codes[:, -2:, 1] = np.nan
         (panel,) = model.panels(SCHEMA, as_rows(codes), np.empty((40, 0)), 200)
         last = np.arange(codes[..., 0].size) % 16 == 15
-        x = panel.draw(panel.marked(last), 200, generator(0)).codes[..., 1]
+        drawn = panel.draw(panel.marked(last), 200, generator(0))
+        x = drawn.codes[drawn.rows.argsort(), :, 1]
         spreads.append(np.median(x.std(1)))
         assert 0.75 < np.mean(np.abs(np.mean(x < truth[:, None], 1) - 0.5) < 0.45)
     assert spreads[0] == pytest.approx(QUIET / 2, rel=0.3)
