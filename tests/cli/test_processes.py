@@ -48,6 +48,24 @@ def fit(prior, family, fit=metagen.MetaPrior.fit, **options):
 storage.write, metagen.MetaPrior.fit = write, fit
 runpy.run_module("metagen", run_name="__main__")
 """
+IMPORTS = """
+import sys
+from metagen.cli import main
+
+assert not any(main(["sample", file, "-n", "3"]) for file in sys.argv[1:])
+slow = ("matplotlib", "scipy.integrate", "scipy.stats", "sklearn", "sympy", "torch._dynamo")
+print([name for name in slow if name in sys.modules])
+"""
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def torchrun(line):
+    launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    words = [sys.executable, *f"{launcher} {line}".split()]
+    done = subprocess.run(words, capture_output=True, text=True, env=os.environ | loopback)
+    assert done.returncode == 0, done.stderr
+    return done
 
 
 def test_a_reader_that_stops_early_is_no_error(run):
@@ -98,14 +116,8 @@ def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     pd.read_csv("long.csv", dtype=str).assign(
         note=lambda rows: "n" + rows.index.astype(str), old=lambda rows: rows.age > "45"
     ).to_csv("long.csv", index=False)
-    launcher = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
     Path("watched.py").write_text(WATCHED)
-    line = f"{launcher} -m watched fit long.csv --task site --schema auto --steps 10 -o shared"
-    loopback = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-    done = subprocess.run(
-        [sys.executable, *line.split()], capture_output=True, text=True, env=os.environ | loopback
-    )
-    assert done.returncode == 0, done.stderr
+    done = torchrun("-m watched fit long.csv --task site --schema auto --steps 10 -o shared")
     assert done.stderr.count("wrote shared") == done.stderr.count("'note'") == 1
     assert not Path("shared.checkpoint").exists()
     assert list(Path().glob("writer*")) == [Path("writer0")]
@@ -116,3 +128,18 @@ def test_under_torchrun_the_processes_share_a_fit_and_one_speaks(run):
     shared, alone = (metagen.load(name).log_prob(rows) for name in ("shared", "alone"))
     assert not np.array_equal(shared, alone)  # The second process drew episodes of its own.
     assert shared.mean() == pytest.approx(alone.mean(), abs=0.5)
+
+
+def test_under_torchrun_the_processes_share_the_tasks_of_a_question(run):
+    run(f"{FIT} 1 --schema auto -o table")
+    question = "predict table long.csv --task site --column age -o"
+    torchrun(f"-m metagen {question} shared.csv")
+    run(f"{question} alone.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("shared.csv"), pd.read_csv("alone.csv"), rtol=1e-4)
+
+
+def test_sampling_loads_no_slow_module_that_it_does_not_need(run):
+    run(f"{FIT} 0 --schema auto -o table")
+    files = ["table", "model", SAVED / "format-2" / "tuned-model.safetensors"]
+    done = subprocess.run([sys.executable, "-c", IMPORTS, *files], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "[]", done.stderr

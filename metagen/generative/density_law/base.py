@@ -18,6 +18,7 @@ from metagen.generative.density_law.task import Task
 from metagen.generative.law import Array, Boxes, Index, Rows, Saved
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.registry import PRESETS
+from metagen.generative.presets.validation import thinned
 from metagen.generative.training import Training
 from metagen.nn.trainer import Trainer
 
@@ -42,11 +43,16 @@ class Fitted:
 
     @classmethod
     def of(
-        cls, z: Array, sizes: list[int], steps: int | None, training: Training, trainer: Trainer
+        cls, z: Array, tasks: list[Array], steps: int | None, training: Training, trainer: Trainer
     ) -> "Fitted":
-        """Train on the coordinates `z` (n, d), which hold tasks of the given `sizes` in order."""
-        tensor = torch.as_tensor(z, dtype=torch.float32, device=training.device)
-        network = training.preset.fit(tensor.split(sizes), steps, trainer)
+        """Train on the coordinates `z` (n, d) of the rows of `tasks`, which are codes, in order."""
+        sizes = [len(codes) for codes in tasks]
+        parts = torch.as_tensor(z, dtype=torch.float32, device=training.device).split(sizes)
+        distinct = [
+            thinned(x, torch.tensor(codes, device=x.device))[0]
+            for x, codes in zip(parts, tasks, strict=True)
+        ]
+        network = training.preset.fit(distinct, steps, trainer)
         return cls(network, np.quantile(z, SPAN, axis=0), np.sort(sizes).astype(np.int64))
 
 

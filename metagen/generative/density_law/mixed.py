@@ -65,7 +65,7 @@ class MixedLaw(DensityLaw):
         mixed = MixedParts(encoder)
         z = mixed.effects.fill(encoder, codes, rng, sizes).clip(-FARTHEST, FARTHEST)
         trainer = training.trainer(z.tobytes() + codes.tobytes() + str(sizes).encode())
-        fitted = Fitted.of(z, sizes, training.steps if encoder.varying else 0, training, trainer)
+        fitted = Fitted.of(z, tasks, training.steps if encoder.varying else 0, training, trainer)
         density = training.preset.unadapted(fitted.network)
         inputs = _classifier_inputs(encoder, density, codes, z, training.device)
         mixed.categories = fit_categories(encoder, inputs, sizes, training.steps, trainer)

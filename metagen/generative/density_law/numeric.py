@@ -49,7 +49,7 @@ class NumericLaw(DensityLaw):
         z, _ = encoder.encode(encoder.dequantise(np.concatenate(tasks), rng))
         z = z.clip(-FARTHEST, FARTHEST)
         trainer = training.trainer(z.tobytes() + str(sizes).encode())
-        fitted = Fitted.of(z, sizes, training.steps, training, trainer)
+        fitted = Fitted.of(z, tasks, training.steps, training, trainer)
         return cls(encoder, training.preset, fitted, training.device)
 
     @classmethod

@@ -59,7 +59,9 @@ class Classifier(nn.Module):
         self.sizes, self.constant = [column.trained for column in earlier], own.constant
         self.register_buffer("shares", torch.full((own.trained,), 1 / own.trained).float())
         like = self.shares
-        self.embedding = nn.Parameter(normal((sum(self.sizes) + 1, EMBEDDING), like, rng) / 4)
+        # Scaled on the CPU: as a file is opened, arithmetic would import all of torch._dynamo.
+        draws = normal((sum(self.sizes) + 1, EMBEDDING), like.new_empty(0, device="cpu"), rng)
+        self.embedding = nn.Parameter((draws / 4).to(like))
         self.first = seeded_layer(nn.Linear, dim + EMBEDDING, WIDTH, rng=rng)
         self.last = mlp([WIDTH, own.trained], rng)[0]
         self.context = nn.Parameter(like.new_zeros(2, dim, WIDTH))

@@ -84,7 +84,7 @@ def test_gaps_do_not_straighten_a_curve():
         y=lambda rng, t: (t.x**2 + rng.normal(0, 0.2, len(t))).mask(rng.random(len(t)) < 0.4)
     )
     with pytest.warns(MetagenWarning, match="task"):
-        model = fitted(table, 2).adapt(table, steps=0)
+        model = fitted(table, 2, preset="flow").adapt(table, steps=0)
     z, codes = model.coordinates, model.codes
     y = model.encoder.varying[1].decode(z[:, 1])
     errors = np.abs(y - codes[:, 0] ** 2)[np.isnan(codes[:, 1])]
