@@ -3,7 +3,7 @@
 import math
 import statistics
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 
@@ -115,24 +115,27 @@ def judged(case: Case, **setting: Any) -> dict[str, Any]:
     return {"error": error, "half-width": radius, "seconds": seconds, "warned": bool(caught)}
 
 
-def family(cases: Iterable[tuple[Case, str]], settings: dict[str, dict[str, Any]]) -> list[dict]:
-    """Each setting once on each equation, with a seed of its own."""
-    return [
-        {"equation": name} | {k: judged(case, seed=seed, **each) for k, each in settings.items()}
-        for seed, (case, name) in enumerate(cases)
-    ]
+def family(cases: Sequence[tuple[Case, str]], raced: int) -> dict[str, list[dict[str, Any]]]:
+    """One solve of each equation. The direct solver is slow, and gets only the first `raced`."""
 
+    def solved(count: int, **setting: Any) -> list[dict[str, Any]]:
+        return [
+            {"equation": name} | judged(case, seed=seed, **setting)
+            for seed, (case, name) in enumerate(cases[:count])
+        ]
 
-def families(equations: int, mixtures: int) -> dict:
-    """Under 2,048 paths the NGO fits no guess. The direct solver is about as fast as it can be."""
-    settings = {
-        "NGO": {"method": "ngo"},
-        "NGO, no fit": {"method": "ngo", "paths": 2000, "steps": 12},
-        "direct": {"paths": 1024},
-    }
     return {
-        "manufactured": family((manufactured(FRESH + k) for k in range(equations)), settings),
-        "mixture": family(((mixture(FRESH + k), "50-d") for k in range(mixtures)), settings),
+        "NGO": solved(len(cases), method="ngo"),
+        "NGO, no fit": solved(len(cases), method="ngo", paths=2000, steps=12),
+        "direct": solved(raced, paths=1024),
+    }
+
+
+def families() -> dict:
+    """Under 2,048 paths the NGO fits no guess, and under 1,024 the direct solver saves no time."""
+    return {
+        "manufactured": family([manufactured(FRESH + k) for k in range(30)], raced=5),
+        "mixture": family([(mixture(FRESH + k), "50-d") for k in range(5)], raced=1),
     }
 
 
@@ -144,7 +147,7 @@ def run(quick: bool) -> harness.Outcome:
         direct = _settings(["second-order"], ["antithetic"], [2])
         return contest(case, 0.1, (1, 1), [2], direct), None
     races = {"wells": wells((1, 20), 12), "semi-linear": semilinear(), "costly": costly()}
-    return races | families(24, 5), None
+    return races | families(), None
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The default preset, which shifts each step of a path and measures its error on each equation."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
 
 import torch
 from torch import Tensor
@@ -31,6 +30,8 @@ POOR_GUESS = 0.004  # A remainder over this share of the value calls for a fitte
 PATHS_FOR_A_FIT = 2048  # A user who gives fewer wants an answer sooner than a fit allows.
 STEERED_STIFFNESS = 0.4  # Steered paths start with steps that are no stiffer, to spare a new fit.
 
+Runs = Iterator[tuple[Tensor, OperatorRun]]  # Each with the positions of its points.
+
 
 class DefaultEstimator(Preset):
     """Serves any dimension and any time scale."""
@@ -51,15 +52,12 @@ class DefaultEstimator(Preset):
         self, dynamics: Dynamics, paths: int | None, steps: int | None, seed: int
     ) -> Estimate:
         """Raises `Unsolved` if most paths from some point explode."""
-        search = LinearSearch if dynamics.linear else SweepSearch
         settings = Settings(Networks(self.weights, self.guess), paths, steps, seed)
-        points, dim = dynamics.x.shape
-        positions = torch.arange(points, device=dynamics.x.device)
-        together = max(1, CHUNK // (2 * search.trial_paths(dim) * dim))
-        blocks = (_runs(search, dynamics, rows, settings) for rows in positions.split(together))
+        positions = torch.arange(len(dynamics.x), device=dynamics.x.device)
+        runs = _linear_runs if dynamics.linear else _semilinear_runs
         parts = []
         caveats = []
-        for rows, run in chain.from_iterable(blocks):
+        for rows, run in runs(dynamics, settings):
             if (failed := run.lost > MAX_LOST).any():
                 raise Unsolved(
                     "most of the NGO's paths from one point exploded, or met NaN or infinity: "
@@ -72,43 +70,48 @@ class DefaultEstimator(Preset):
         return Estimate(joined(parts), list(dict.fromkeys(caveats)))
 
 
-def _runs(
-    kind: type[Search], dynamics: Dynamics, rows: Tensor, settings: Settings
-) -> Iterator[tuple[Tensor, OperatorRun]]:
-    """Yield some of the `rows` and their run. A point whose guess is poor gets a fitted one."""
-    search = kind(dynamics.at(rows), settings)
-    trial = search.first_run()
-    left = torch.ones_like(rows, dtype=torch.bool)
-    for index in _poorly_guessed(trial, settings.paths):
-        point = rows[index, None]
-        if (run := _steered(dynamics.at(point), settings, trial, index)) is not None:
-            left[index] = False
-            yield point, run
-    if left.all():
-        yield rows, search.refined(trial)
-    elif left.any():
-        search = kind(dynamics.at(rows[left]), settings)
-        yield rows[left], search.refined(search.first_run())
+def _blocks(dynamics: Dynamics, kind: type[Search]) -> Sequence[Tensor]:
+    """The points' positions, in groups whose trials fit in the cache together."""
+    points, dim = dynamics.x.shape
+    together = max(1, CHUNK // (2 * kind.trial_paths(dim) * dim))
+    return torch.arange(points, device=dynamics.x.device).split(together)
 
 
-def _poorly_guessed(trial: OperatorRun, paths: int | None) -> list[int]:
-    """The points at which a fit is worth its cost. A linear equation has no remainder, so none."""
-    if paths is not None and paths < PATHS_FOR_A_FIT:
-        return []
-    return (~(trial.remainder <= POOR_GUESS * trial.size)).nonzero()[:, 0].tolist()
+def _linear_runs(dynamics: Dynamics, settings: Settings) -> Runs:
+    for rows in _blocks(dynamics, LinearSearch):
+        yield rows, LinearSearch(dynamics.at(rows), settings).result()
+
+
+def _semilinear_runs(dynamics: Dynamics, settings: Settings) -> Runs:
+    """A point that the networks guess poorly gets a fitted guess, and a run of its own."""
+    may_fit = settings.paths is None or settings.paths >= PATHS_FOR_A_FIT
+    for rows in _blocks(dynamics, SweepSearch):
+        search = SweepSearch(dynamics.at(rows), settings)
+        left = torch.ones_like(rows, dtype=torch.bool)
+        if may_fit:
+            probe = search.probe()
+            good = probe.remainder <= POOR_GUESS * probe.size
+            for index in (~good).nonzero()[:, 0].tolist():
+                point = rows[index, None]
+                if (run := _steered(dynamics.at(point), settings, probe, index)) is not None:
+                    left[index] = False
+                    yield point, run
+        if left.all():
+            yield rows, search.result()
+        elif left.any():
+            yield rows[left], SweepSearch(dynamics.at(rows[left]), settings).result()
 
 
 def _steered(
     dynamics: Dynamics, settings: Settings, sweep: OperatorRun, index: int
 ) -> OperatorRun | None:
-    """The run with a fitted guess, if that improves on entry `index` of the `sweep`'s trial."""
+    """The run with a fitted guess, if that improves on entry `index` of the `sweep`."""
     least_steps = sweep.steps * sweep.stiffness[index].nan_to_num(0, 0).item() / STEERED_STIFFNESS
     search = SteeredSearch(dynamics, settings, min(int(least_steps), STABLE_STEPS))
     try:
-        trial = search.first_run()
-        if trial.remainder > sweep.remainder[index]:
+        if search.first_run.remainder > sweep.remainder[index]:
             return None
-        return search.refined(trial)
+        return search.result()
     except Unfitted:
         return None
 

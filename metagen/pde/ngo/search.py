@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -103,9 +103,14 @@ class Search(Refinement[OperatorRun]):
             steps = max(steps, self.steps_per_cell * cells)
         return steps + steps % 2
 
+    @cached_property
     def first_run(self) -> OperatorRun:
-        """The trial from which `refined` goes on."""
+        """The trial from which the search goes on."""
         return self.run(self.first_steps())
+
+    def result(self) -> OperatorRun:
+        """The last run of the search."""
+        return self.refined(self.first_run)
 
     def hopeless(self, run: OperatorRun) -> bool:
         return run.steps >= STABLE_STEPS and bool(run.lost.max() > MAX_LOST)
@@ -162,10 +167,10 @@ class LinearSearch(Search):
     def trial_paths(dim: int) -> int:
         return TRIAL_PATHS if dim <= linear.MAX_BASE_DIM else 2 * MIN_PAIRS
 
-    def first_run(self) -> OperatorRun:
+    def result(self) -> OperatorRun:
         if self.given_paths and self.given_steps:  # A trial would decide nothing.
             self.paths = self.given_paths
-        return super().first_run()
+        return super().result()
 
     def run(self, steps: int) -> OperatorRun:
         sample = partial(linear.sample, self.dynamics, self.networks.step, steps)
@@ -192,6 +197,11 @@ class SweepSearch(Search):
     def trial_paths(dim: int) -> int:
         paths = min(max(TRIAL_NUMBERS // dim, MIN_TRIAL_PATHS), TRIAL_PATHS)
         return paths - paths % 2
+
+    def probe(self) -> OperatorRun:
+        """The cheapest run whose remainder shows how good the guess is. The search reuses it."""
+        steps = self.first_steps() // 2
+        return self._coarse(steps) if steps >= self.least_steps else self.first_run
 
     def run(self, steps: int) -> OperatorRun:
         coarse = self._coarse(steps // 2)
