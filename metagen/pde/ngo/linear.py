@@ -16,11 +16,18 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.montecarlo.chunks import CHUNK
 from metagen.pde.montecarlo.noise import SCRAMBLINGS, Antithetic, Sobol
 from metagen.pde.montecarlo.schemes import OVERFLOW
-from metagen.pde.ngo.scheme import Paths, StepNetwork, coarsened, simulate
+from metagen.pde.ngo.scheme import Paths, StepNetwork, coarse_pairs, coarsened, simulate
 
 MAX_BASE_DIM = 128  # Past it, the base's matrices cost more than they save.
 COST_RATIO = 150  # Of a path of a costly drift to a draw of the base, roughly.
-THINNING = 4  # One pair of paths in this many also runs on the coarser grid.
+SLOPE_RIDGE = 1e-4  # For a drift's slope along a direction in which the paths hardly spread.
+JITTER = 1e-10  # Gives a singular covariance a Cholesky factor.
+TINY = 1e-200
+USEFUL = 0.8  # A base that leaves a larger share of the variance does not repay its draws.
+# Draws of the base for each pair of paths. A small run may take more, up to `SPARE_DRAWS` in all.
+MIN_DRAWS = 2
+MAX_DRAWS = 64
+SPARE_DRAWS = 2**13
 
 
 @dataclass(frozen=True)
@@ -35,19 +42,22 @@ class GaussianBase:
     def fit(cls, dynamics: Dynamics, paths: Paths) -> "GaussianBase":
         """Regress the drift on the state, over all the nodes of each point's paths."""
         points, dim = dynamics.x.shape
-        y, drift = (each[1:].unflatten(1, (points, -1)) for each in (paths.y, paths.drift))
+        y = paths.y[1:].unflatten(1, (points, -1))
+        drift = paths.drift[1:].unflatten(1, (points, -1))
         mean = y[-1].mean(1, keepdim=True)
-        y, drift = (
-            (each - each.mean(2, keepdim=True)).transpose(0, 1).flatten(1, 2) for each in (y, drift)
-        )
-        gram, h = (y.mT @ y).double(), paths.times.diff()
-        slope = torch.linalg.solve_ex(_ridged(gram, 1e-4), (y.mT @ drift).double())[0].to(y)
-        middles, identity = paths.times[:-1] + h / 2, torch.eye(dim).to(y)
+        y = _centred_over_nodes(y)
+        drift = _centred_over_nodes(drift)
+        gram = _ridged((y.mT @ y).double(), SLOPE_RIDGE)
+        slope = torch.linalg.solve_ex(gram, (y.mT @ drift).double())[0].to(y)
+
+        h = paths.times.diff()
+        middles = paths.times[:-1] + h / 2
+        identity = torch.eye(dim).to(y)
         noise = torch.stack([dynamics.factor(s, identity).times(identity) for s in middles])
         left = (dynamics.duration - middles)[:, None, None, None]
         loadings = noise[:, None] @ torch.linalg.matrix_exp(left * slope.nan_to_num(0, 0, 0))
         covariance = torch.tensordot(h.double(), loadings.double().mT @ loadings.double(), 1)
-        return cls(mean, loadings, torch.linalg.cholesky_ex(_ridged(covariance, 1e-10))[0].to(y))
+        return cls(mean, loadings, torch.linalg.cholesky_ex(_ridged(covariance, JITTER))[0].to(y))
 
     def driven_by(self, dw: Tensor) -> Tensor:
         """The ends (points, count, dim) for the increments (steps, count, dim)."""
@@ -74,7 +84,7 @@ def sample(
     paths = simulate(dynamics, network, times, draws)
     paid, lost = (_paired(each, points) for each in payouts(dynamics, paths))
     with torch.no_grad():
-        few = min(max(pairs // THINNING, 32), pairs)
+        few = coarse_pairs(pairs)
         shared = draws.unflatten(1, (2, -1))[:, :, :few].flatten(1, 2)
         # With the network on both grids, their errors could cancel by chance.
         coarse = payouts(dynamics, simulate(dynamics, None, *coarsened(times, shared)))[0]
@@ -88,7 +98,9 @@ def sample(
 
 def payouts(dynamics: Dynamics, paths: Paths) -> tuple[Tensor, Tensor]:
     """Each path's discounted payoff and source by the trapezoid rule, and whether it exploded."""
-    times, y, equation = paths.times, paths.y, dynamics.equation
+    equation = dynamics.equation
+    times = paths.times
+    y = paths.y
     lost = ~(y.detach().abs().amax((0, 2)) < OVERFLOW)
     if lost.any():
         y = y.where(~lost[:, None], y[0])
@@ -118,32 +130,61 @@ def payouts(dynamics: Dynamics, paths: Paths) -> tuple[Tensor, Tensor]:
 
 def _control(dynamics: Dynamics, paths: Paths, paid: Tensor, rng: torch.Generator) -> Tensor:
     """A term of mean zero that moves with `paid`: the base's payoff less that of other draws."""
-    (points, pairs), base = paid.shape, GaussianBase.fit(dynamics, paths)
+    points, pairs = paid.shape
+    base = GaussianBase.fit(dynamics, paths)
+    twin = _paired(_payoffs(dynamics, base.driven_by(paths.dw[:, : 2 * pairs])), points)
 
-    def payoff(ends: Tensor) -> Tensor:
-        return dynamics.payoff(ends.flatten(0, 1)).nan_to_num(0, 0, 0).reshape(points, -1)
-
-    twin = _paired(payoff(base.driven_by(paths.dw[:, : 2 * pairs])), points)
     # Each half of the pairs takes its slope from the other half, which keeps the mean at zero.
-    a, b = (each.unflatten(1, (2, -1)).double() for each in (twin, paid))
-    a, b = (each - each.mean(-1, keepdim=True) for each in (a, b))
-    slope = ((a * b).sum(-1) / a.square().sum(-1)).nan_to_num(0, 0, 0).flip(1)[..., None]
-    explained, rest = (slope * a).square().sum((1, 2)), (b - slope * a).square().sum((1, 2))
-    helps = rest < 0.8 * b.square().sum((1, 2))
+    control = _centred_halves(twin)
+    target = _centred_halves(paid)
+    slope = (control * target).sum(-1) / control.square().sum(-1)
+    slope = slope.nan_to_num(0, 0, 0).flip(1)[..., None]
+    explained = (slope * control).square().sum((1, 2))
+    rest = (target - slope * control).square().sum((1, 2))
+    helps = rest < USEFUL * target.square().sum((1, 2))
     if not helps.any():
         return torch.zeros_like(paid)
+
     # The cheapest split of the variance, in draws for each pair. An exact base would take no end.
     best = (COST_RATIO * explained / rest)[helps].max().sqrt()
-    count = math.ceil(pairs * best.clamp(2, max(64, 2**13 // pairs)).item())
-    (groups, size), room = Sobol.layout(count), max(CHUNK // (SCRAMBLINGS * base.mean.numel()), 1)
-    noise, piece = Sobol(groups, base.mean, rng), min(size, 1 << (room.bit_length() - 1))
-    pieces = (payoff(base.ends(next(noise.draws(piece, 1)))) for _ in range(size // piece))
-    means = torch.stack([each.view(points, piece, groups).mean(1) for each in pieces]).mean(0)
+    draws = best.clamp(MIN_DRAWS, max(MAX_DRAWS, SPARE_DRAWS // pairs)).item()
+    means = _base_means(dynamics, base, math.ceil(pairs * draws), rng)
+
     # Spread the scramblings' errors over the pairs, so that the pairs' variance includes them.
+    groups = means.shape[1]
     mean = means.mean(1, keepdim=True)
     errors = (means - mean)[:, torch.arange(pairs) % groups] * math.sqrt(pairs / (groups - 1))
     level = mean + errors - errors.mean(1, keepdim=True)
     return (helps[:, None, None] * slope * (twin - level).unflatten(1, (2, -1))).flatten(1).to(paid)
+
+
+def _base_means(dynamics: Dynamics, base: GaussianBase, draws: int, rng: torch.Generator) -> Tensor:
+    """The base's mean payoff in each scrambling of about `draws` Sobol points, (points, groups)."""
+    groups, size = Sobol.layout(draws)
+    room = max(CHUNK // (SCRAMBLINGS * base.mean.numel()), 1)
+    piece = min(size, 1 << (room.bit_length() - 1))  # A power of two, which divides `size`.
+    noise = Sobol(groups, base.mean, rng)
+    means = []
+    for _ in range(size // piece):
+        payoffs = _payoffs(dynamics, base.ends(next(noise.draws(piece, 1))))
+        means.append(payoffs.view(-1, piece, groups).mean(1))
+    return torch.stack(means).mean(0)
+
+
+def _payoffs(dynamics: Dynamics, ends: Tensor) -> Tensor:
+    """At the base's `ends` (points, count, dim), which may lie where the payoff is undefined."""
+    return dynamics.payoff(ends.flatten(0, 1)).nan_to_num(0, 0, 0).reshape(len(ends), -1)
+
+
+def _centred_over_nodes(values: Tensor) -> Tensor:
+    """(nodes, points, paths, dim), less each node's mean, as (points, nodes · paths, dim)."""
+    return (values - values.mean(2, keepdim=True)).transpose(0, 1).flatten(1, 2)
+
+
+def _centred_halves(values: Tensor) -> Tensor:
+    """(points, pairs) as (points, 2, pairs / 2), less each half's mean."""
+    halves = values.unflatten(1, (2, -1)).double()
+    return halves - halves.mean(-1, keepdim=True)
 
 
 def _paired(values: Tensor, points: int) -> Tensor:
@@ -152,4 +193,4 @@ def _paired(values: Tensor, points: int) -> Tensor:
 
 
 def _ridged(gram: Tensor, strength: float) -> Tensor:
-    return gram + torch.diag_embed(strength * gram.diagonal(0, -2, -1) + 1e-200)
+    return gram + torch.diag_embed(strength * gram.diagonal(0, -2, -1) + TINY)

@@ -59,13 +59,16 @@ class NGO(storage.Saveable):
     points can be drawn without calling the true drift, so many of them serve as a control variate.
     For a semi-linear equation, u and z are regressed backwards along the paths on the second
     network's features. The source is linearised around that guess, so the error is of second order
-    in the guess's.
+    in the guess's. Where a trial puts that error over 0.4% of the value, u and z are regressed anew
+    on the gradients of the equation's own payoff and source, and that guess steers the paths. This
+    needs functions with no jump in the state, and `paths` that are not given or are 2,048 or more.
 
     Unless `paths` is given, it aims for a standard error of 0.3% of the value with up to 100,000
-    paths, or 0.2% with up to 16,384 if the equation is semi-linear. Unless `steps` is given, it
-    takes up to 512, until their bias is about as small. `bias` adds a third of the gap from a grid
-    of half the steps, an estimate of what the linearised source leaves out, and an allowance for
-    the first network's own error, which grows with the stiffness of a step.
+    paths, or 0.2% with up to 16,384 if the equation is semi-linear. Steered paths aim for 0.25%,
+    and are fewer, the more their steps and coordinates. Unless `steps` is given, it takes up to
+    512, until their bias is about as small. `bias` adds a third of the gap from a grid of half the
+    steps, an estimate of what the linearised source leaves out, and an allowance for the first
+    network's own error, which grows with the stiffness of a step.
 
     It warns if a step is stiffer than those of its training; if the step or the source adds a bias
     of over 2% of a payout; if paths explode or few of them pay; if a semi-linear equation's

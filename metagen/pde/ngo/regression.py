@@ -16,7 +16,15 @@ from metagen.pde.ngo.scheme import Paths, noise_unit
 
 WIDTH = 16
 OUTPUTS = 10
-RIDGE = 1e-3
+RIDGE = 1e-3  # Of a Gram matrix's diagonal, for features that are nearly collinear.
+MAX_LEVERAGE = 0.9  # A path that decides its own fit gets a bounded prediction.
+MAX_GRADIENT = 4  # Of its typical size, as an input of the network,
+MAX_DEVIATIONS = 5  # and of a summary of the state. Both keep outliers from deciding a fit.
+PATHS_PER_COORDINATE = 8  # With fewer, a fit to the whole state is mostly noise.
+# Which of the network's outputs serve what. The first four gate vectors of the gradient's fit.
+FOR_VALUE = slice(4, 7)
+FOR_SQUARES = slice(7, 9)
+FOR_RIDGE = 9
 TINY = 1e-30
 
 
@@ -56,7 +64,8 @@ def left_out(
     """
     weighted = features if weights is None else features * weights
     left, right = (each.flatten(-2).movedim(0, -2) for each in (weighted, features))
-    gram, loads = (left @ right.mT).double(), (weighted * targets).sum(-1).movedim(0, -2).double()
+    gram = (left @ right.mT).double()
+    loads = (weighted * targets).sum(-1).movedim(0, -2).double()
     sizes = gram.detach().diagonal(0, -2, -1)
     inverse = torch.linalg.inv_ex(gram + torch.diag_embed(RIDGE * sizes + ridge))[0]
     slopes = (inverse @ (loads.sum(-1, keepdim=True) - loads)).to(features)
@@ -69,13 +78,15 @@ def controlled(samples: Tensor, controls: Tensor) -> Tensor:
     The controls have mean zero, and so has what is taken off, since each path's slopes are fitted
     to the others alone. The shrinking in `left_out` would favour one side of a skewed control.
     """
-    design, targets = controls.movedim(0, -1).double(), samples.double()[..., None]
+    design = controls.movedim(0, -1).double()
+    targets = samples.double()[..., None]
     gram = design.mT @ design
     ridge = torch.diag_embed(RIDGE * gram.detach().diagonal(0, -2, -1) + TINY)
     solved = design @ torch.linalg.inv_ex(gram + ridge)[0]
-    targets, leverage = targets - targets.mean(1, keepdim=True), vecdot(solved, design)
+    targets = targets - targets.mean(1, keepdim=True)
+    leverage = vecdot(solved, design)
     fitted = (solved @ (design.mT @ targets))[..., 0] - leverage * targets[..., 0]
-    return samples - (fitted / (1 - leverage).clamp_min(0.1)).to(samples)
+    return samples - (fitted / (1 - leverage).clamp_min(1 - MAX_LEVERAGE)).to(samples)
 
 
 class Basis:
@@ -86,7 +97,8 @@ class Basis:
     """
 
     def __init__(self, dynamics: Dynamics, paths: Paths, network: FeatureNetwork | None) -> None:
-        self.points, self.scale = len(dynamics.x), noise_unit(dynamics)
+        self.points = len(dynamics.x)
+        self.scale = noise_unit(dynamics)
         with torch.no_grad():
             y = paths.y[1:].unflatten(1, (self.points, -1))
             centre = y.mean(2, keepdim=True)
@@ -99,7 +111,8 @@ class Basis:
             payoffs = dynamics.payoff(ahead.flatten(0, -2)).view(ahead.shape[:-1])
             gradients = derivative(payoffs, ahead).nan_to_num(0, 0, 0)
         self.final_gradient = gradients[-1].flatten(0, -2)
-        self.x, q = x[:-1], gradients[:-1] * self.scale
+        self.x = x[:-1]
+        q = gradients[:-1] * self.scale
         self.q = q / _size(q)
         self.trend = self.q.mean(2, keepdim=True).expand_as(q)
         summaries = [payoffs.detach()[:-1].nan_to_num(0, 0, 0), vecdot(self.x, self.x)]
@@ -109,7 +122,9 @@ class Basis:
         if network is not None:
             left = self.left[..., None]
             shared = [*self.summaries[..., None], left, left.new_tensor(q.shape[-1] ** -0.5)]
-            inputs = torch.broadcast_tensors(self.x, self.q.clamp(-4, 4), self.trend, *shared)
+            inputs = torch.broadcast_tensors(
+                self.x, self.q.clamp(-MAX_GRADIENT, MAX_GRADIENT), self.trend, *shared
+            )
             self.learned = network(torch.stack(inputs))
 
     def fit_gradient(self, node: int, targets: Tensor, weights: Tensor) -> Tensor:
@@ -123,11 +138,13 @@ class Basis:
         level = shares.mT @ t
         fitted = level - shares * (t - level)
         if node:
-            x, q, payoff = self.x[node - 1], self.q[node - 1], self.summaries[0, node - 1]
+            x = self.x[node - 1]
+            q = self.q[node - 1]
+            payoff = self.summaries[0, node - 1]
             features = [x, q, q * payoff[..., None]]
             if len(learned := self.learned[:, node - 1]):
                 gated = (q, q, x, self.trend[node - 1])
-                features += [*map(torch.mul, learned, gated), *learned[4:7]]
+                features += [*map(torch.mul, learned, gated), *learned[FOR_VALUE]]
             design = torch.stack(features)
             shared = left_out(
                 design - shares.mT @ design, t - level, shares, x.shape[-1] / x.shape[-2]
@@ -141,10 +158,11 @@ class Basis:
         level = t.mean(-1, keepdim=True)
         if not node:
             return level.expand_as(t).flatten()
-        x, summaries = self.x[node - 1], self.summaries[:, node - 1]
+        x = self.x[node - 1]
+        summaries = self.summaries[:, node - 1]
         p = (gradient * self.scale).view_as(x)
         along = torch.stack([vecdot(p, x), vecdot(p.mean(1, keepdim=True), x)])
-        learned = self.learned[4:7, node - 1].mean(-1)
+        learned = self.learned[FOR_VALUE, node - 1].mean(-1)
         features = _standardised(torch.cat([summaries, summaries[:1] ** 2, along, learned]))
         fitted = level + left_out(features[..., None], (t - level)[..., None])[..., 0]
         # A guess outside the values seen could leave the range where the source is defined.
@@ -162,21 +180,26 @@ class Basis:
             The controls of degree one, and those of degrees two and three: (count, points, paths).
         """
         e, z, weights = (each.unflatten(1, (self.points, -1)) for each in (noise, z, weights))
-        z, squares, dim = z / _size(z.detach()), e.square() - 1, e.shape[-1]
-        along, length, radial = vecdot(e, z), vecdot(z, z), squares.sum(-1)
+        dim = e.shape[-1]
+        z = z / _size(z.detach())
+        squares = e.square() - 1
+        along = vecdot(e, z)
+        length = vecdot(z, z)
+        radial = squares.sum(-1)
         ridge = (along.square() - length) / dim
         cubics = [along * (ridge - 2 * length / dim) / (length + dim / 10), along * (radial - 2)]
         plain = torch.stack([along, radial, ridge, *cubics, vecdot(e * (squares - 2), z)]) * weights
         # At the first node, all the paths are in one state and there are no features.
-        e, squares, weights, x = e[1:], squares[1:], weights[1:], self.x
+        e, squares, weights = (each[1:] for each in (e, squares, weights))
+        x = self.x
         gated = plain[:3, 1:] * self.summaries[0]
         first = [gated[0], vecdot(e, x) * weights, vecdot(e, self.q) * weights]
         higher = [*gated[1:], *plain[1:3, 1:] * self.left]
         higher.append((vecdot(e, x).square() - vecdot(x, x)) * weights)
         if len(self.learned):
-            first.append(vecdot(e, self.learned[4]) * weights)
-            higher += [*vecdot(self.learned[7:9], squares) * weights]
-            higher.append(plain[2, 1:] * self.learned[9].mean(-1))
+            first.append(vecdot(e, self.learned[FOR_VALUE][0]) * weights)
+            higher += [*vecdot(self.learned[FOR_SQUARES], squares) * weights]
+            higher.append(plain[2, 1:] * self.learned[FOR_RIDGE].mean(-1))
         linear, rest = (torch.stack(each).sum(1) for each in (first, higher))
         return torch.cat([plain[:1].sum(1), linear]), torch.cat([plain[1:].sum(1), rest])
 
@@ -187,7 +210,7 @@ def _coupling(x: Tensor, targets: Tensor, shares: Tensor) -> Tensor | float:
     Most equations have no use for it, so it is scaled by how well it predicts left-out paths.
     """
     paths, dim = x.shape[-2:]
-    if 8 * dim > paths:
+    if PATHS_PER_COORDINATE * dim > paths:
         return 0.0
     x = x - shares.mT @ x
     weighted = shares * x
@@ -206,6 +229,7 @@ def _size(values: Tensor) -> Tensor:
 
 
 def _standardised(values: Tensor) -> Tensor:
-    """Centred and scaled over each point's paths, and held within five deviations."""
+    """Centred and scaled over each point's paths, and held within `MAX_DEVIATIONS`."""
     values = values - values.mean(-1, keepdim=True)
-    return (values * (values.square().mean(-1, keepdim=True) + TINY).rsqrt()).clamp(-5, 5)
+    values = values * (values.square().mean(-1, keepdim=True) + TINY).rsqrt()
+    return values.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS)

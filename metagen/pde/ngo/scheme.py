@@ -19,6 +19,8 @@ from metagen.pde.montecarlo.schemes import OVERFLOW
 WIDTH = 24
 MAX_STIFFNESS = 0.8  # Of a step, in training.
 STIFFNESS_PATHS = 32  # From each point, on which the stiffness is measured.
+THINNING = 4  # The gap needs less precision than the value, so one pair in this many measures it,
+MIN_COARSE_PAIRS = 32  # and at least this many.
 MIN_LENGTH = 0.05  # Added to a move's squared length: a short move gives a noisy secant slope.
 MAX_SLOPE = 0.5  # Keeps the Newton step well away from its pole, at a slope of 2.
 MIN_SQUARED_SIZE = 1e-12  # The square root has no derivative at zero.
@@ -165,6 +167,11 @@ def simulate(
 
     integrate([advance], times, (draw.repeat(len(dynamics.x), 1) for draw in noise))
     return Paths.through(times, states, torch.stack(increments))
+
+
+def coarse_pairs(pairs: int) -> int:
+    """How many of the `pairs` of paths also run on the grid of half the steps."""
+    return min(max(pairs // THINNING, MIN_COARSE_PAIRS), pairs)
 
 
 def coarsened(times: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,9 @@ from metagen.pde.ngo.scheme import StepNetwork, noise_unit, simulate
 from metagen.stochastic.girsanov import log_weight
 from metagen.stochastic.seeding import normal
 
+MAX_OUTWARD_SLOPE = 0.5  # Over the duration: b is seldom linear as far out as more would lead.
+MAX_LOG_TILT = 2  # Of a path's weight in one regression, so that a few paths cannot decide it.
+
 
 class Networks(NamedTuple):
     """The default operator's two networks. None leaves the analytic part alone."""
@@ -79,7 +82,9 @@ class Sweep:
         pairs: int,
         rng: torch.Generator,
     ) -> None:
-        self.dynamics, self.proposal, x = dynamics, proposal, dynamics.x
+        self.dynamics = dynamics
+        self.proposal = proposal
+        x = dynamics.x
         guided = dynamics.with_drift(
             lambda s, y: dynamics.drift(s, y) + dynamics.factor(s, y).times(proposal(y))
         )
@@ -91,7 +96,8 @@ class Sweep:
 
     def sample(self) -> dict[str, Tensor]:
         """Tensors (points, pairs), whose means are the estimate's `value` and its diagnostics."""
-        points, h = len(self.values), self.paths.times.diff().detach()[:, None]
+        points = len(self.values)
+        h = self.paths.times.diff().detach()[:, None]
         rates = (h * self.starts.alpha).square().mean(0).view(points, -1).median(1).values.sqrt()
         found = {
             "value": self.values,
@@ -110,13 +116,14 @@ class Sweep:
         By Itô's isometry, the variance of `spread` is at least ∫|z − ẑ|² ds, and what a path has
         yet to leave unexplained has the mean u − û. So the source is read at errors of those sizes.
         """
-        (times, y, _, dw), nodes = self.paths, self.starts
+        times, y, _, dw = self.paths
+        nodes = self.starts
         spread = self.spread / self._discounts.mean(0)
         unit = torch.nn.functional.normalize
         dz = unit(unit(nodes.z, dim=-1) + unit(dw, dim=-1), dim=-1) * spread[:, None]
-        du, dz = self.residuals.flip(0).cumsum(0).flip(0), dz / times[-1].sqrt()
-        u, z = nodes.u + du, nodes.z + dz
-        moved = torch.stack(list(map(self._source, times, y, u, z)))
+        dz = dz / times[-1].sqrt()
+        du = self.residuals.flip(0).cumsum(0).flip(0)
+        moved = torch.stack(list(map(self._source, times, y, nodes.u + du, nodes.z + dz)))
         rest = moved - nodes.f - nodes.alpha * du - vecdot(nodes.beta, dz)
         total = times.diff() @ (self._discounts * rest.abs().nan_to_num(0, 0))
         return total.view_as(self.values)
@@ -124,17 +131,20 @@ class Sweep:
     @torch.no_grad()
     def better_proposal(self) -> AffineProposal:
         """The b₀ that is closest to ∂f/∂z where the weighted paths went, with one slope a point."""
-        points, y = len(self.values), self.paths.y[:-1]
+        points = len(self.values)
+        y = self.paths.y[:-1]
         shares = (self.paths.times.diff()[:, None, None] * self.weights.sqrt())[..., None]
         shares = shares / shares.sum((0, 2), keepdim=True)
         b = self.starts.beta + torch.stack([self.proposal(each) for each in y])
         scale = noise_unit(self.dynamics)
-        b, x = b.unflatten(1, (points, -1)), (y / scale).unflatten(1, (points, -1))
-        level, centre = ((shares * each).sum((0, 2))[:, None] for each in (b, x))
+        b = b.unflatten(1, (points, -1))
+        x = (y / scale).unflatten(1, (points, -1))
+        level = (shares * b).sum((0, 2))[:, None]
+        centre = (shares * x).sum((0, 2))[:, None]
         x = x - centre
         slope = (shares * x * b).sum((0, 2, 3)) / (shares * x * x).sum((0, 2, 3))
-        # An outward slope is capped, as b is seldom linear as far out as it would lead the paths.
-        slope = slope.nan_to_num(0, 0, 0).clamp_max(0.5 / self.paths.times[-1])[:, None, None]
+        steepest = MAX_OUTWARD_SLOPE / self.paths.times[-1]
+        slope = slope.nan_to_num(0, 0, 0).clamp_max(steepest)[:, None, None]
         return AffineProposal((level - slope * centre).nan_to_num(0, 0, 0), slope / scale)
 
     def _backward(self, basis: Basis) -> tuple[Node, Node]:
@@ -143,17 +153,21 @@ class Sweep:
         The gradient p = ∇u solves the adjoint equation, so its targets are far quieter than the
         usual u·dW/h. They are one step of that equation from the guess at the next node.
         """
-        dynamics, (times, y, _, dw) = self.dynamics, self.paths
-        u, p = dynamics.payoff(y[-1]), basis.final_gradient
+        dynamics = self.dynamics
+        times, y, _, dw = self.paths
+        u = dynamics.payoff(y[-1])
+        p = basis.final_gradient
         starts: list[Node] = []
         ends: list[Node] = []
         for n in reversed(range(len(dw))):
-            s, h, later = times[n], times[n + 1] - times[n], dynamics.just_before(times[n + 1])
+            s = times[n]
+            h = times[n + 1] - s
+            later = dynamics.just_before(times[n + 1])
             fresh = not starts or dynamics.timeline.nudge
             ends.append(end := self._node(later, y[n + 1], u, p) if fresh else starts[-1])
             with torch.no_grad():
                 pull = self._pull(later, y[n + 1], end, p) + end.alpha[:, None] * p
-                tilt = log_weight(end.beta, dw[n], h).clamp(-2, 2).exp()
+                tilt = log_weight(end.beta, dw[n], h).clamp(-MAX_LOG_TILT, MAX_LOG_TILT).exp()
             p = basis.fit_gradient(n, p + h.detach() * pull, tilt)
             z = dynamics.factor(s, y[n]).transposed_times(p)
             u = basis.fit_value(n, end.u + h * end.f - vecdot(z, dw[n]), p)
@@ -162,8 +176,11 @@ class Sweep:
 
     def _newton_step(self, basis: Basis, end: Node) -> None:
         """Solve the linear equation for u − û, with α and β held over each step."""
-        start, h, points = self.starts, self.paths.times.diff()[:, None], len(self.dynamics.x)
-        alpha, beta = start.alpha, start.beta
+        points = len(self.dynamics.x)
+        h = self.paths.times.diff()[:, None]
+        start = self.starts
+        alpha = start.alpha
+        beta = start.beta
         logs = log_weight(beta, self.paths.dw, h)
         dw = self.paths.dw - beta * h[..., None]  # A Brownian increment under the weights.
         first, last = (
@@ -182,7 +199,9 @@ class Sweep:
     def _node(self, s: Tensor, y: Tensor, u: Tensor, p: Tensor) -> Node:
         dynamics = self.dynamics
         z = dynamics.factor(s, y).transposed_times(p)
-        expansion, rate, b = linearise(dynamics, s, y, u, z), dynamics.rate(s, y), self.proposal(y)
+        expansion = linearise(dynamics, s, y, u, z)
+        rate = dynamics.rate(s, y)
+        b = self.proposal(y)
         u = u + (expansion.u - u).detach()  # It differs only where the source is undefined at û.
         f = expansion.f - rate * expansion.u - vecdot(b, expansion.z)
         return Node(u, z, f, expansion.df_du - rate.detach(), expansion.df_dz - b.detach())
@@ -193,11 +212,13 @@ class Sweep:
 
     def _pull(self, s: Tensor, y: Tensor, node: Node, p: Tensor) -> Tensor:
         """The gradient in y of f − r·u + μ·p, with the guess held."""
-        dynamics, u, z, p = self.dynamics, node.u.detach(), node.z.detach(), p.detach()
+        dynamics = self.dynamics
+        u = node.u.detach()
         with torch.enable_grad():
             y = y.detach().requires_grad_()
-            terms = dynamics.source(s, y, u, z) - dynamics.rate(s, y) * u
-            return derivative(terms + vecdot(dynamics.drift(s, y), p), y).nan_to_num(0, 0, 0)
+            terms = dynamics.source(s, y, u, node.z.detach()) - dynamics.rate(s, y) * u
+            terms = terms + vecdot(dynamics.drift(s, y), p.detach())
+            return derivative(terms, y).nan_to_num(0, 0, 0)
 
 
 def _stacked(nodes: list[Node]) -> Node:

@@ -16,11 +16,9 @@ from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.equations.linearisation import Linearisation, linearise
 from metagen.pde.ngo.guess import Value
 from metagen.pde.ngo.regression import controlled
-from metagen.pde.ngo.scheme import LearnedScheme, Paths, State, coarsened
+from metagen.pde.ngo.scheme import LearnedScheme, Paths, State, coarse_pairs, coarsened
 from metagen.stochastic.seeding import normal
 
-THINNING = 4  # One pair of paths in this many also runs on the coarser grid,
-MIN_COARSE_PAIRS = 32  # and at least this many.
 SMALL_EXPONENT = 1e-4  # Stands for smaller ones, whose weights would be lost in rounding.
 
 
@@ -83,7 +81,7 @@ def sample(
     draws = normal((len(times) - 1, 2 * pairs, x.shape[-1]), x, rng)
     values, scales, paths = _payouts(scheme, times, nodes, draws)
     with torch.no_grad():
-        few = min(max(pairs // THINNING, MIN_COARSE_PAIRS), pairs)
+        few = coarse_pairs(pairs)
         coarse_times, coarse_draws = coarsened(times, draws[:, : 2 * few])
         # With the network on both grids, their errors could cancel by chance.
         analytic = LearnedScheme(scheme.dynamics, None)

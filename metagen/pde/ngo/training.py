@@ -22,6 +22,18 @@ from metagen.stochastic.seeding import normal, positions
 
 FINE_STEPS = 64
 NUMBERS = 3072  # In the states of one equation's paths.
+STEP_PAIRS = (32, 1024)  # The fewest and the most pairs of paths, for each network's loss.
+FEATURE_PAIRS = (48, 384)
+GRIDS = 6  # Each has half the steps of the last, down to two.
+FEATURE_STEPS = 4  # Every other iteration has two more, so that the network serves any number.
+# A grid teaches nothing if its error is lost in the noise, or is beyond correction.
+MIN_STEP_ERROR = 3e-4
+MAX_STEP_ERROR = 0.5
+# Added under the losses' logarithms: smaller errors are not worth the networks' effort.
+STEP_FLOOR = 1e-6
+FEATURE_FLOOR = 1e-20
+FREQUENCY = 1.5  # Of the waves whose means are compared: they see what two moments miss.
+TINY = 1e-30
 LEARNING_RATE = 1e-2
 TUNING_RATE = 2e-3  # Lower, to keep what the shipped networks know.
 
@@ -94,24 +106,26 @@ def step_losses(tasks: Sequence[Dynamics], rng: torch.Generator) -> Losses | Non
     Raises:
         InputError: If no equation has finite paths.
     """
-    pool, finite = [], False
+    pool = []
+    finite = False
     for task in tasks:
         times = task.grid(FINE_STEPS * 2 ** math.ceil(math.log2(task.cells)))
-        count = min(max(NUMBERS // task.equation.dim, 32), 1024)
+        count = _pairs(NUMBERS // task.equation.dim, STEP_PAIRS)
         draws = normal((len(times) - 1, count, task.equation.dim), task.x, rng)
         grids = [(times, torch.cat([draws, -draws], 1))]
-        while len(grids) < 6:
+        while len(grids) < GRIDS:
             grids.append(coarsened(*grids[-1]))
         finest, fine = (simulate(task, None, *grid).y[-1] for grid in grids[:2])
         finite |= bool(finest.isfinite().all())
-        statistics = partial(_statistics, finest.mean(0), finest.std(0) + 1e-30)
-        truth, found = (4 * statistics(finest) - statistics(fine)) / 3, []
+        statistics = partial(_statistics, finest.mean(0), finest.std(0) + TINY)
+        truth = (4 * statistics(finest) - statistics(fine)) / 3  # Richardson's extrapolation.
+        found = []
         for grid in grids[2:]:
             paths = simulate(task, None, *grid)
             error = (statistics(paths.y[-1]) - truth).abs().max()
-            if paths.stiffness(task) < MAX_STIFFNESS and 3e-4 < error < 0.5:
+            if paths.stiffness(task) < MAX_STIFFNESS and MIN_STEP_ERROR < error < MAX_STEP_ERROR:
                 found.append((task, grid, statistics, truth))
-        pool += found[-2:]
+        pool += found[-2:]  # The longest steps have the most to teach.
     if not finite:
         raise InputError("the equation gives NaN or infinity on the NGO's paths: keep it finite")
 
@@ -119,7 +133,7 @@ def step_losses(tasks: Sequence[Dynamics], rng: torch.Generator) -> Losses | Non
         for index in positions(len(pool), 2, rng).tolist():
             task, grid, statistics, truth = pool[index]
             errors = statistics(simulate(task, network, *grid).y[-1]) - truth
-            yield (errors.square().mean() + 1e-6).log() / 2
+            yield (errors.square().mean() + STEP_FLOOR).log() / 2
 
     return losses if pool else None
 
@@ -133,12 +147,10 @@ def feature_losses(tasks: Sequence[Dynamics], scheme: StepNetwork, rng: torch.Ge
     """
     pool = []
     for task in tasks:
-        pairs, proposal = (
-            min(max(NUMBERS // (2 * task.equation.dim), 48), 384),
-            AffineProposal.none(task),
-        )
+        pairs = _pairs(NUMBERS // (2 * task.equation.dim), FEATURE_PAIRS)
+        proposal = AffineProposal.none(task)
         for _ in range(2):
-            sweep = Sweep(task, Networks(scheme, None), proposal, 4, pairs, rng)
+            sweep = Sweep(task, Networks(scheme, None), proposal, FEATURE_STEPS, pairs, rng)
             proposal = sweep.better_proposal()
         pool += [(task, proposal, pairs)] * bool(sweep.values.isfinite().all())
     if not pool:
@@ -146,15 +158,21 @@ def feature_losses(tasks: Sequence[Dynamics], scheme: StepNetwork, rng: torch.Ge
 
     def losses(network: FeatureNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
         task, proposal, pairs = pool[int(positions(len(pool), 1, rng))]
-        sweep = Sweep(task, Networks(scheme, network), proposal, 4 + 2 * (step % 2), pairs, rng)
+        steps = FEATURE_STEPS + 2 * (step % 2)
+        sweep = Sweep(task, Networks(scheme, network), proposal, steps, pairs, rng)
         # Errors in û cancel along a path, and show only in the single steps.
         variances = torch.stack([sweep.values.var(), sweep.spread.var(), sweep.residuals.var()])
-        yield (variances + 1e-20).log().mean()
+        yield (variances + FEATURE_FLOOR).log().mean()
 
     return losses
+
+
+def _pairs(wanted: int, limits: tuple[int, int]) -> int:
+    fewest, most = limits
+    return min(max(wanted, fewest), most)
 
 
 def _statistics(centre: Tensor, spread: Tensor, ends: Tensor) -> Tensor:
     """The means of four functions of each standardised coordinate, (4, dim)."""
     x = (ends - centre) / spread
-    return torch.stack([x, x.square() / 2, (1.5 * x).sin(), (1.5 * x).cos()]).mean(1)
+    return torch.stack([x, x.square() / 2, (FREQUENCY * x).sin(), (FREQUENCY * x).cos()]).mean(1)
