@@ -1,5 +1,6 @@
 """The figures of docs/pde-benchmarks.md."""
 
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,8 @@ EXERCISE = (
     "Bermudan call on the better of two",
 )
 NAMES = {"hjb": "HJB", "allen_cahn": "Allen-Cahn", "default_risk": "Default risk"}
+FAMILY_GOAL = 0.01
+FAMILY_SECONDS = 2
 
 
 def calibration() -> Iterator[str]:
@@ -110,6 +113,36 @@ def ngo_speed() -> Iterator[str]:
     yield table("| NGO | Direct | Times faster | NGO, no settings | Direct, no settings", rows)
 
 
+def ngo_families() -> Iterator[str]:
+    runs = recorded("ngo_speed")
+    methods = {"NGO": "NGO", "NGO, no fit": "NGO with no fit", "direct": "direct"}
+    rows = []
+    for family, title in (("manufactured", "Manufactured"), ("mixture", "Mixture")):
+        for key, method in methods.items():
+            solves = runs[family][key]
+            errors = [abs(x["error"]) for x in solves]
+            rows.append(
+                [
+                    f"{title}, {method}",
+                    len(solves),
+                    sum(error <= FAMILY_GOAL for error in errors),
+                    f"{percent(statistics.median(errors))}, {percent(max(errors))}",
+                    sum(abs(x["error"]) <= x["half-width"] for x in solves),
+                    percent(statistics.median(x["half-width"] for x in solves)),
+                    sum(x["warned"] for x in solves),
+                    duration(statistics.median(x["seconds"] for x in solves)),
+                ]
+            )
+    errors = "Within 1% | Median and worst error"
+    yield table(f"| Solves | {errors} | Interval holds | Half-width | Warned | Time", rows)
+    yield f"{accurate_and_quick(runs['manufactured']['NGO'])} are within 1% and take under 2 s"
+
+
+def accurate_and_quick(solves: list[dict[str, Any]]) -> int:
+    """How many of a family's solves meet both its goals."""
+    return sum(abs(x["error"]) <= FAMILY_GOAL and x["seconds"] < FAMILY_SECONDS for x in solves)
+
+
 def ngo_ablation() -> Iterator[str]:
     steps, features = (list(part.values()) for part in recorded("ngo_ablation").values())
     titles = "NGO", "Without its network", "Direct, second order", "Girsanov's weight on one base"
@@ -126,4 +159,4 @@ def ngo_ablation() -> Iterator[str]:
 
 
 PAGE = "docs/pde-benchmarks.md"
-QUOTES = (calibration, options, solver_speed, path_bank, ngo_speed, ngo_ablation)
+QUOTES = (calibration, options, solver_speed, path_bank, ngo_speed, ngo_families, ngo_ablation)

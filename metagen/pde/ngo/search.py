@@ -258,7 +258,9 @@ class SteeredSearch(Search):
 
     def __init__(self, dynamics: Dynamics, settings: Settings, least_steps: int) -> None:
         super().__init__(dynamics, settings)
-        self.least_steps = 2 if settings.steps else max(least_steps, STEERED_STEPS)
+        self.least_steps = (
+            SweepSearch.least_steps if settings.steps else max(least_steps, STEERED_STEPS)
+        )
         self.scheme = LearnedScheme(dynamics, self.networks.step)
         self.fits: dict[int, fitting.Fitted] = {}  # For each number of steps.
 

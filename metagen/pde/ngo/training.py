@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from metagen import distributed
-from metagen.errors import InputError, MetagenWarning, warn
+from metagen.errors import InputError, silenced_warnings, warn
 from metagen.nn.trainer import Stage, hold_and_decay
 from metagen.pde.equations.dynamics import Dynamics
 from metagen.pde.ngo.estimator import Estimator, Schedule
@@ -78,7 +77,7 @@ def validated(estimator: Estimator, tasks: Sequence[Dynamics], steps: int | None
     for seed, task in enumerate(tasks):
         mine = estimator.estimate(task, CHECK_PATHS, steps, seed).solution
         paths = LINEAR_REFERENCE_PATHS if task.linear else SEMILINEAR_REFERENCE_PATHS
-        with warnings.catch_warnings(action="ignore", category=MetagenWarning):
+        with silenced_warnings():
             truth = solve_directly(
                 task.equation, task.t, task.x, paths=paths, steps=REFERENCE_STEPS, seed=seed
             )

@@ -110,6 +110,16 @@ def test_an_operator_of_format_1_follows_cycles_refuses_jumps_and_is_saved_again
         pde.solve(replace(bond, rate=lambda t, x: 1.0 * (t > 0.03)), 0, [0.0], old)
 
 
+@LENIENT
+@pytest.mark.parametrize("source", [None, lambda t, x, u, z: -z.square().sum(-1)])
+def test_no_operator_serves_a_volatility_that_changes_far_from_the_first_point(source):
+    equation = pde.Equation(1, initial=torch.sin, volatility=lambda t, x: 1.0 + (x > 20))
+    old = metagen.load(Path(__file__).parents[2] / "saved/format-1/ngo.safetensors")
+    for operator in ("ngo", old, fitted(1, "paper", iterations=0)):
+        with pytest.raises(InputError, match="does not depend on the state"):
+            pde.solve(replace(equation, source=source), 0.1, [[0.0], [40.0]], operator, paths=64)
+
+
 @pytest.mark.parametrize(
     ("use", "message"),
     [
