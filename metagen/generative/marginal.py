@@ -1,6 +1,6 @@
 """The monotone map from one numeric column to its coordinate, on which every value is a cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,6 +12,8 @@ from metagen.datasets.values import Cells, find_heaps, robust_spread
 
 ON_STEP = 1e-3  # of a step: a value this near to one is on it
 ROUNDING = 1e-9  # the same for the end of a range
+MIN_SCORED = 800  # values, from which a quantile at 2.5 standard deviations errs by about 0.15
+MAX_MISFIT = 0.4  # standard deviations between such a quantile and the normal one
 NARROW = 0.15  # in within-task standard deviations: the density is flat across a narrower cell
 
 
@@ -46,6 +48,22 @@ class Marginal:
         z = np.interp(noisy, *knots)
         narrow = NARROW * min(_within_task_variance(z, tasks) ** 0.5, 1.0)
         return cls(index, step, tuple(knots[0].tolist()), tuple(knots[1].tolist()), narrow)
+
+    def normalising(self, x: Array, tasks: np.ndarray) -> "Marginal":
+        """This map, or the normal scores of `x` (n,) if it leaves them far from normal.
+
+        Normal scores follow a column's ceiling and its tails. They are kept from a column that
+        differs mostly between `tasks` (n,), where they would follow those tasks instead.
+        """
+        z = np.interp(x, *self._knots)
+        if len(x) < MIN_SCORED or _within_task_variance(z, tasks) < z.var() / 2:
+            return self
+        scores = np.arange(-2.5, 2.6, 0.5)
+        found = np.quantile((z - z.mean()) / z.std(), ndtr(scores))
+        if np.abs(found - scores).max() < MAX_MISFIT:
+            return self
+        knots, scores = _normal_scores(x, x[:0], self.step)
+        return replace(self, x=tuple(knots.tolist()), z=tuple(scores.tolist()))
 
     def cells(self, low: Array, high: Array) -> Cells:
         """The cells of the values from `low` to `high`, each (n,). Equal ends are one value."""

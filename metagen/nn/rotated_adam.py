@@ -14,6 +14,7 @@ MOMENTUM = 0.9
 MEMORY = 0.98  # of the squared gradients, and of their Gram matrix
 REFRESH = 25  # steps between two eigendecompositions
 MAX_INPUTS = 512  # A wider layer's eigenbasis would cost more than it gains.
+MIN_EIGENVALUE = 1e-6  # of the largest; smaller ones are rounding errors in float32
 EPSILON = 1e-8
 
 
@@ -65,9 +66,12 @@ def _direction(state: dict[str, Tensor], gradient: Tensor, is_rotated: bool) -> 
 
 def _refresh(state: dict[str, Tensor]) -> None:
     """Take the present eigenbasis, and carry both moments over to it."""
-    gram = state["gram"].double()
-    basis = torch.linalg.eigh(gram + 1e-30 * torch.eye(len(gram)).to(gram)).eigenvectors
-    change = state["basis"].T @ basis.to(state["basis"])
+    gram = state["gram"]
+    spectrum, basis = (part.to(gram) for part in torch.linalg.eigh(gram.double()))
+    change = state["basis"].T @ basis
+    square = state["square"] @ change.square()
+    # Along each new axis, the squared gradients add up to its eigenvalue.
+    spectrum = spectrum.clamp_min(MIN_EIGENVALUE * spectrum[-1])
+    state["square"] = square * spectrum / square.sum(0).clamp_min(1e-30)
     state["mean"] = state["mean"] @ change
-    state["square"] = state["square"] @ change.square()
-    state["basis"] = basis.to(state["basis"]).contiguous()
+    state["basis"] = basis.contiguous()

@@ -118,7 +118,7 @@ class Adapted:
 
     @cached_property
     def _layout(self) -> tuple[Index, Index, Index, Index]:
-        """The distinct rows by task, each task's start and size, and each row's rank in its task."""
+        """The distinct rows by task, each task's start and size, and each row's rank in it."""
         originals = first_copies(self.variables, self.experts, self.values, self.owners)
         order = np.flatnonzero(originals == np.arange(len(originals)))
         if len(order) > MAX_NEIGHBOURS:  # The kernel reads the first rows, which must be typical.
@@ -150,9 +150,7 @@ def with_covariates(variables: Variables, values: Array, owners: Index) -> Array
     """`values` (n, V), with each empty covariate taken from the other rows of its task."""
     agreed, _ = task_covariates(variables, values, owners, owners.max(initial=0) + 1)
     values = np.where(np.isnan(values), agreed[owners], values)
-    for v in np.flatnonzero(variables.is_covariate & variables.is_flag):
-        values[:, v] = np.isnan(values[:, variables.of_column(variables.columns[v])[0]])
-    return values
+    return np.where(variables.is_covariate, variables.with_flags(values), values)
 
 
 def first_copies(variables: Variables, experts: Experts, values: Array, owners: Index) -> Index:

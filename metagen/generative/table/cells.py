@@ -74,7 +74,7 @@ class LevelLaw:
         return np.where(low == high, low, drawn)
 
     def p_value(self, values: Array, uniform: Array) -> Array:
-        """The chance of a rarer level than each of `values` (n, r), and a `uniform` part of its own."""
+        """The chance of a level rarer than `values` (n, r), and a `uniform` part of their own."""
         own = self.within(values, values).sum(-1)
         rarer = (self.chances * (self.chances < own[..., None])).sum(-1)
         tied = (self.chances * (self.chances == own[..., None])).sum(-1)

@@ -30,7 +30,7 @@ class Chain:
 
     @classmethod
     def start(cls, answerer: Answerer, values: Array, draws: int = 1) -> "Chain":
-        """The chain of rows (n, V) or (n, r, V). Their gaps are evidence if their flags are known."""
+        """The chain of the rows `values`, (n, V) or (n, r, V), with at least `draws` draws."""
         variables = answerer.variables
         values = values[:, None] if values.ndim == 2 else values
         shape = len(values), max(draws, values.shape[1]), len(variables)
@@ -50,64 +50,107 @@ class Chain:
         self,
         order: Iterable[int],
         noise: Noise,
-        box: Array | None = None,
         allowed: dict[int, Mask] | None = None,
         shown: bool = True,
-    ) -> Array:
+    ) -> None:
         """Fill the unknown values of the variables in `order`.
 
         Args:
             order: The variables.
             noise: Picks the values.
-            box: The least and the most of each variable, (2, n, r, V). By default, its bounds.
             allowed: For some level variables, the levels that may be drawn.
             shown: Whether later variables depend on the drawn ones, other than by rules.
+        """
+        bounds = self.answerer.variables.bounds[:, None, None]
+        for v in order:
+            if len(rows := np.flatnonzero(np.isnan(self.values[:, 0, v]))):
+                drawn, *_ = self._drawn(v, rows, noise, bounds, (allowed or {}).get(v))
+                self._fill(v, rows, drawn, shown)
+
+    def propose(self, order: Iterable[int], wanted: Mask, noise: Noise, box: Array) -> Array:
+        """Fill the unknown ones of the `wanted` (n, V) values from within `box` (2, n, r, V).
 
         Returns:
-            The log chance that each draw had of lying in `box`, (n, r).
+            The log density of each draw, (n, r).
         """
-        variables = self.answerer.variables
-        bounds = variables.bounds[:, None, None]
-        log_chance = np.zeros(self.values.shape[:2])
+        total = np.zeros(self.values.shape[:2])
         for v in order:
-            rows = np.flatnonzero(np.isnan(self.values[:, 0, v]))
-            if not len(rows):
-                continue
-            answer = self.ask(v, rows)
-            law = answer.law(v)
-            values = self.values[rows]
-            low, high = free = limits(variables, v, values, bounds)
-            if box is not None:
-                low, high = limits(variables, v, values, box[:, rows])
-                log_chance[rows] += law.log_chance(low, high) - law.log_chance(*free)
-            if isinstance(law, NumberLaw):
-                scores = noise.scores(v, rows, answer)[..., None]
-                drawn = np.where(low == high, low, law.quantiles(scores, low, high)[..., 0])
-            else:
-                law = LevelLaw(law.values, law.chances * (allowed or {}).get(v, 1))
-                drawn = law.draw(noise.gumbel(v, rows, answer, len(law.values)), low, high)
-            self._fill(v, rows, drawn, shown)
-        return log_chance
+            if len(rows := np.flatnonzero(np.isnan(self.values[:, 0, v]) & wanted[:, v])):
+                drawn, law, low, high = self._drawn(v, rows, noise, box[:, rows], None)
+                total[rows] += _log_density(law, drawn, low, high)
+                self._fill(v, rows, drawn, shown=True)
+        return total
 
     def score(self, truth: Array) -> Array:
-        """Fill in the known values of `truth` (n, V), and return their log density, (n,)."""
+        """Fill in the known values of `truth` (n, r, V), and return their log density, (n, r)."""
         variables = self.answerer.variables
-        total = np.zeros(len(truth))
+        total = np.zeros(truth.shape[:2])
         for v in variables.order:
-            rows = np.flatnonzero(np.isnan(self.values[:, 0, v]) & ~np.isnan(truth[:, v]))
-            if not len(rows):
-                continue
-            law = self.ask(v, rows).law(v)
-            value = truth[rows, v, None]
-            low, high = limits(variables, v, self.values[rows], variables.bounds[:, None, None])
-            # A value that breaks a bound or a rule is scored as if there were none.
-            is_kept = (low <= value) & (value <= high)
-            free = law.log_chance(np.where(is_kept, low, -np.inf), np.where(is_kept, high, np.inf))
-            total[rows] += np.where(low == high, 0, law.log_chance(value, value) - free)[:, 0]
-            self._fill(v, rows, value, shown=True)
+            is_scored = np.isnan(self.values[:, 0, v]) & ~np.isnan(truth[:, 0, v])
+            if len(rows := np.flatnonzero(is_scored & ~variables.is_flag[v])):
+                low, high = limits(variables, v, self.values[rows], variables.bounds[:, None, None])
+                total[rows] += _log_density(self.ask(v, rows).law(v), truth[rows, :, v], low, high)
+                self._fill(v, rows, truth[rows, :, v], shown=True)
         return total
+
+    def _drawn(
+        self, v: int, rows: Index, noise: Noise, box: Array, allowed: Mask | None
+    ) -> tuple[Array, NumberLaw | LevelLaw, Array, Array]:
+        """Draws (rows, r) of the variable `v`, their law, and the limits that they keep."""
+        answer = self.ask(v, rows)
+        law = answer.law(v)
+        low, high = limits(self.answerer.variables, v, self.values[rows], box)
+        if isinstance(law, NumberLaw):
+            drawn = law.quantiles(noise.scores(v, rows, answer)[..., None], low, high)[..., 0]
+        else:
+            law = law if allowed is None else LevelLaw(law.values, law.chances * allowed)
+            drawn = law.draw(noise.gumbel(v, rows, answer, len(law.values)), low, high)
+        return np.where(low == high, low, drawn), law, low, high
 
     def _fill(self, v: int, rows: Index, values: Array, shown: bool) -> None:
         self.values[rows, :, v] = values
         if shown:
             self.points[rows, :, v] = self.answerer.variables.point(v, values)
+
+
+def importance_sample(
+    answerer: Answerer, of_task: Array, box: Array, noise: Noise
+) -> tuple[Chain, Array]:
+    """Draw rows within boxes, and weigh them by the density of the chain in its fixed order.
+
+    Variables after the last one that a box limits need no draw. The others are proposed as
+    `impute` would fill them, so the weights are nearly equal.
+
+    Args:
+        answerer: Of n rows.
+        of_task: Their tasks' known covariates, and NaN for the other variables, (n, V).
+        box: The least and the most of each variable in each draw, (2, n, r, V).
+        noise: Picks the values.
+
+    Returns:
+        The chain of the draws so far, and log weights (n, r) whose mean is the boxes' density.
+    """
+    variables = answerer.variables
+    is_point = (box[0] == box[1]).all(1)
+    is_limited = is_point | (box != variables.bounds[:, None, None]).any((0, 2))
+    rank = np.argsort(variables.order)
+    last = np.where(is_limited & np.isnan(of_task), rank, -1).max(1, keepdims=True)
+    values = np.where(is_point[:, None], box[0], of_task[:, None])
+    proposal = Chain.start(answerer, variables.with_flags(values)).with_gaps()
+    ranges_first = sorted(variables.order, key=lambda v: not is_limited[:, v].any())
+    log_proposal = proposal.propose(ranges_first, rank <= last, noise, box)
+    chain = Chain.start(answerer, of_task, box.shape[2])
+    with np.errstate(invalid="ignore"):
+        log_weights = chain.score(proposal.values) - log_proposal
+    return chain, np.where(np.isfinite(log_weights), log_weights, -np.inf)
+
+
+def _log_density(law: NumberLaw | LevelLaw, values: Array, low: Array, high: Array) -> Array:
+    """Of `values` (n, r) under `law`, cut off at `low` and `high`. A value that they fix gives 0.
+
+    A value that breaks a bound or a rule is scored as if there were none.
+    """
+    is_kept = (low <= values) & (values <= high)
+    total = law.log_chance(np.where(is_kept, low, -np.inf), np.where(is_kept, high, np.inf))
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, 0, law.log_chance(values, values) - total)

@@ -22,8 +22,7 @@ GROUP_ROWS = 1024  # of contexts, that are read at once
 # What rows are rehearsed for: `predict` and `outliers`, `impute`, and `sample` and `log_prob`.
 ONE_HIDDEN = 0.3
 SOME_HIDDEN = 0.35
-MOSTLY_HIDDEN = 0.2  # of the rows with some hidden cells: from half of the cells to all
-GIVEN = 0.3  # the share of chains in which later cells are known too, as under `given=`
+MOSTLY_HIDDEN = 0.25  # of the rows with some hidden cells: from half of the cells to all
 LATER_WEIGHT = 0.5  # of all other hidden cells together, beside the one that a chain draws next
 
 
@@ -169,17 +168,17 @@ def _masks(
     asked = np.where(is_flag, looks_empty, np.where(hidden & ~is_drawn, np.nan, points))
 
     # A chain shows the cells before the next one, and its flags only when it draws those too.
-    usable = known & ~(is_flag & (rng.random((n, 1)) < 0.5))
-    turn = np.where(usable, rng.random(points.shape), -1).argmax(1)
-    is_next = rank == rank[turn, None]
-    is_given = (luck < rng.random((n, 1))) & (rng.random((n, 1)) < GIVEN) & ~is_flag
-    is_shown = usable & ~is_next & ((rank < rank[turn, None]) | is_given)
+    # Its turn and its weights ignore the row's gaps, which would bias the columns that they follow.
+    in_turn = ~(is_flag & (rng.random((n, 1)) < 0.5))
+    turn = np.where(in_turn, rng.random(points.shape), -1).argmax(1)
+    ahead = rank - rank[turn, None]
+    later = (ahead > 0).sum(1, keepdims=True).clip(1)
+    in_chain = np.where(ahead == 0, 1, LATER_WEIGHT / later)
 
-    shown = np.where(is_chain[:, None], np.where(is_shown, points, np.nan), asked)
+    shown = np.where(is_chain[:, None], np.where(in_turn & (ahead < 0), points, np.nan), asked)
     targets = known & np.isnan(shown) & ~_determined(variables, np.isnan(shown))
-    counts = targets.sum(1, keepdims=True).clip(1)
-    in_chain = np.where(is_next, 1, LATER_WEIGHT / counts)
-    return shown, gaps, targets * np.where(is_chain[:, None], in_chain, counts**-0.5)
+    in_question = (hidden & ~is_drawn & ~is_flag).sum(1, keepdims=True).clip(1) ** -0.5
+    return shown, gaps, targets * np.where(is_chain[:, None], in_chain, in_question)
 
 
 def _determined(variables: Variables, unknown: Mask) -> Mask:

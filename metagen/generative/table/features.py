@@ -6,6 +6,7 @@ Rows come as points (n, r, V): n rows with r draws each, which share a pattern o
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from metagen.generative.law import Array, Index
 from metagen.generative.table.experts import Contexts, Experts
@@ -19,9 +20,10 @@ HEADS = len(SHARPNESS)
 SUMMARY = 4 + 2 * HEADS  # features of a whole row
 SHIFTS = 3 + HEADS  # rival means of a number
 NUMBER_FEATURES = SHIFTS + 5 + 2 * HEADS
-RATIOS = 3 + HEADS  # rival chances of a level
+RATIOS = 4 + HEADS  # rival chances of a level
 LEVEL_FEATURES = 3
 LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
+MIN_SHARE = 0.05  # A Gaussian mean of an indicator is no use nearer to 0 or 1.
 SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
 
 
@@ -65,7 +67,7 @@ class Reading(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """The mixed models' answers for every linear coordinate. Means are (n, r, ·), the rest (n, ·)."""
+    """The mixed models on all linear coordinates. The first two are (n, r, ·), the rest (n, ·)."""
 
     family_mean: Array
     own_mean: Array
@@ -259,18 +261,30 @@ def _of_levels(
     informed = (linear.family_mean[..., columns] - 0.5) / linear.family_variance[:, None, columns]
     blind = (linear.task_mean[:, columns] - 0.5) / linear.task_variance[:, columns]
     odds = np.zeros((n, draws, end - start))
-    odds[..., family.starts[variable[used]] + position[used] - start] = informed - blind[:, None]
+    indicated = family.starts[variable[used]] + position[used] - start
+    odds[..., indicated] = informed - blind[:, None]
 
-    # A tree that is certain leaves the mixed model no say.
+    of_model = np.zeros(shares.shape)
+    held = linear.task_mean[:, None, columns].clip(MIN_SHARE, 1 - MIN_SHARE)
+    counted = shares[..., indicated].clip(MIN_SHARE, 1 - MIN_SHARE)
+    of_model[..., indicated] = logit(held) - logit(counted)
+
+    # Only a tree that is nearly certain has a say at first, and then the mixed model has none.
     nodes = experts.trees.nodes(points, levels)
     certainty = experts.trees.certainty[nodes]
     owner = family.variable[start:end]
     place = (np.arange(start, end) - family.starts[owner]).clip(max=MAX_LEVELS - 1)
     of_tree = experts.trees.log_ratios[nodes[..., owner - levels[0]], place]
-    odds *= 1 - certainty[..., owner - levels[0]] ** 2
+    say = certainty[..., owner - levels[0]] ** 4
 
-    of_task = np.log(shares / family.family[start:end])
-    ratios = _stacked(of_task, of_tree, _squashed(odds), *np.moveaxis(near, 2, 0), squash=False)
+    ratios = _stacked(
+        np.log(shares / family.family[start:end]),
+        of_tree * say,
+        _squashed(odds) * (1 - say),
+        of_model,
+        *np.moveaxis(near, 2, 0),
+        squash=False,
+    )
     counts = contexts.shares.counts[which][:, None, levels]
     strength = contexts.shares.strength[which][:, None, levels]
     return ratios, _stacked(np.log1p(counts) / 2 - 1, 2 * counts / strength - 1, 2 * certainty)

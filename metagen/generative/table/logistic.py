@@ -45,9 +45,19 @@ class LogisticMixture(NamedTuple):
         shares = torch.stack([torch.special.ndtr(-scores), torch.special.ndtr(scores)], -1)
         wanted = _log_odds(*((shares * tail[..., None, :]).sum(-1) for tail in self.tails(ends)))
         right = torch.searchsorted(odds, wanted).clamp(1, nodes.shape[-1] - 1)
-        before = odds.gather(-1, right - 1)
-        fraction = (wanted - before) / (odds.gather(-1, right) - before).clamp_min(TINY)
-        x = torch.lerp(nodes.gather(-1, right - 1), nodes.gather(-1, right), fraction.clamp(0, 1))
+        low, high = (nodes.gather(-1, side) for side in (right - 1, right))
+        below, above = (odds.gather(-1, side) for side in (right - 1, right))
+        x = _interpolated(wanted, below, above, low, high)
+        # One step of regula falsi mends the bend between two modes.
+        found = _log_odds(*self.tails(x))
+        is_short = found < wanted
+        x = _interpolated(
+            wanted,
+            torch.where(is_short, found, below),
+            torch.where(is_short, above, found),
+            torch.where(is_short, x, low),
+            torch.where(is_short, high, x),
+        )
         return x.clamp(ends[..., :1], ends[..., 1:])
 
     def less_dense(self, x: Tensor) -> Tensor:
@@ -66,6 +76,13 @@ class LogisticMixture(NamedTuple):
         is_rarer = (densities[..., 1:] < densities[..., :1]).view(nodes.shape)
         inner = (weights * is_rarer.sum(-1)).sum(-1) / QUADRATURE
         return torch.maximum(inner, 2 * terms[..., 0].sum(-1)).clamp(TINY, 1)
+
+
+def _interpolated(
+    wanted: Tensor, below: Tensor, above: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """Where the line from (`low`, `below`) to (`high`, `above`) reaches `wanted`."""
+    return torch.lerp(low, high, ((wanted - below) / (above - below).clamp_min(TINY)).clamp(0, 1))
 
 
 def _log_odds(below: Tensor, above: Tensor) -> Tensor:

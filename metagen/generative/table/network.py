@@ -26,7 +26,7 @@ from metagen.generative.table.features import (
 )
 from metagen.generative.table.logistic import LogisticMixture
 from metagen.nn.layers import seeded_layer
-from metagen.stochastic.seeding import uniform
+from metagen.stochastic.seeding import normal, uniform
 
 REFEREE = 16  # units
 BLOCKS = 2
@@ -36,15 +36,11 @@ SCALE = 0.374
 COMPONENTS = len(CENTRES)
 SHAPE = 2 + 3 * COMPONENTS  # a common shift and stretch, and each component's weight, centre, scale
 KNOTS = (-2.0, -1.3, -0.8, -0.4, 0.0, 0.4, 0.8, 1.3, 2.0)  # of the ramps that encode a number
-FIRST_GATES = (
-    1.0,
-    1.0,
-    0.8,
-    *[0.0] * HEADS,
-)  # on the shares, the tree, the mixed model, the kernel
+FIRST_GATES = (1.0, 1.0, 1.0, 0.5, *[0.0] * HEADS)  # in the order of the features' `ratios`
 MAX_READ_LEVELS = 100  # of one variable that the trunk tells apart; rarer ones share an input
 MAX_LOG_STRETCH = 7.0
 DROPOUT = 0.1
+JITTER = 0.0
 TRUNK_DROPOUT = 0.05  # the share of training rows answered without the trunk, so that it can fade
 
 
@@ -113,7 +109,7 @@ class MaskedNetwork(nn.Module):
         self.register_buffer("reach", like.new_full((numbers,), LIMIT))
 
     def start_from(self, shares: Array, points: Array) -> None:
-        """Take the family's `shares` of levels (F,), and the reach of its numbers' `points` (n, N)."""
+        """Take the family's `shares` of levels (F,), and the reach of its `points` (n, N)."""
         self.log_shares.copy_(torch.from_numpy(np.log(shares)))
         self.reach.copy_(torch.from_numpy(np.nanmax(np.abs(points), 0).clip(max=LIMIT / 2)))
 
@@ -153,7 +149,10 @@ class MaskedNetwork(nn.Module):
         ramps = ramps * known[..., None]
         marks = self._one_hot(features.points[:, self.numbers :])
         parts = x.clamp(-LIMIT, LIMIT), ~known, ramps.flatten(1), marks
-        state = self.entry(torch.cat([*parts, features.hints, features.summary], 1))
+        hints = features.hints
+        if rng is not None:
+            hints = hints + JITTER * normal(hints.shape, hints, rng)
+        state = self.entry(torch.cat([*parts, hints, features.summary], 1))
         for k in range(BLOCKS):
             inner = silu(self.inner[2 * k](layer_norm(state, state.shape[1:])))
             if rng is not None:

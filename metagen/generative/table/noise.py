@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri
 
 from metagen.generative.law import Array, Index
 from metagen.generative.table.answering import Answer, Answerer
@@ -36,6 +36,22 @@ class Independent(Noise):
 
     def gumbel(self, v: int, rows: Index, answer: Answer, size: int) -> Array:
         return self.rng.gumbel(size=(*answer.logits.shape[:2], size))
+
+
+class Stratified(Noise):
+    """The same evenly spread noise for every row, so that a row's score is repeatable."""
+
+    def scores(self, v: int, rows: Index, answer: Answer) -> Array:
+        return ndtri(self._uniform(v, answer, 1)[..., 0])
+
+    def gumbel(self, v: int, rows: Index, answer: Answer, size: int) -> Array:
+        return -np.log(-np.log(self._uniform(v, answer, size)))
+
+    def _uniform(self, v: int, answer: Answer, size: int) -> Array:
+        """A Latin hypercube, (rows, r, size)."""
+        rows, draws = answer.logits.shape[:2]
+        ranks = np.random.default_rng(v).random((draws, size)).argsort(0)
+        return np.tile((ranks + 0.5) / draws, (rows, 1, 1))
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,7 @@ class Worlds(Noise):
         return -np.log(-log_ndtr(scores))
 
     def _shared(self, v: int, rows: Index | slice, size: int) -> tuple[Array, Array]:
-        """Normal noise for each row's task, (rows, worlds, size), and the family, (worlds, size)."""
+        """Normal noise of each row's task, (rows, worlds, size), and of the family."""
         seed, group = self.stream
         of_tasks = np.random.default_rng([seed, TASK, group, v]).standard_normal(
             (*self.shape, size)

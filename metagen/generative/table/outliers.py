@@ -10,6 +10,7 @@ from metagen.generative.law import Array, Index
 from metagen.generative.table.answering import Answerer
 from metagen.generative.table.chain import Chain
 
+MID_P = (0.4, 0.6)  # A level or a step counts about half of its own chance, and no two rows tie.
 TAIL = 0.04  # the share of held-out rows through which an exponential tail is laid
 TAIL_SCALES = (1.0, 2.5)  # 1 is the scale for an exact model; wild held-out rows could give any
 ALONE_WEIGHT = (
@@ -50,7 +51,7 @@ def cell_surprises(answerer: Answerer, values: Array, uniform: Array) -> Array:
 
 
 def row_surprises(surprises: Array) -> tuple[Array, Index]:
-    """Each row's greatest surprise, less what its number of tests explains, and its oddest variable.
+    """Each row's greatest surprise, corrected for its number of tests, and its oddest variable.
 
     A row with no test has a surprise of 0, and the variable −1.
     """

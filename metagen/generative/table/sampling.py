@@ -8,18 +8,16 @@ from metagen.errors import InputError, warn
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask
 from metagen.generative.table.adapted import Adapted
 from metagen.generative.table.answering import Answerer
-from metagen.generative.table.chain import Chain
+from metagen.generative.table.chain import Chain, importance_sample
 from metagen.generative.table.noise import Independent
 from metagen.generative.table.pseudo_counts import softmax
 from metagen.generative.table.variables import CALENDAR, WEEK, Variables
 from metagen.progress import progress_bar
 
-PIECE = 2048  # draws of one task at a time
-CANDIDATES = 8  # for each row, where conditions give the candidates unequal weights
-MIN_CANDIDATES = 1024
-BOX_CANDIDATES = 4  # at least, for each box
-POOR = 16  # an effective number of candidates below which the rows get a warning
-UNLIKELY = -14.0  # the log chance of a range, about one in a million, that gets one too
+PIECE = 1024  # draws of one task at a time
+CANDIDATES = 4  # for each row under conditions, and at least for each box
+MIN_CANDIDATES = 256
+MIN_KEPT = 0.1  # the share of the weight that capping must leave, or the rows get a warning
 MAX_REDRAWS = 200  # A range of hours within one week may accept one row in fifty.
 
 
@@ -65,7 +63,7 @@ class Sampler:
         """A task's rows are the draws of one asked row, and so share the experts' algebra."""
         order = np.argsort(owners, kind="stable")
         ranks = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
-        piece, place = np.divmod(ranks, PIECE)
+        place = ranks % PIECE
         asked_row = np.cumsum(place == 0) - 1
         tasks = owners[order][place == 0]
         draws = int(place.max()) + 1
@@ -81,49 +79,42 @@ class Sampler:
         return values
 
     def _conditioned(self, answerer: Answerer, known: Array, draws: int) -> Chain:
-        """Draw the variables that the conditions name, by importance resampling."""
+        """A chain that is filled as far as the last condition, by importance resampling."""
         if self.given is None:
             return Chain.start(answerer, known, draws)
-        variables = answerer.variables
-        boxes = _in_variables(variables, self.given)
-        is_point = (boxes[0] == boxes[1]).all(0)
-        is_named = (boxes != variables.bounds[:, None]).any((0, 1))
-        named = sorted(np.flatnonzero(is_named), key=lambda v: (~is_point[v], self.order.index(v)))
-        count = self._candidates(draws)
-        box = boxes[:, None, np.arange(count) % boxes.shape[1]].repeat(len(known), 1)
-        chain = Chain.start(answerer, known, count)
-        noise = Independent(self.rng)
-        of_points = chain.draw([v for v in named if is_point[v]], noise, box)
-        of_ranges = chain.draw([v for v in named if not is_point[v]], noise, box)
+        boxes = _in_variables(answerer.variables, self.given)
+        cases = boxes.shape[1]
+        box = boxes[:, None, np.arange(self._candidates(draws)) % cases].repeat(len(known), 1)
+        is_named = (boxes != answerer.variables.bounds[:, None]).any((0, 1))
         is_outside = ((known[:, None] < box[0]) | (known[:, None] > box[1]))[..., is_named].any(-1)
-        log_weights = np.nan_to_num(of_points + of_ranges, nan=-np.inf, neginf=-np.inf)
+        chain, log_weights = importance_sample(answerer, known, box, Independent(self.rng))
+        is_outside |= ((chain.values < box[0]) | (chain.values > box[1]))[..., is_named].any(-1)
         log_weights[is_outside] = -np.inf
         if np.isinf(log_weights).all(1).any():
             raise InputError(
                 "the conditions are impossible: they contradict the task's covariates, or leave "
                 "none of the values that a column holds"
             )
-        weights = softmax(log_weights, 1)
-        is_poor = 1 / np.square(weights).sum(1) < min(POOR, count / boxes.shape[1] / 2)
-        if (is_poor | (of_ranges.max(1) < UNLIKELY)).any():
+        weights = softmax(log_weights, 1).reshape(len(known), -1, cases)
+        # Where a few weights would rule a box, its proposals are trusted more than their weights.
+        ceiling = 2 * np.quantile(weights, 1 - 0.5 / CANDIDATES, 1, keepdims=True)
+        capped = np.where(ceiling > 0, np.minimum(weights, ceiling), weights)
+        kept = capped.sum(1, keepdims=True)
+        if (kept.sum(2) < MIN_KEPT).any():
             warn(
-                "the conditions are very unlikely under this model, so the rows follow it only roughly"
+                "the conditions are very unlikely under this model, so the rows follow it only "
+                "roughly"
             )
-        picks = np.stack([self._resampled(row, draws) for row in weights])
+        weights = capped * weights.sum(1, keepdims=True) / kept.clip(1e-300)
+        picks = np.stack([self._resampled(row.ravel(), draws) for row in weights])
         rows = np.arange(len(known))[:, None]
         return replace(chain, values=chain.values[rows, picks], points=chain.points[rows, picks])
 
     def _candidates(self, draws: int) -> int:
-        """With one box and at most one range, all candidates weigh the same."""
         if self.given is None:
             return draws
-        constraints = self.adapted.variables.constraints
-        low, high = self.given
-        is_range = (low < high) & ((low > constraints.low) | (high < constraints.high))
-        if len(low) == 1 and is_range.sum() <= 1:
-            return draws
-        wanted = max(CANDIDATES * draws, MIN_CANDIDATES, BOX_CANDIDATES * len(low))
-        return -(-wanted // len(low)) * len(low)
+        cases = len(self.given.low)
+        return max(-(-max(CANDIDATES * draws, MIN_CANDIDATES) // cases), CANDIDATES) * cases
 
     def _resampled(self, weights: Array, draws: int) -> Index:
         """Systematic resampling in random order, which repeats as few candidates as it can."""

@@ -69,7 +69,7 @@ def sample_tasks(prior: Adapted, sizes: Index, given: Boxes | None, seed: int) -
 
 
 def _shared_levels(prior: Adapted) -> dict[int, Mask]:
-    """For each variable with a level that would give a real task away, the levels that would not."""
+    """For each variable with a level that would give a real task away, marks of the others."""
     variables = prior.variables
     shares = prior.experts.shares
     if shares.holders.max(initial=0) < MIN_HOLDERS and not variables.is_covariate.any():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 from metagen.datasets import Schema
 from metagen.generative import draws as weighted
@@ -14,15 +14,16 @@ from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows, Sa
 from metagen.generative.table import outliers
 from metagen.generative.table.adapted import Adapted, with_covariates
 from metagen.generative.table.cells import LevelLaw
-from metagen.generative.table.chain import Chain
+from metagen.generative.table.chain import Chain, importance_sample
 from metagen.generative.table.limits import limits
-from metagen.generative.table.noise import Independent, Noise, Worlds
+from metagen.generative.table.noise import Independent, Noise, Stratified, Worlds
 from metagen.generative.table.sampling import Sampler
 from metagen.progress import progress_bar
 
 SCORES = np.linspace(-4.2, 4.2, 241)  # at which a number's quantiles are summarised
 WEIGHTS = np.diff(ndtr(np.r_[-np.inf, (SCORES[1:] + SCORES[:-1]) / 2, np.inf]))
 SPLIT_DRAWS = 256  # from which a date of several variables is predicted
+INTEGRATION_DRAWS = 32  # of the empty cells that `log_prob` integrates out
 TUNED = "tuned."  # the prefix of a batch's own weights in its file
 
 
@@ -62,9 +63,8 @@ class TableTasks:
         values = np.repeat(self._values(asked)[:, None], draws or 1, 1)
 
         def fill(rows: Index, order: list[int]) -> None:
-            some = Asked(asked.codes[rows], asked.owners[rows], asked.twins[rows])
             with progress_bar("imputing rows", len(rows), delay=3) as advance:
-                for chunk in self.adapted.chunks(some, draws or 1):
+                for chunk in self.adapted.chunks(_subset(asked, rows), draws or 1):
                     noise = Noise()
                     if draws is not None:
                         shape = chunk.count, draws
@@ -117,7 +117,7 @@ class TableTasks:
         """Each row's surprise before calibration, and its oddest variable."""
         variables = self.adapted.variables
         values = self._values(asked)
-        uniform = np.random.default_rng(seed).uniform(1e-9, 1 - 1e-9, values.shape)
+        uniform = np.random.default_rng(seed).uniform(*outliers.MID_P, values.shape)
         cells = np.empty((2, *values.shape))
         with progress_bar("testing cells", len(asked), delay=3) as advance:
             for rows, answerer, *_ in self.adapted.chunks(asked, 4):
@@ -138,17 +138,29 @@ class TableTasks:
         return outliers.row_surprises(cells)
 
     def log_prob(self, asked: Asked) -> Array:
-        """The log density of each row's known cells, (n,)."""
+        """The log density of each row's known cells, (n,).
+
+        It is exact unless an empty cell comes before a known one in the order of drawing.
+        """
         variables = self.adapted.variables
         asked = replace(asked, twins=np.full(len(asked), NO_TWIN))
         truth = np.where(variables.is_flag, np.nan, variables.values(asked.codes))
         of_task = self.adapted.covariates(asked)
-        is_wrong = _differ(truth, of_task)
-        total = is_wrong.sum(1) * math.log(BREACH_CHANCE)
+        total = _differ(truth, of_task).sum(1) * math.log(BREACH_CHANCE)
+        truth = np.where(np.isnan(of_task), truth, of_task)
+        unknown = (np.isnan(truth) & ~variables.is_flag)[:, variables.order]
+        known = ~np.isnan(truth[:, variables.order])
+        is_exact = ~(np.logical_or.accumulate(unknown, 1) & known).any(1)
         with progress_bar("scoring rows", len(asked), delay=3) as advance:
-            for rows, answerer, *_ in self.adapted.chunks(asked):
-                total[rows] += Chain.start(answerer, of_task[rows]).score(truth[rows])
-                advance(len(rows))
+            for some, draws in (is_exact, 1), (~is_exact, INTEGRATION_DRAWS):
+                places = np.flatnonzero(some)
+                for chunk in self.adapted.chunks(_subset(asked, places), draws):
+                    rows = places[chunk.rows]
+                    box = np.where(np.isnan(truth[rows]), variables.bounds[:, None], truth[rows])
+                    box = box[:, :, None].repeat(draws, 2)
+                    _, weights = importance_sample(chunk.answerer, of_task[rows], box, Stratified())
+                    total[rows] += logsumexp(weights, 1) - math.log(draws)
+                    advance(len(rows))
         return total
 
     def elbo(self, asked: Asked, paths: int, seed: int) -> tuple[Array, Array]:
@@ -174,6 +186,10 @@ class TableTasks:
             return values
         values = np.where(np.isnan(values), self.adapted.covariates(asked), values)
         return with_covariates(variables, values, np.unique(asked.owners, False, True)[1])
+
+
+def _subset(asked: Asked, rows: Index) -> Asked:
+    return Asked(asked.codes[rows], asked.owners[rows], asked.twins[rows])
 
 
 def _differ(values: Array, others: Array) -> Array:

@@ -16,13 +16,16 @@ from metagen.nn.rotated_adam import RotatedAdam
 from metagen.nn.trainer import ROUND, Outcome, Stage, Trainer
 from metagen.stochastic.seeding import positions
 
-STEPS = 2000
+STEPS = 1200
 WIDE = 30  # variables, beyond which a table gets fewer steps, since each costs more
-BATCH = 256
-POOL = 4096  # questions drawn for each round of steps: the experts cost more than the network
+BATCH = (128, 512)  # questions in a step: the least, and the most
+ROWS_PER_QUESTION = 8  # Between those, a batch has one question for this many rows of the table.
+REUSE = 3  # steps that see one question, since the experts cost more than the network
+SLICE = 512  # questions that are validated at once, to stay in the cache
 VALIDATION = 4096  # questions
+QUESTIONS_PER_ROW = 16  # More tell nothing new about a held-out row.
 EVERY = 100  # steps between validations
-PATIENCE = 3
+PATIENCE = 2
 WARMUP = 30
 TRUNK_RATE = 3e-3
 REFEREE_RATE = 8e-3
@@ -70,8 +73,8 @@ class Objective:
     @torch.no_grad()
     def totals(self, network: MaskedNetwork, batch: Batch) -> Tensor:
         """Each variable's loss in all the questions, (V,). Small parts stay in the cache."""
-        starts = range(0, len(batch.weights), 2 * BATCH)
-        parts = (batch.take(slice(start, start + 2 * BATCH)) for start in starts)
+        starts = range(0, len(batch.weights), SLICE)
+        parts = (batch.take(slice(start, start + SLICE)) for start in starts)
         return torch.stack([self.losses(network, part).sum(0) for part in parts]).sum(0)
 
     def mean(self, network: MaskedNetwork, batch: Batch) -> float:
@@ -154,7 +157,7 @@ def _split(
 ) -> tuple[Episodes, Batch]:
     """The episodes to train on, and fixed questions about the `held_out` rows."""
     rng = np.random.default_rng(trainer.seed)
-    count = min(VALIDATION, BATCH * (steps + 1))
+    count = min(VALIDATION, BATCH[0] * (steps + 1), QUESTIONS_PER_ROW * int(held_out.sum()))
     validation = replace(everything, askable=held_out).draw(count, rng, network.trust.device)
     return replace(everything, askable=~held_out | held_out.all()), validation
 
@@ -181,6 +184,7 @@ def train(
     """
     device = network.trust.device
     objective = Objective.of(episodes.variables, device)
+    size = -(-int(np.clip(len(episodes.owners) // ROWS_PER_QUESTION, *BATCH)) // trainer.size)
     pool: dict[int, Batch] = {}
     stream = trainer.seed, trainer.stages, trainer.rank
 
@@ -188,9 +192,9 @@ def train(
         turn = step // ROUND
         if turn not in pool:
             pool.clear()
-            count = min(POOL, BATCH * steps) // trainer.size
+            count = size * min(ROUND, steps + REUSE) // REUSE
             pool[turn] = episodes.draw(count, np.random.default_rng([*stream, turn]), device)
-        batch = pool[turn].take(positions(len(pool[turn].weights), BATCH // trainer.size, rng))
+        batch = pool[turn].take(positions(len(pool[turn].weights), size, rng))
         yield objective.losses(live, batch, rng).sum(1).mean()
 
     def optimiser(live: MaskedNetwork) -> torch.optim.Optimizer:
@@ -214,7 +218,7 @@ def train(
         None if validation is None else lambda live: objective.mean(live, validation),
         schedule,
         max_norm=2.0,
-        average=lambda step: 1 / (1 + min(step / 6, 100)),
+        average=lambda step: 1 / (1 + min(step / 6, 80)),
         patience=PATIENCE,
         every=EVERY,
     )

@@ -30,7 +30,7 @@ class Trees:
             (nodes, 2).
         children: Where no and yes lead, (nodes, 2).
         certainty: The share of the root's Gini impurity that each node removes, (nodes,).
-        log_ratios: Of each node's shares to its root's, times its certainty, (nodes, `MAX_LEVELS`).
+        log_ratios: Of each node's shares to its root's, (nodes, `MAX_LEVELS`).
     """
 
     asks: Index
@@ -56,7 +56,7 @@ class Trees:
                 _grow(nodes, k, questions[others], answers[rows][:, others], targets, level.trained)
         log_ratios = np.zeros((len(nodes), MAX_LEVELS))
         for node, row in zip(nodes, log_ratios, strict=True):
-            row[: len(node.shares)] = node.certainty * np.log(node.shares / node.root_shares)
+            row[: len(node.shares)] = np.log(node.shares / node.root_shares)
         return cls(
             np.array([node.asks for node in nodes], np.int64),
             np.array([node.range for node in nodes], float).reshape(-1, 2),

@@ -52,8 +52,8 @@ class Variables:
         schema: The table's.
         sources: Of each variable.
         numbers: The coordinate on which each number's law lives. A heap is a wide cell of it.
-        smooth: The coordinate that is read of each number. It is the same unless the number has
-            small heaps, which would turn a formula into a staircase.
+        smooth: The coordinate that is read of each number. It leaves out small heaps and
+            kinks, which would hide a formula.
         levels: The values of each level variable.
         order: The variables in the order of drawing. Covariates come first, and columns with
             more gaps later, so that no draw depends on a cell that is usually empty beside it.
@@ -86,7 +86,7 @@ class Variables:
             owners = rows.owners[used] * (not field.covariate)
             models.append(_model(v, source, field, values[used, v], owners, field.name in ruled))
             if isinstance(model := models[v], Marginal):
-                smooth[source] = _smooth(model, values[used, v], owners, field.low)
+                models[v], smooth[source] = _coordinates(model, values[used, v], owners, field.low)
 
         counts = [m for m in models if isinstance(m, Marginal) and not sources[m.index].covariate]
         integers = {f.name for f in schema.fields if f.kind == "integer" and f.period is None}
@@ -206,6 +206,13 @@ class Variables:
         """The values (n, V) of rows of `codes` (n, columns)."""
         return _values(self.schema, self.sources, codes)
 
+    def with_flags(self, values: Array) -> Array:
+        """`values` (..., V), with each flag saying whether its column is unknown."""
+        values = values.copy()
+        for v in np.flatnonzero(self.is_flag):
+            values[..., v] = np.isnan(values[..., self.of_column(self.columns[v])[0]])
+        return values
+
     def codes(self, values: Array) -> Array:
         """The codes (..., columns) of `values` (..., V). Flags are not read."""
         codes = np.empty((*values.shape[:-1], len(self.schema.fields)))
@@ -250,14 +257,25 @@ class Variables:
         mean = mean.copy()
         scale = scale.copy()
         for k, v in enumerate(range(first, first + mean.shape[-1])):
-            if self.smooth[v].x != self.numbers[v].x:
-                x, z = _continued(self.numbers[v])
-                points = np.interp(x, *self._knots[v])
+            if v in self._carriers:
+                points, z = self._carriers[v]
                 low = np.interp(mean[..., k] - scale[..., k], points, z)
                 high = np.interp(mean[..., k] + scale[..., k], points, z)
                 mean[..., k] = (low + high) / 2
                 scale[..., k] = ((high - low) / 2).clip(1e-9)
         return mean, scale
+
+    @cached_property
+    def _carriers(self) -> dict[int, tuple[Array, Array]]:
+        """For each number with two coordinates, the knots of the map from its points."""
+        carriers = {}
+        for v, (number, smooth) in enumerate(zip(self.numbers, self.smooth, strict=True)):
+            if number.x != smooth.x:
+                x, z = _continued(number)
+                between = np.setdiff1d(smooth.x, x)
+                z = np.sort(np.r_[z, np.interp(between, x, z)])
+                carriers[v] = np.interp(np.sort(np.r_[x, between]), *self._knots[v]), z
+        return carriers
 
     @cached_property
     def _knots(self) -> list[tuple[Array, Array]]:
@@ -271,14 +289,17 @@ def _continued(number: Marginal) -> tuple[Array, Array]:
     return np.array([before, *number.x, after]), np.array([-FARTHEST, *number.z, FARTHEST])
 
 
-def _smooth(number: Marginal, values: Array, owners: Index, low: float | None) -> Marginal:
-    """`number`, or if it has many values and only small heaps, the coordinate without heaps."""
+def _coordinates(
+    number: Marginal, values: Array, owners: Index, low: float | None
+) -> tuple[Marginal, Marginal]:
+    """The coordinate of a number's law, and the smooth one that is read."""
+    if not len(find_heaps(values, owners, number.step)):
+        return number.normalising(values, owners), number
     counts = np.unique(values, return_counts=True)[1]
-    has_heaps = len(find_heaps(values, owners, number.step))
-    if not has_heaps or len(counts) <= FEW_VALUES or counts.max() > LARGE_HEAP * len(values):
-        return number
+    if len(counts) <= FEW_VALUES or counts.max() > LARGE_HEAP * len(values):
+        return number, number
     jitter = 1e-6 * robust_spread(values) * np.random.default_rng(0).random(len(values))
-    return Marginal.fit(number.index, values + jitter, owners, None, low)
+    return number, Marginal.fit(number.index, values + jitter, owners, None, low)
 
 
 def _sources(j: int, field: Field, codes: Array, is_ruled: bool) -> list[Source]:

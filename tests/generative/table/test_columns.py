@@ -53,7 +53,7 @@ def test_timestamps_keep_their_weekdays_and_hours(groups, fitted):
     table = groups(20, 40, at=stamps, load=lambda rng, t, effect: rng.normal(t["at"].dt.hour, 0.5))
     model = fitted(table).adapt(table[:10])
     drawn = model.sample(1000)
-    assert drawn["at"].dt.hour.between(9, 16).all() and (drawn["at"].dt.dayofweek < 5).all()
+    assert drawn["at"].dt.hour.between(9, 16).all() and (drawn["at"].dt.day_of_week < 5).all()
     assert drawn.load.corr(drawn["at"].dt.hour) > 0.9
     ends = pd.Timestamp("2024-03-05 12:00"), pd.Timestamp("2024-03-13 10:00")
     assert model.sample(50, given={"at": ends})["at"].between(*ends).all()
