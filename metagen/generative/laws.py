@@ -20,7 +20,9 @@ from metagen.generative.law import Array, Law, Rows, Saved, Tasks
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.default.preset import Default
 from metagen.generative.records.law import RecordLaw
+from metagen.generative.stand_in import density_tasks
 from metagen.generative.table.law import TableLaw
+from metagen.generative.table.tasks import TableTasks
 from metagen.generative.training import Training
 
 LAWS: dict[str, Any] = {law.name: law for law in (NumericLaw, MixedLaw, TableLaw, RecordLaw)}
@@ -83,13 +85,12 @@ def assembled(
     return law, tasks
 
 
-def part(tasks: Tasks, name: str) -> Any:
+def part(law: Law, tasks: Tasks, name: str) -> Any:
     """One of `PARTS`, for a batch of one task or of none."""
+    if isinstance(law, TableLaw) and isinstance(tasks, TableTasks):
+        tasks = density_tasks(law, tasks)
     if not isinstance(tasks, DensityTasks):
-        raise AttributeError(
-            f'this model is not one density, so it has no {name!r}: fit with preset="flow" and '
-            "no time= for one that is"
-        )
+        raise AttributeError(f"a model of rows in time is not one density, so it has no {name!r}")
     if name in TASK_PARTS:
         return getattr(tasks.task(0), name)
     if name in FAMILY_PARTS:

@@ -83,7 +83,8 @@ class Model(Simulation, storage.Saveable):
 class OneTask(Model):
     """A model that does not tell tasks apart.
 
-    With a density law, it shows that law's parts. The default has none with a schema.
+    With a density law, it shows that law's parts. With a schema the default has none, and shows
+    those of a density that is fitted to stand in for it.
 
     Attributes:
         encoder: Maps rows to the coordinates on which `density` lives.
@@ -101,7 +102,7 @@ class OneTask(Model):
 
     def __getattr__(self, name: str) -> Any:
         if name in laws.PARTS:
-            return laws.part(self._batch.tasks, name)
+            return laws.part(self._batch.family.law, self._batch.tasks, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _warn_of_tasks(self, table: Table, outcome: str) -> None:

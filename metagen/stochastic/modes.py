@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
+
+_CALLERS_THREADS: ContextVar[int] = ContextVar("callers_threads", default=1)
 
 
 @contextmanager
@@ -33,10 +36,17 @@ def one_thread() -> Iterator[None]:
         yield
         return
     torch.set_num_threads(1)
+    token = _CALLERS_THREADS.set(threads)
     try:
         yield
     finally:
+        _CALLERS_THREADS.reset(token)
         torch.set_num_threads(threads)
+
+
+def callers_threads() -> int:
+    """How many threads the caller allows torch, also from within `one_thread`."""
+    return max(torch.get_num_threads(), _CALLERS_THREADS.get())
 
 
 def ordinary(tensor: torch.Tensor) -> torch.Tensor:

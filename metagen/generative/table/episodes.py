@@ -90,12 +90,11 @@ class Episodes:
         weights[:, self.experts.numbers :] *= levels < len(self.experts.shares.family)
 
         def tensor(array: Array) -> Tensor:
-            return torch.as_tensor(array[order], dtype=torch.float32, device=device)
+            return torch.as_tensor(array[order].astype(np.float32, copy=False), device=device)
 
         start, width = (tensor(edge[rows]) for edge in self._cells)
-        return Batch(
-            Features(*map(tensor, features)), start, width, tensor(levels).long(), tensor(weights)
-        )
+        places = torch.as_tensor(levels[order], device=device)
+        return Batch(Features(*map(tensor, features)), start, width, places, tensor(weights))
 
     def contexts(self, count: int, rng: np.random.Generator) -> list[tuple[Index, Index, Index]]:
         """Groups of about `count` rows in all: the rows, each one's context, and the support."""

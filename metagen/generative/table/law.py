@@ -12,7 +12,7 @@ from metagen import storage
 from metagen.datasets import Schema
 from metagen.errors import check_count, warn
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask, Rows, Saved
-from metagen.generative.table import synthetic, training
+from metagen.generative.table import extrapolation, synthetic, training
 from metagen.generative.table.adapted import Adapted, first_copies, with_covariates
 from metagen.generative.table.episodes import Episodes
 from metagen.generative.table.experts import Experts
@@ -37,7 +37,7 @@ TUNING_RATE = 0.4  # of the rates of a fit
 QUIET_SECONDS = 1.0  # Training in `adapt` shows no progress if it ends sooner.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TableLaw:
     """Implements `law.Law` for rows without time.
 
@@ -48,6 +48,7 @@ class TableLaw:
         sizes: The training tasks' numbers of rows, sorted.
         seen: In how many rows each variable was known, (V,).
         usual: The sorted surprises of held-out rows, which calibrate `outliers`.
+        steps: The limit that the fit was given, if any.
     """
 
     name: ClassVar[str] = "table"
@@ -58,6 +59,7 @@ class TableLaw:
     sizes: Index
     seen: Array
     usual: Array
+    steps: int | None
 
     @property
     def schema(self) -> Schema:
@@ -95,7 +97,7 @@ class TableLaw:
         network = _untrained(variables, experts, WIDTH, generator(trainer.seed)).to(device)
         network.start_from(experts.shares.family, points[:, : experts.numbers])
         seen = (~np.isnan(values)).sum(0).astype(float)
-        law = cls(variables, experts, network, sizes[sizes > 0], seen, np.empty(0))
+        law = cls(variables, experts, network, sizes[sizes > 0], seen, np.empty(0), steps)
 
         held_out = _held_out(rows.owners, rng)
         everything = Episodes(variables, experts, values, rows.owners, np.ones(len(rows), bool))
@@ -119,6 +121,7 @@ class TableLaw:
         """
         tasks = self._batch(schema, rows, count)
         adapted = tasks.adapted
+        extrapolation.warn_of_tasks(adapted)
         if (
             steps == 0
             or not len(rows)
@@ -154,13 +157,15 @@ class TableLaw:
         adapted = replace(tasks.adapted, network=network.to(self.network.trust.device))
         return replace(tasks, adapted=adapted, is_tuned=True)
 
+    def unadapted(self) -> TableTasks:
+        """The batch of no tasks, which answers for the family."""
+        nothing = Rows(np.empty((0, len(self.schema.fields))), np.empty(0, np.int64))
+        return self._batch(self.schema, nothing, 0)
+
     def sample_tasks(self, count: int, given: Boxes | None, seed: int) -> Rows:
         """New tasks, with their own covariates, sizes and empty cells."""
-        nothing = Rows(np.empty((0, len(self.schema.fields))), np.empty(0, np.int64))
-        sizes = np.random.default_rng([seed, 0]).choice(self.sizes, count)
-        return synthetic.sample_tasks(
-            self._batch(self.schema, nothing, 0).adapted, sizes, given, seed
-        )
+        sizes = np.random.default_rng([seed, 1]).choice(self.sizes, count)
+        return synthetic.sample_tasks(self.unadapted().adapted, sizes, given, seed)
 
     def saved(self) -> Saved:
         """What a file needs to rebuild the law, besides the schema."""
@@ -169,6 +174,7 @@ class TableLaw:
             "variables": self.variables.to_dict(),
             "width": self.network.entry.out_features,
             "blocks": len(experts.blocks),
+            "steps": self.steps,
         }
         arrays = {name: getattr(self, name) for name in ("sizes", "seen", "usual")}
         arrays["indicators"] = experts.indicators
@@ -207,7 +213,7 @@ class TableLaw:
         width = check_count("width", settings["width"])
         network = _loaded(variables, experts, width, saved, "network.").to(device)
         sizes, seen, usual = (tensors[name].numpy() for name in ("sizes", "seen", "usual"))
-        return cls(variables, experts, network, sizes, seen, usual)
+        return cls(variables, experts, network, sizes, seen, usual, settings["steps"])
 
     def _batch(self, schema: Schema, rows: Rows, count: int, quietly: bool = False) -> TableTasks:
         values = self.variables.values(rows.codes)

@@ -40,7 +40,7 @@ FIRST_GATES = (1.0, 1.0, 1.0, 0.5, *[0.0] * HEADS)  # in the order of the featur
 MAX_READ_LEVELS = 100  # of one variable that the trunk tells apart; rarer ones share an input
 MAX_LOG_STRETCH = 7.0
 DROPOUT = 0.1
-JITTER = 0.0
+JITTER = 0.2  # added to the hints in training, so that the trunk cannot know a task by its mean
 TRUNK_DROPOUT = 0.05  # the share of training rows answered without the trunk, so that it can fade
 
 

@@ -11,7 +11,7 @@ from metagen.datasets import Schema
 from metagen.generative import draws as weighted
 from metagen.generative.breaches import BREACH_CHANCE, penalties
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows, Saved
-from metagen.generative.table import outliers
+from metagen.generative.table import extrapolation, outliers
 from metagen.generative.table.adapted import Adapted, with_covariates
 from metagen.generative.table.cells import LevelLaw
 from metagen.generative.table.chain import Chain, importance_sample
@@ -27,7 +27,7 @@ INTEGRATION_DRAWS = 32  # of the empty cells that `log_prob` integrates out
 TUNED = "tuned."  # the prefix of a batch's own weights in its file
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TableTasks:
     """Implements `law.Tasks`.
 
@@ -60,7 +60,9 @@ class TableTasks:
         """The rows with their gaps filled, (draws, n, columns). One draw is one world."""
         variables = self.adapted.variables
         rng = np.random.default_rng(seed)
-        values = np.repeat(self._values(asked)[:, None], draws or 1, 1)
+        values = self._values(asked)
+        extrapolation.warn_of_rows(self.adapted, values, np.isnan(values).any(1))
+        values = np.repeat(values[:, None], draws or 1, 1)
 
         def fill(rows: Index, order: list[int]) -> None:
             with progress_bar("imputing rows", len(rows), delay=3) as advance:
@@ -92,6 +94,7 @@ class TableTasks:
     def predict(self, asked: Asked, columns: Sequence[int], level: float) -> list[Array]:
         """The mean, median and interval of each number (n, 4), or each category's chances."""
         values = self._values(asked)
+        extrapolation.warn_of_rows(self.adapted, values, np.ones(len(values), bool))
         fields = [self.schema.fields[j] for j in columns]
         tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
         is_split = any(len(self.adapted.variables.of_column(j)) > 1 for j in columns)

@@ -11,12 +11,13 @@ from torch import Tensor
 from metagen.generative.law import Mask
 from metagen.generative.table.episodes import Batch, Episodes
 from metagen.generative.table.network import BLOCKS, MaskedNetwork
+from metagen.generative.table.pools import Pools
 from metagen.generative.table.variables import Variables
 from metagen.nn.rotated_adam import RotatedAdam
 from metagen.nn.trainer import ROUND, Outcome, Stage, Trainer
 from metagen.stochastic.seeding import positions
 
-STEPS = 1200
+STEPS = 1000
 WIDE = 30  # variables, beyond which a table gets fewer steps, since each costs more
 BATCH = (128, 512)  # questions in a step: the least, and the most
 ROWS_PER_QUESTION = 8  # Between those, a batch has one question for this many rows of the table.
@@ -27,9 +28,9 @@ QUESTIONS_PER_ROW = 16  # More tell nothing new about a held-out row.
 EVERY = 100  # steps between validations
 PATIENCE = 2
 WARMUP = 30
-TRUNK_RATE = 3e-3
+TRUNK_RATE = 2e-3
 REFEREE_RATE = 8e-3
-DECAY = 0.1  # of the trunk's weights
+DECAY = 0.3  # of the trunk's weights
 TRUNK = (
     "entry.weight",
     *(f"inner.{k}.weight" for k in range(2 * BLOCKS)),
@@ -185,16 +186,17 @@ def train(
     device = network.trust.device
     objective = Objective.of(episodes.variables, device)
     size = -(-int(np.clip(len(episodes.owners) // ROWS_PER_QUESTION, *BATCH)) // trainer.size)
-    pool: dict[int, Batch] = {}
     stream = trainer.seed, trainer.stages, trainer.rank
 
+    def draw(turn: int) -> Batch:
+        count = size * min(ROUND, steps + REUSE) // REUSE
+        return episodes.draw(count, np.random.default_rng([*stream, turn]), device)
+
+    pools = Pools(draw, -(-steps // ROUND))
+
     def losses(live: MaskedNetwork, step: int, rng: torch.Generator) -> Iterator[Tensor]:
-        turn = step // ROUND
-        if turn not in pool:
-            pool.clear()
-            count = size * min(ROUND, steps + REUSE) // REUSE
-            pool[turn] = episodes.draw(count, np.random.default_rng([*stream, turn]), device)
-        batch = pool[turn].take(positions(len(pool[turn].weights), size, rng))
+        pool = pools[step // ROUND]
+        batch = pool.take(positions(len(pool.weights), size, rng))
         yield objective.losses(live, batch, rng).sum(1).mean()
 
     def optimiser(live: MaskedNetwork) -> torch.optim.Optimizer:
@@ -222,7 +224,8 @@ def train(
         patience=PATIENCE,
         every=EVERY,
     )
-    return trainer.run(network, stage)
+    with pools:
+        return trainer.run(network, stage)
 
 
 @torch.no_grad()

@@ -31,6 +31,7 @@ MIN_CALENDAR_DAYS = 14  # A shorter span repeats no weekday.
 GAPPY = 0.02  # Columns are drawn in order of their share of gaps, rounded to this.
 WIDE = 0.5  # a cell of this many standard deviations is read at its median, not its middle
 LARGE_HEAP = 0.25  # the share of rows at one value from which no smooth coordinate is near normal
+SPAN = 15.0  # standard deviations, beyond which an answer is an extrapolation
 FARTHEST = 1e6  # standard deviations, at which a coordinate is cut off
 
 
@@ -189,6 +190,12 @@ class Variables:
     def constraints(self) -> Constraints:
         """The schema's bounds and rules, on columns."""
         return Constraints(self.schema)
+
+    @cached_property
+    def spans(self) -> Array:
+        """The values of each number whose points are −`SPAN` and `SPAN`, (2, N)."""
+        spans = [np.interp([-SPAN, SPAN], z, x) for x, z in self._knots]
+        return np.array(spans).reshape(-1, 2).T
 
     @cached_property
     def bounds(self) -> Array:

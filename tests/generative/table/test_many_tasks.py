@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import metagen
@@ -124,3 +125,27 @@ def test_a_batch_is_saved_with_its_own_weights(multilevel_prior, holed, tmp_path
     found = metagen.load(tmp_path / "models").predict(table, "y")
     pd.testing.assert_frame_equal(found, models.predict(table, "y"))
     assert not found.equals(multilevel_prior.adapt(table, task="task").predict(table, "y"))
+
+
+def test_cells_far_beyond_the_family_get_a_warning_and_a_far_task_its_own_law(multilevel_prior):
+    with pytest.warns(metagen.MetagenWarning, match="1 of 2 rows lie far beyond .* column 'x'"):
+        multilevel_prior.predict(pd.DataFrame({"x": [0.0, -9999.0]}), "y")
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=40), "y": rng.normal(500, 20, 40)})
+    with pytest.warns(metagen.MetagenWarning, match="task lies far outside the family .* 'y'"):
+        drawn = multilevel_prior.adapt(rows).sample(2000).y
+    np.testing.assert_allclose([drawn.mean(), drawn.std()], [500, 20], atol=6)
+
+
+def test_a_program_that_reads_the_density_gets_one_that_stands_in(fitted, multilevel):
+    model = fitted(multilevel[:200], 4).adapt(multilevel[:4])
+    with pytest.warns(DeprecationWarning, match='preset="flow"'):
+        density = model.density
+    assert model.coordinates.shape == (4, model.encoder.coordinates) and model.density is density
+    assert density.log_prob(torch.as_tensor(model.coordinates)).isfinite().all()
+
+
+def test_a_second_thread_changes_no_result(fitted, multilevel, monkeypatch):
+    alone = fitted(multilevel[:200], 90).log_prob(multilevel[:4])
+    monkeypatch.setattr("metagen.generative.table.pools.callers_threads", lambda: 2)
+    np.testing.assert_array_equal(fitted(multilevel[:200], 90).log_prob(multilevel[:4]), alone)
