@@ -129,7 +129,7 @@ PEERS = {
 def run(quick: bool) -> harness.Outcome:
     """Each peer keeps the setting that scores best on the very rows that it is judged by."""
     if quick:
-        return {"trips": {"regression": score("trips", regression, quick)}}, None
+        return {"trips": {"regression": score("trips", regression)}}, None
     peers.require("gpboost", "statsmodels")
     numbers = {name: {"regression": score(name, regression)} for name in NAMES}
     for name in NAMES:

@@ -27,7 +27,7 @@ def fit(train: pd.DataFrame, target: str, steps: int | None = None) -> Predictor
 def run(quick: bool) -> harness.Outcome:
     """Score metagen as `new_task_peers` scored the peers."""
     if quick:
-        return {"trips": score("trips", partial(fit, steps=0), quick)}, None
+        return {"trips": score("trips", partial(fit, steps=0))}, None
     return {name: score(name, fit) for name in NAMES}, None
 
 

@@ -44,7 +44,7 @@ class ModelAnswers:
             task += "_"
 
         def table(rows: Rows) -> pd.DataFrame:
-            return schema.decode(rows.codes).assign(**{task: rows.owners})
+            return schema.decode(rows.codes).set_axis(pd.Index(rows.owners, name=task))
 
         return cls(prior.adapt(table(seen), seed=seed, task=task), schema, table)
 

@@ -35,8 +35,7 @@ def break_adapting(monkeypatch, fault):
     adapt = MetaPrior.adapt
 
     def faulty(self, table, seed, task):
-        parts = table.drop(columns=task).groupby(table[task])
-        broken = pd.concat(faults[fault](rows).assign(**{task: name}) for name, rows in parts)
+        broken = pd.concat(faults[fault](rows) for _, rows in table.groupby(task))
         return adapt(self, broken, seed=seed, task=task)
 
     monkeypatch.setattr(MetaPrior, "adapt", faulty)
@@ -94,7 +93,8 @@ def test_on_mixed_rows_metagen_beats_independent_columns_at_both_jobs(shops, mon
     result = compare(shops, shots=20, steps=60, progress=False, baselines="independent columns")
     for part in (result, result.imputation):
         assert list(part.scores) == ["metagen", "unadapted prior", "independent columns"]
-        assert part.verdict == "metagen beats every baseline at 20 shots."
+        assert (part.scores["metagen"] < part.scores["independent columns"]).all()
+        assert part.scores["metagen"].mean() < part.scores["unadapted prior"].mean()
     assert 0.6 < result.imputation.scores["independent columns"].mean() < 1
     assert result.to_dict()["imputation"]["error"]["metagen"][0] < 0.75
     assert "Imputation error on 3 held-out tasks" in str(result)

@@ -18,6 +18,7 @@ FAR_TOO_NARROW = 0.8  # coverage at which twice as many values fall outside as w
 HARD_TO_TELL = 0.7  # AUCs, as they are commonly read
 EASY_TO_TELL = 0.9
 VISIBLE_GAP = 0.1  # between a column's real and synthetic bars
+CHANCE_GAP = 1.5  # times the gap between two halves of the real tasks, which is itself noisy
 EXCESS_CLOSE = 0.1  # of rows; held-out tasks alone vary by about half as much
 EXCESS_COPIES = 0.02
 NAMED = 3  # columns in one sentence
@@ -113,8 +114,8 @@ def _coverage_miss(scores: dict[str, Any], tasks: int) -> int:
 
 def _realism(synthetic: dict[str, Any]) -> tuple[str, str]:
     columns = sorted(synthetic["columns"], key=lambda each: -each["gap"])
-    unlike = [c["column"] for c in columns if c["gap"] > max(VISIBLE_GAP, c["floor"])]
-    text = "Each column looks like the real one."
+    unlike = [c["column"] for c in columns if c["gap"] > max(VISIBLE_GAP, CHANCE_GAP * c["floor"])]
+    text = "No column differs from the real one by much more than chance."
     if unlike:
         text = f"They differ visibly from the real ones in {_and(unlike)}."
     auc = synthetic["detection"]
