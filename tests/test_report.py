@@ -43,7 +43,7 @@ def test_a_new_run_rewrites_its_table_and_reports_its_phrases(tmp_path, monkeypa
     monkeypatch.setattr(harness, "RESULTS", run.parent)
     monkeypatch.setattr(report, "ROOT", tmp_path)
     report.main()
-    assert "| Adapt to 20 | 7,800 s |" in page("docs/benchmarks.md")
+    assert "| Adapt to 20 | 7,800 s | 13 ms |" in page("docs/benchmarks.md")
     assert re.match("README.md must say:\n.*20 rows in 7,800 s.*\n$", capsys.readouterr().out)
 
 

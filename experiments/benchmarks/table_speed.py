@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from experiments.common.memory import peak_mib
 SHORT_TASKS = 5000
 SHORT_ROWS = 6
 HIDDEN = 0.25
-THREAD_STEPS = 200  # of the fits that compare one thread with two
+THREAD_STEPS = 100  # of the fits that compare one thread with two
 
 Costs = dict[str, Any]
 
@@ -101,9 +102,10 @@ def long_tasks(path: Path, quick: bool) -> Costs:
         "log_prob 1,000": lambda model: model.log_prob(asked),
         "outliers 1,000": lambda model: model.outliers(asked),
     }
+    prior.adapt(task[:20]).impute(gaps[:5])  # The first call pays for imports.
     for name, ask in questions.items():
         job = lambda ask=ask: ask(prior.adapt(task[:20]))  # noqa: E731
-        seconds[name] = harness.typical(1 if quick else 3, job)[1]
+        seconds[name] = harness.timed(job)[1]
     _, seconds["predict the whole table"] = harness.timed(
         lambda: prior.adapt(table, task="route").predict(table, "arr_delay")
     )
@@ -127,18 +129,18 @@ def short_tasks(path: Path, tasks: int, quick: bool) -> Costs:
 
 def wide_tables(quick: bool) -> Costs:
     """1,000 rows in 50 tasks."""
-    tasks, shrink = (4, 50) if quick else (50, 1)
+    tasks, shrink = (4, 25) if quick else (50, 1)
     seconds = {}
-    for width in (100 // shrink, 200 // shrink):
+    for width in (50 // shrink, 200 // shrink):
         table = factors(tasks, 20, width)
         table = (table > 0).assign(task=table.task)
         _, spent = harness.timed(new_prior(quick).fit, table, "task", schema="auto")
         seconds[f"fit {width} yes/no columns"] = spent
     table = factors(tasks, 20, 300 // shrink)
-    prior, spent = harness.timed(new_prior(quick).fit, table, "task", schema="auto")
-    seconds[f"fit {300 // shrink} numbers"] = spent
+    prior = metagen.MetaPrior(steps=0, progress=False)  # Training changes no question's cost.
+    prior.fit(table, "task", schema="auto")
     rows = table[:20].drop(columns="task")
-    _, seconds["outliers on one such row"] = harness.timed(
+    _, seconds[f"outliers on one row of {300 // shrink} numbers"] = harness.timed(
         lambda: prior.adapt(rows[1:]).outliers(rows[:1])
     )
     return {"seconds": seconds, "peak_MiB": peak_mib()}
@@ -156,17 +158,17 @@ def busy_core() -> Iterator[None]:
 
 def threads() -> Costs:
     """Seconds on the clock for a short fit, by torch's number of threads."""
-    table = trips()
+    table = trips()[::5]
     prior = metagen.MetaPrior(steps=THREAD_STEPS, progress=False)
-    metagen.MetaPrior(steps=1, progress=False).fit(table[::20], "route", schema="auto")  # Imports.
+    metagen.MetaPrior(steps=1, progress=False).fit(table[:200], "route", schema="auto")  # Imports.
 
     def fit(count: int) -> float:
         torch.set_num_threads(count)
         return clock(lambda: prior.fit(table, "route", schema="auto"))
 
-    seconds = {"one thread, idle": fit(1), "two threads, idle": fit(2)}
+    seconds = {"fit, one thread": fit(1), "fit, two threads": fit(2)}
     with busy_core():
-        seconds |= {"one thread, busy": fit(1), "two threads, busy": fit(2)}
+        seconds |= {"one thread, a core busy": fit(1), "two threads, a core busy": fit(2)}
     return {"seconds": seconds}
 
 
@@ -194,14 +196,17 @@ def run(quick: bool) -> harness.Outcome:
             parts = long_tasks(long, quick), short_tasks(short, 20, quick), wide_tables(quick)
             return dict(zip(("long tasks", "short tasks", "wide tables"), parts, strict=True)), None
         fresh = harness.in_fresh_process
-        return {
-            "long tasks": fresh(long_tasks, long, quick),
-            "short tasks": fresh(short_tasks, short, SHORT_TASKS, quick),
-            "ten times the tasks": fresh(short_tasks, short, 10 * SHORT_TASKS, quick),
-            "wide tables": fresh(wide_tables, quick),
-            "threads": fresh(threads),
-            "start-up": start_up(long),
-        }, None
+
+        def many_tasks() -> dict[str, Costs]:
+            counts = {"short tasks": SHORT_TASKS, "ten times the tasks": 10 * SHORT_TASKS}
+            return {name: fresh(short_tasks, short, n, quick) for name, n in counts.items()}
+
+        with ThreadPoolExecutor(1) as other_core:  # These count CPU time, so two can run at once.
+            many = other_core.submit(many_tasks)
+            numbers = {"long tasks": fresh(long_tasks, long, quick)}
+            numbers["wide tables"] = fresh(wide_tables, quick)
+        numbers |= many.result()
+        return numbers | {"threads": fresh(threads), "start-up": start_up(long)}, None
 
 
 if __name__ == "__main__":

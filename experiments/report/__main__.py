@@ -3,10 +3,10 @@
 import re
 
 from experiments.common import harness
-from experiments.report import densities, paper, readme, solvers
+from experiments.report import densities, paper, readme, solvers, tables
 
 ROOT = harness.RESULTS.parents[1]
-MODULES = (densities, solvers, paper, readme)
+MODULES = (tables, densities, solvers, paper, readme)
 
 
 def holds(text: str, quote: str) -> bool:

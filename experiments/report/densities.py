@@ -1,15 +1,8 @@
-"""The generative half of docs/benchmarks.md."""
+"""The densities without a schema, in docs/benchmarks.md."""
 
 from collections.abc import Iterator
 
 from experiments.report.text import duration, fixed, recorded, rounded, span, table
-
-QUESTIONS = {
-    "impute": "error",
-    "predict": "error / interval score / coverage",
-    "outliers": "AUC, swapped / shifted",
-    "sample": "detection / coverage",
-}
 
 
 def accuracy() -> Iterator[str]:
@@ -67,45 +60,6 @@ def ablations() -> Iterator[str]:
     )
 
 
-def questions() -> Iterator[str]:
-    runs, rows = recorded("questions"), []
-    for question, measures in QUESTIONS.items():
-        for method in runs["trips"][question]:
-            cells = [
-                " / ".join(f"{x:.0%}" if k == "coverage" else f"{x:.3f}" for k, x in scores.items())
-                for scores in (run[question][method] for run in runs.values())
-            ]
-            rows.append([f"`{question}`: {measures}" * (method == "metagen"), method, *cells])
-    yield table("Question | Method | `trips` | `letter`", rows)
-    draws = [each for run in runs.values() for each in run["calibration"].values()]
-    measures = {
-        "Within the 90% interval": ("coverage", ".1%"),
-        "p under 0.05": ("p_under_0.05", ".1%"),
-        "p under 0.01": ("p_under_0.01", ".1%"),
-        "Kolmogorov distance of p from uniform": ("p_distance_from_uniform", ".2f"),
-    }
-    yield table(
-        "Rows seen | `trips`, 5 | 20 | 50 | `letter`, 5 | 20 | 50",
-        (
-            [title, *(format(x[key], form) for x in draws)]
-            for title, (key, form) in measures.items()
-        ),
-    )
-
-
-def table_speed() -> Iterator[str]:
-    runs = recorded("table_speed").values()
-    rows = [
-        [
-            job.capitalize(),
-            *(duration(run["seconds"][job]) for run in runs if job in run["seconds"]),
-        ]
-        for job in next(iter(runs))["seconds"]
-    ]
-    rows.append(["Peak memory", *(f"{rounded(run['peak_MiB']['all'])} MiB" for run in runs)])
-    yield table("Job | Time | Tenfold table and request", rows)
-
-
 def numeric_speed() -> Iterator[str]:
     run, rows = recorded("speed"), []
     for job, title in {"adapt": "Adapt to 20 rows", "sample": "Sample 10,000 rows"}.items():
@@ -144,7 +98,5 @@ QUOTES = (
     small_families,
     known_truths,
     ablations,
-    questions,
-    table_speed,
     numeric_speed,
 )

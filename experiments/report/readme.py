@@ -16,7 +16,7 @@ def tables() -> Iterator[str]:
     yield f"imputes with {lead('impute')} less error"
     yield f"have {lead('predict')} less error"
     yield "hold {:.0%} and {:.0%}".format(*(run["predict"]["metagen"]["coverage"] for run in runs))
-    seconds = recorded("table_speed")["1 × rows"]["seconds"]
+    seconds = recorded("table_speed")["long tasks"]["seconds"]
     yield "fits in {}, adapts to 20 rows in {}, and imputes 1,000 rows in {}".format(
         *(duration(seconds[job]) for job in ("fit", "adapt to 20", "impute 1,000"))
     )

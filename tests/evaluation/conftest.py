@@ -55,7 +55,10 @@ def growth():
 
 @pytest.fixture(scope="session")
 def growth_prior(growth):
-    return metagen.MetaPrior(steps=40, progress=False).fit(growth[72:], "chick", time="day")
+    family = metagen.datasets.as_family(growth, "chick", time="day")
+    return metagen.MetaPrior(steps=40, progress=False).fit(
+        family.subset([*map(str, range(12, 48))])
+    )
 
 
 @pytest.fixture(scope="session")

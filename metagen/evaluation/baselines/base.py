@@ -18,7 +18,8 @@ from metagen.nn.trainer import Stage, Trainer
 SHOTS = (5, 20, 50)
 STEPS = 4000  # the default budget
 MAX_SUPPORT = 500
-QUERIES, CHECK_QUERIES = 32, 128  # of each task, in a training step and in a held-out check
+QUERIES = 32  # of each task, in a training step
+CHECK_QUERIES = 128  # of each task, in a held-out check
 CHECK_COLUMNS = 256
 START_ROWS = 500  # of each task, for the starting weights
 AVERAGED = 0.2  # the latest share of the steps, roughly, whose weights are averaged
@@ -78,14 +79,16 @@ class Baseline(ABC):
         source = Episodes(held_out, max_support=MAX_SUPPORT)
         checks = [self._draw(source, n, picker, check=True) for n in self.shots]
 
-        self.learning_curve, lengths = {}, {self.steps >> halvings for halvings in range(7)}
+        self.learning_curve = {}
+        lengths = {self.steps >> halvings for halvings in range(7)}
         for step, density in enumerate(self._training(most)):
             if step not in lengths:
                 continue
             before = min(self.learning_curve.values(), default=math.inf)
             score = self.learning_curve[step] = capped_loss(density, checks)
             if score < before:
-                length, best = step, copy.deepcopy(density)
+                length = step
+                best = copy.deepcopy(density)
             if step >= self.least_share * self.steps and score > before - CONVERGED * self.dim:
                 break
         self._tune_adapting(best, checks)

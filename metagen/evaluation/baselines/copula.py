@@ -37,7 +37,8 @@ class MixedEffects(nn.Module):
         filled = [rows.where(~rows.isnan(), mean) for rows, mean in zip(z, means, strict=True)]
         # The extra rows give a spread to a column, or a family, that shows none.
         wobble = torch.stack([means[0] - 0.3, means[0] + 0.3])
-        self.within, self.between = Scale([*filled, wobble]), Scale([means, wobble])
+        self.within = Scale([*filled, wobble])
+        self.between = Scale([means, wobble])
         self.mean = nn.Parameter(means.mean(0))
         self.log_variance_counts = nn.Parameter(torch.full_like(means[0], math.log(20)))
         self.log_correlation_count = scalar(math.log(20 + 2 * means.shape[1]))
@@ -45,9 +46,11 @@ class MixedEffects(nn.Module):
     def forward(self, support: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (tasks, d) and covariance (tasks, d, d) of a new row of each task."""
         within, between = (root.T @ root for root in (self.within(), self.between()))
-        readings, noise = support[..., READING, :], support[..., NOISE, :]
+        readings = support[..., READING, :]
+        noise = support[..., NOISE, :]
         precisions, _ = invert(within + noise.diag_embed())
-        total, n = precisions.sum(1), support.shape[1]
+        total = precisions.sum(1)
+        n = support.shape[1]
         posterior_cov = torch.linalg.inv_ex(torch.linalg.inv_ex(between).inverse + total).inverse
         pulls = (precisions @ (readings - self.mean)[..., None]).sum(1)
         mean = self.mean + (posterior_cov @ pulls)[..., 0]
@@ -102,7 +105,8 @@ class ConditionalCells(nn.Module):
         rng: torch.Generator,
     ) -> None:
         super().__init__()
-        sizes, dim = torch.tensor(levels), len(levels)
+        sizes = torch.tensor(levels)
+        dim = len(levels)
         self.register_buffer("owners", torch.arange(dim).repeat_interleave(sizes))
         self.register_buffer("offsets", sizes.cumsum(0) - sizes)
         self.register_buffer("categorical", sizes > 0)
@@ -133,7 +137,8 @@ class ConditionalCells(nn.Module):
 
     def chain(self, support: Tensor, query: Tensor) -> Tensor:
         """The log chance (tasks, q) of the known cells: each given those to its left."""
-        known, place = ~query[..., CODE, :].isnan(), torch.arange(query.shape[-1])
+        known = ~query[..., CODE, :].isnan()
+        place = torch.arange(query.shape[-1])
         task = self.effects(support)
         gains, innovations = self._regression(task, query, known)
         # The factor is triangular, so its first rows are the regression on the first cells.
@@ -150,7 +155,8 @@ class ConditionalCells(nn.Module):
         """The law of each cell of `query`, given the cells that `visible` (tasks, q, d) marks."""
         task = self.effects(support)
         gains, innovations = self._regression(task, query, visible)
-        shift, explained = (gains * innovations).sum(-2), gains.square().sum(-2)
+        shift = (gains * innovations).sum(-2)
+        explained = gains.square().sum(-2)
         return self._corrected(task, shift, explained, support, query, visible)
 
     def draw(
@@ -162,7 +168,8 @@ class ConditionalCells(nn.Module):
             Normal scores and codes, each (draws, q, d). Where the code is NaN, the score holds.
         """
         laws = self.laws(support[None], query[None], ~query[None, :, CODE].isnan())
-        laws, shape = Laws(*(part[0] for part in laws)), (draws, *query[:, CODE].shape)
+        laws = Laws(*(part[0] for part in laws))
+        shape = (draws, *query[:, CODE].shape)
         picks = _choose(laws.log_weights, draws, rng)[..., None]
         means, scales = (x.expand(*shape, -1).gather(-1, picks)[..., 0] for x in laws[1:3])
         codes = query.new_full(shape, math.nan)
@@ -201,7 +208,8 @@ class ConditionalCells(nn.Module):
         visible: Tensor,
     ) -> Laws:
         variance = _diagonal(task[1])[:, None]
-        centre, spread = task[0][:, None] + shift, (variance - explained).clamp_min(1e-10).sqrt()
+        centre = task[0][:, None] + shift
+        spread = (variance - explained).clamp_min(1e-10).sqrt()
         counts = self._one_hot(support[..., CODE, :]).sum(1, keepdim=True)
         counts = counts + self.log_concentrations.exp()[self.owners] * self.shares
         shares = counts / self._column_sums(counts)
@@ -224,7 +232,8 @@ class ConditionalCells(nn.Module):
         )
 
     def _log_chances(self, laws: Laws, support: Tensor, query: Tensor) -> Tensor:
-        codes, own = query[..., CODE, :], support[..., CODE, :]
+        codes = query[..., CODE, :]
+        own = support[..., CODE, :]
         low, high = ((query[..., end, :, None] - laws.means) / laws.scales for end in (LOW, HIGH))
         fresh = (laws.log_weights + _log_normal_mass(low, high)).logsumexp(-1)
         equal = (codes[:, :, None] == own[:, None]).sum(2).double()

@@ -38,7 +38,8 @@ class RandomIntercepts:
     @classmethod
     def fit(cls, y: Rows, covariates: Array, rng: np.random.Generator) -> Self:
         """Learn from rows `y`, and each task's `covariates` (tasks, k), led by a column of ones."""
-        count, dim = len(covariates), y.codes.shape[1]
+        count = len(covariates)
+        dim = y.codes.shape[1]
         known = ~np.isnan(y.codes)
         counts = task_sums(known * 1.0, y.owners, count)
         means = task_sums(np.nan_to_num(y.codes), y.owners, count) / counts.clip(1)
@@ -134,7 +135,8 @@ def _affordable(rows: Rows, rng: np.random.Generator) -> Rows:
 
 def _em_step(y: Rows, between: Array, within: Array) -> tuple[Array, Array]:
     """The next B and W, for rows whose fixed effects have been taken out."""
-    count, dim = y.owners.max() + 1, len(within)
+    count = y.owners.max() + 1
+    dim = len(within)
     known = ~np.isnan(y.codes)
     _, first, pattern_of_row = np.unique(_keys(known), return_index=True, return_inverse=True)
     precisions = _precisions(within, known[first])

@@ -29,7 +29,8 @@ class NormalScores:
         known, tasks = (values[held], tasks[held]) if held.any() else (np.zeros(1), tasks[:1])
         low, high = np.quantile(np.unique(known), [0.1, 0.9])
         spread = (high - low) / 2.563 or 1.0
-        self.stepped, self.width = step is not None, step or SPIKE_WIDTH * spread
+        self.stepped = step is not None
+        self.width = step or SPIKE_WIDTH * spread
         self.tail = max(spread / self.width, 1.0)
 
         x = np.sort(self._in_cells(known))
@@ -78,10 +79,13 @@ def pseudo_observations(low: Array, high: Array) -> tuple[Array, Array]:
 
     They match the truncated normal's mean and variance: one pass of expectation propagation.
     """
-    mean, variance = (low + high) / 2, np.square(high - low) / 12
+    mean = (low + high) / 2
+    variance = np.square(high - low) / 12
     wide = (high - low > 0.1) & (np.abs(mean) < CLOSED_END)
-    a, b = low[wide], high[wide]
-    mass, (at_a, at_b) = stats.norm.cdf(b) - stats.norm.cdf(a), stats.norm.pdf([a, b])
+    a = low[wide]
+    b = high[wide]
+    mass = stats.norm.cdf(b) - stats.norm.cdf(a)
+    (at_a, at_b) = stats.norm.pdf([a, b])
     mean[wide] = (at_a - at_b) / mass
     variance[wide] = 1 + (a * at_a - b * at_b) / mass - mean[wide] ** 2
     variance = variance.clip(1e-4, 0.999)

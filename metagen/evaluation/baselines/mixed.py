@@ -41,12 +41,14 @@ class CellEncoder:
 
     def encode(self, codes: Array) -> Array:
         """From (n, d) to (n, 5, d). Levels that the schema lacks share one last code."""
-        codes, empty = codes.copy(), np.isnan(codes)
+        codes = codes.copy()
+        empty = np.isnan(codes)
         for field, column in zip(self.schema.fields, codes.T, strict=True):
             if field.categorical:
                 column[column < 0] = len(field.levels)
         ends = np.stack([c.interval(x) for c, x in zip(self.columns, codes.T, strict=True)], -1)
-        low, high = np.where(empty, 0.0, ends[0]), np.where(empty, 1.0, ends[1])
+        low = np.where(empty, 0.0, ends[0])
+        high = np.where(empty, 1.0, ends[1])
         readings, noise = pseudo_observations(low, high)
         return np.stack(
             [low, high, readings, np.where(empty, copula.UNSEEN_NOISE, noise), codes], 1
@@ -153,7 +155,9 @@ class MixedBaseline(Baseline):
     """A `Baseline` for tables with a schema. It is trained to predict cells hidden at random."""
 
     widths: ClassVar[tuple[int, ...]]
-    rate, head_rate, weight_decay = 0.02, 3e-3, 0.1
+    rate = 0.02
+    head_rate = 3e-3
+    weight_decay = 0.1
     batch_columns = 48
     cells: CellEncoder
 
@@ -218,7 +222,8 @@ class MixedBaseline(Baseline):
 class IndependentColumns(MixedBaseline):
     """Each column alone: the task's own values, shrunk towards those of the family."""
 
-    widths, least_share = (), 1 / 32
+    widths = ()
+    least_share = 1 / 32
 
 
 class MixedEffectsCopula(MixedBaseline):

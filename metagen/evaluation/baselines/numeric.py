@@ -156,7 +156,8 @@ class FineTunedFlow(NumericBaseline):
     rate = 3e-3
     least_share = 1 / 4
     tuning_rates = ((1e-3, 2e-2), (2e-4, 5e-3))
-    tuning_tasks, tuning_steps = 8, 200
+    tuning_tasks = 8
+    tuning_steps = 200
     schedule: dict[int, tuple[Rates, int]]
 
     def adapt(self, rows: Any, steps: int | None = None) -> Adapted:

@@ -64,7 +64,8 @@ def detection(schema: Schema, real: Rows, drawn: Rows, rng: np.random.Generator)
     """
     if min(real.owners.max(), drawn.owners.max()) + 1 < 2 * FOLDS:
         return np.nan
-    features, groups = [], []
+    features = []
+    groups = []
     for rows in (real, drawn):
         time = tasks.time_position(schema)
         order = rng.permutation(len(rows)) if time is None else rows.codes[:, time].argsort()
