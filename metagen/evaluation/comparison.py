@@ -13,7 +13,7 @@ from metagen.datasets.codes import Array, Mask, Rows
 from metagen.datasets.encoder import Bounds
 from metagen.datasets.schema import SchemaLike
 from metagen.datasets.tasks import TaskColumns
-from metagen.errors import InputError, check_choice, check_seed
+from metagen.errors import InputError, check_choice
 from metagen.evaluation import imputation, tasks
 from metagen.evaluation.answers import Answers, ModelAnswers
 from metagen.evaluation.baselines import BASELINES, MIXED_BASELINES, TABLE_BASELINES
@@ -41,6 +41,7 @@ def compare(
     time: str | None = None,
     column: str | int | None = None,
     baselines: str | Iterable[str] | None = None,
+    preset: Any = "default",
 ) -> Comparison:
     """Fit the model and every baseline on most tasks, then adapt to and score the others.
 
@@ -72,6 +73,7 @@ def compare(
             just before it, and the rivals are the last value and a mixed model.
         column: The one column to score. Without time, it is predicted from the rest of its row.
         baselines: The names of the rivals to fit. By default, all that suit the job.
+        preset: The model's method, as for `MetaPrior`.
 
     Returns:
         The scores on each held-out task, with a verdict.
@@ -86,7 +88,7 @@ def compare(
         >>> result.scores["metagen"].shape
         (2, 1)
     """
-    prior = metagen.MetaPrior(seed=check_seed(seed), steps=steps, bounds=bounds, progress=progress)
+    prior = metagen.MetaPrior(seed, steps, preset=preset, bounds=bounds, progress=progress)
     family = as_family(family, task, schema, time)
     return Contest.run(prior, family, shots, impute, column, baselines).comparison
 

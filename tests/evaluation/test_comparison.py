@@ -152,6 +152,7 @@ def test_a_column_constant_in_each_task_changes_no_score():
         ({"shots": 60}, "at most 59 shots"),
         ({"column": "age"}, "no column 'age'"),
         ({"baselines": "last value"}, "unknown baseline"),
+        ({"preset": "best"}, "unknown preset"),
         ({"baselines": []}, "baselines is empty"),
         ({"shots": 0}, "shots"),
         ({"shots": []}, "shots is empty"),
