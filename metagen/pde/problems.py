@@ -50,9 +50,10 @@ def fokker_planck(
 
     `solve` can follow paths forwards from an importance sample of `initial`, which stays accurate
     over long times. Small trial runs choose between those and backward paths for each point.
-    Forward paths grow noisier with the dimension. They need at most 32 dimensions, a method other
-    than "girsanov" or the NGO, and no source or boundary value. Without them, the coefficients must
-    be differentiable by autograd, and a confining drift is served only at short times.
+    Forward paths grow noisier with the dimension. They need at most 32 dimensions, or 5 with walls
+    or a σ that varies or is singular; a method other than "girsanov" or the NGO; and no source or
+    boundary value. Without them, the coefficients must be differentiable by autograd, and a
+    confining drift is served only at short times.
 
     Args:
         dim: The number of coordinates.

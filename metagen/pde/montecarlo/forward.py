@@ -19,6 +19,7 @@ from metagen.stochastic.seeding import uniform
 TYPICAL_ROWS = 64  # Enough paths to show the size of a usual step.
 MAX_PULL = 8  # Usual steps: with half the state's size, the most that a drift moves it in one.
 OUT_OF_REACH = 25.0  # A squared distance in standard deviations: a step's density is down to 4e-6.
+MAX_TURNS = 2  # A periodic copy that is shifted along more axes than this is out of reach.
 NOISELESS = 1e-3  # The share of a step's variance across a wall, under which it is all smoothing.
 TINY = 1e-30  # Keeps a root and a quotient finite where the noise vanishes.
 
@@ -161,7 +162,8 @@ class LastStep:
         nearest = offsets - periods * (offsets / periods.where(walls.periodic, 1)).round()
         variances = self.root.square().sum(-1).reshape(-1, len(periods)).amax(0)
         reached = walls.periodic & (OUT_OF_REACH * variances > (periods / 2).square())
-        turns = product(*((0, -1, 1) if wide else (0,) for wide in reached.tolist()))
+        every = product(*((0, -1, 1) if wide else (0,) for wide in reached.tolist()))
+        turns = (turn for turn in every if sum(map(abs, turn)) <= MAX_TURNS)
         return [nearest + periods * periods.new_tensor(turn) for turn in turns]
 
     def _wall_factors(self, rows: Tensor, targets: Tensor) -> Tensor:

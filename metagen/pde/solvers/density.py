@@ -84,7 +84,7 @@ def check_differentiable(dynamics: Dynamics) -> None:
         warn(
             "the density's drift or volatility jumps or has a kink, whose derivative these paths "
             "miss, so the result may be wrong beyond its error bar: smooth it, or use the default "
-            f"method with no source, in at most {MAX_DIM} dimensions"
+            "method, with no source and in few dimensions"
         )
 
 

@@ -29,6 +29,7 @@ from metagen.pde.montecarlo.schemes import coupled
 from metagen.pde.montecarlo.simulation import Outcome
 from metagen.stochastic.seeding import uniform
 
+MAX_DIM = 5  # Above it, too few last steps reach a point.
 BRANCHES = 8  # Most of the noise arises late, so each trunk splits into this many paths
 BRANCH_SHARE = 1 / 8  # for this last share of the steps.
 PATHS_PER_TRUNK = 4, 2  # What a trunk counts as: in one dimension, and in more, which are noisier.
@@ -149,11 +150,16 @@ class LastStepSampler(Sampler):
 def last_step_sampler(
     backward: Sampler, extrapolated: bool, rng: torch.Generator
 ) -> LastStepSampler | None:
-    """The forward sampler for the density that `backward` solves. None if its mass is not found.
+    """The forward sampler for the density that `backward` solves.
+
+    Returns:
+        None if there are too many dimensions, or the mass is not found, or most paths explode.
 
     Raises:
-        InputError: If probability piles up on a reflecting wall, where it has no density.
+        InputError: If probability piles up on a wall or a point, where it has no density.
     """
+    if backward.dynamics.equation.dim > MAX_DIM:
+        return None
     dynamics = _forward_dynamics(backward.dynamics)
     with torch.no_grad():
         mixture = fit_mixture(lambda x: _initial(dynamics, x), dynamics.x, rng)
@@ -234,7 +240,12 @@ def _smoothing(dynamics: Dynamics, ends: Tensor) -> Smoothing:
     dim = ends.shape[-1]
     factor = dynamics.factor(dynamics.just_before(dynamics.duration), ends)
     noise = factor.covariance(ends).reshape(-1, dim, dim).double().nanmean(0)
-    spread = torch.linalg.cholesky(ends.double().T.cov().reshape(dim, dim))
+    spread, collapsed = torch.linalg.cholesky_ex(ends.double().T.cov().reshape(dim, dim))
+    if collapsed:
+        raise InputError(
+            "by this time the paths have collapsed onto a point or a plane, so they have no "
+            "density: shorten the time, or give more coordinates noise"
+        )
     whitening = spread.inverse()
     rates, directions = torch.linalg.eigh(whitening @ noise @ whitening.T)
     wanted = max(rates.max().item(), 1 / dynamics.duration.item())

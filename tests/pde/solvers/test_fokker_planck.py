@@ -162,6 +162,12 @@ def test_probability_that_piles_up_on_a_wall_is_refused():
         pde.solve(equation, 1.0, [0.0], paths=200)
 
 
+def test_paths_that_collapse_onto_a_point_are_refused():
+    equation = fokker_planck(1, lambda t, x: 1 - x, volatility=0.0)
+    with pytest.raises(InputError, match="collapsed"):
+        pde.solve(equation, 40.0, [1.0], paths=200)
+
+
 def test_a_gradient_reaches_the_drift_through_forward_paths():
     slope = torch.tensor(1.0, requires_grad=True)
     equation = replace(fokker_planck(1, lambda t, x: -slope * x, lambda x: 0.5), domain=MIRRORS)
