@@ -44,6 +44,7 @@ STEPS_PER_CROSSING = 32  # and its last step seldom meets two opposite walls.
 WEAK_NOISE = 1 / 30  # Of the fastest rate of spreading: a direction with less is smoothed.
 FLOOR = 0.01  # Of the mean covariance: smoothing for states at which a varying noise vanishes.
 LAYER = 4.0  # Variances of a step: how far from a wall its error reaches, with the coarser grid's.
+COLLAPSED = 64  # Roundings of a coordinate. A smaller spread is the rounding itself.
 MAX_PRESSED = 0.01  # The share of paths that may run into a reflecting wall with no noise across.
 
 
@@ -241,7 +242,8 @@ def _smoothing(dynamics: Dynamics, ends: Tensor) -> Smoothing:
     factor = dynamics.factor(dynamics.just_before(dynamics.duration), ends)
     noise = factor.covariance(ends).reshape(-1, dim, dim).double().nanmean(0)
     spread, collapsed = torch.linalg.cholesky_ex(ends.double().T.cov().reshape(dim, dim))
-    if collapsed:
+    resolution = COLLAPSED * torch.finfo(ends.dtype).eps * ends.abs().mean(0)
+    if collapsed or (spread.diagonal() <= resolution).any():
         raise InputError(
             "by this time the paths have collapsed onto a point or a plane, so they have no "
             "density: shorten the time, or give more coordinates noise"
