@@ -26,7 +26,10 @@ PUBLISHED = {
 
 def generative() -> Iterator[str]:
     nats = [run["nats"] for run in recorded("shared_base").values()]
-    yield "scores {:.2f} and {:.2f} nats a row, and the default {:.2f} and {:.2f}".format(*nats)
+    yield (
+        "the diffusion preset scores {:.2f} and {:.2f} nats a row, the recipe {:.2f} and {:.2f}, "
+        "and the default {:.2f} and {:.2f}"
+    ).format(*nats)
 
     runs = recorded("meta_prior").values()
     yield table(
@@ -44,6 +47,34 @@ def generative() -> Iterator[str]:
     yield "takes {} with ELBO_IS and {} with ELBO_direct".format(*once)
     yield "they take {} and {}".format(*grid)
     yield "orders of the error are {:.1f} and {:.1f}".format(*(run["order"] for run in runs))
+
+
+def diffusion() -> Iterator[str]:
+    run = recorded("diffusion_targets")
+    tasks = {"2-d": "A Gaussian, 60", "moons": "Moons, 500", "ring": "Five Gaussians, 500"}
+    yield table(
+        "Task, rows | Draws | Nats a row above the truth | The worst draw | Time to adapt",
+        (
+            [
+                title,
+                len(run[name]["gap"]),
+                mean(run[name]["gap"]),
+                max(run[name]["gap"]),
+                duration(mean(run[name]["seconds"])),
+            ]
+            for name, title in tasks.items()
+        ),
+    )
+    yield f"{span(run['100-d'], fixed)} times that"
+
+    families = recorded("diffusion_ablation").values()
+    yield table(
+        "Nats a row, by steps | Moons, 0 | 30 | 100 | `flights`, 0 | 30 | 100",
+        (
+            [name.capitalize(), *(mean(x) for runs in families for x in runs[name].values())]
+            for name in next(iter(families))
+        ),
+    )
 
 
 def operators() -> Iterator[str]:
@@ -92,4 +123,4 @@ def uniform_convergence() -> Iterator[str]:
 
 
 PAGE = "docs/paper.md"
-QUOTES = (generative, operators, fno, uniform_convergence)
+QUOTES = (generative, diffusion, operators, fno, uniform_convergence)
