@@ -1,6 +1,7 @@
 """A column that is modelled by a list of its values."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,18 +39,22 @@ class Discrete:
 
     def positions(self, codes: Array) -> np.ndarray:
         """The place in `values` of each of `codes` (n,), or else `MISSING` or `UNSEEN`."""
-        order = np.argsort(self.values)
-        ranked = np.array(self.values)[order]
-        found = np.searchsorted(ranked, codes).clip(max=len(order) - 1)
+        order, ranked = self._ranking
+        found = np.minimum(ranked.searchsorted(codes), len(order) - 1)
         absent = np.where(np.isnan(codes), MISSING, UNSEEN)
         return np.where(ranked[found] == codes, order[found], absent)
 
+    @cached_property
+    def _ranking(self) -> tuple[np.ndarray, Array]:
+        return np.argsort(self.values), np.sort(self.values)
+
     def extended(self, field: Field, codes: Array) -> "Discrete":
         """This column with the new values among adapted rows' `codes` (n,), and any warning."""
-        found = np.unique(codes[~np.isnan(codes)])
-        new = found[self.positions(found) == UNSEEN].tolist()
-        if not new:
+        is_new = self.positions(codes) == UNSEEN
+        if not is_new.any():
             return self
+        found = np.unique(codes[~np.isnan(codes)])
+        new = np.unique(codes[is_new]).tolist()
         if field.kind == "ordered":
             warn(
                 f"column {field.name!r} has new levels, which have no place in its order: no range "

@@ -33,15 +33,21 @@ class NumberLaw:
         width = torch.from_numpy((end - start).clip(0))
         return self.mixture.log_mass(torch.from_numpy(start), width).numpy() - log_size
 
-    def quantiles(self, scores: Array, low: Array, high: Array) -> Array:
-        """The values at standard normal `scores` (n, r, k), from `low` to `high`, each (n, r)."""
+    def quantiles(self, scores: Array, low: Array, high: Array, between: int = 1) -> Array:
+        """The values at standard normal `scores` (n, r, k), from `low` to `high`, each (n, r).
+
+        With `between`, each step between two scores is cut into that many, by interpolation.
+        """
         number = self.variables.numbers[self.v]
         if number.step is not None:
             low = np.ceil(low / number.step - ROUNDING) * number.step
             high = np.floor(high / number.step + ROUNDING) * number.step
         start, end = self._edges(low, high)
-        z = self.mixture.quantiles(torch.from_numpy(scores), start, end).numpy()
-        return number.decode(z).clip(low[..., None], high[..., None])
+        z = self.mixture.quantiles(torch.from_numpy(scores), start, end)
+        if between > 1:
+            size = (z.shape[-1] - 1) * between + 1
+            z = torch.nn.functional.interpolate(z, size, mode="linear", align_corners=True)
+        return number.decode(z.numpy()).clip(low[..., None], high[..., None])
 
     def p_value(self, values: Array, uniform: Array) -> Array:
         """The chance of a coordinate less dense than a point, picked by `uniform`, in each cell."""

@@ -24,7 +24,7 @@ INDICATORS = (6, 20)  # at least the first many fit, and more while the coordina
 EM_ENTRIES = 5_000_000  # rows times squared coordinates, which bounds the cost of EM
 EM_ROWS = 400  # of one task
 REACH = 6.0  # standard deviations, beyond which a wild cell has no further influence
-TUNING_TASKS = 200  # that set the kernel and the priors on pseudo-counts
+TUNING_TASKS = 600  # that set the kernel, the random slopes and the priors on pseudo-counts
 TUNING_ROWS = 24  # of each of those
 TUNING_ENTRIES = 4000  # rows in all, for which long tasks serve more than once
 
@@ -91,7 +91,7 @@ class Experts:
         support = _tuning_support(owners, ranks)
         rows = padded(np.where(variables.is_covariate, np.nan, points), support)
         linear = _linear(count, indicators, rows)
-        blocks = [block.with_prior(linear[..., block.places]) for block in blocks]
+        blocks = [block.tuned(linear[..., block.places]) for block in blocks]
         shares = shares.with_prior(rows[..., count:])
         varying = blocks[0].places[blocks[0].covariates :]
         compared = ~(variables.is_covariate | variables.is_flag)[count:] & (variables.sizes > 1)
@@ -242,7 +242,7 @@ def _tuning_support(owners: Index, ranks: Index) -> Index:
     """Contexts (C, `TUNING_ROWS`) that cut up the first tasks' rows."""
     tasks = min(owners[-1] + 1, TUNING_TASKS)
     pieces = max(TUNING_ENTRIES // (tasks * TUNING_ROWS), 1)
-    used = np.flatnonzero((owners < tasks) & (ranks < pieces * TUNING_ROWS))
+    used = np.flatnonzero((owners < tasks) & (ranks < pieces * TUNING_ROWS))[:TUNING_ENTRIES]
     piece, place = np.divmod(ranks[used], TUNING_ROWS)
     contexts = np.unique(owners[used] * pieces + piece, return_inverse=True)[1]
     support = np.full((contexts.max() + 1, place.max() + 1), PADDING)

@@ -12,7 +12,9 @@ from metagen.generative.law import Array, Index
 from metagen.generative.table.experts import Contexts, Experts
 from metagen.generative.table.gaussian import Conditional, masked_inverse, patterns
 from metagen.generative.table.kernel import SHARPNESS, LocalLaw, Neighbours
+from metagen.generative.table.mixed_model import MixedModel, TaskPosterior
 from metagen.generative.table.shares import tally
+from metagen.generative.table.slopes import MAX_SHARE
 from metagen.generative.table.trees import MAX_LEVELS
 from metagen.generative.table.variables import Variables
 
@@ -24,6 +26,7 @@ RATIOS = 4 + HEADS  # rival chances of a level
 LEVEL_FEATURES = 3
 LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
 MIN_SHARE = 0.05  # A Gaussian mean of an indicator is no use nearer to 0 or 1.
+OWN_SLOPE_ROWS = 15  # at which a number's first guess lies halfway to the task's own regression
 SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
 
 
@@ -35,7 +38,7 @@ class Features(NamedTuple):
         hints: The mixed model's mean of each linear coordinate, then the task's, and then the
             kernel's for the numbers that it compares.
         summary: Of the row and its context, (`SUMMARY`,).
-        mean: Of each number under the mixed model with the task's own covariance, (N,).
+        mean: Of each number under the mixed model, (N,).
         scale: The standard deviation that goes with it, (N,).
         numbers: First the other experts' means, in `scale` from `mean`, (N, `NUMBER_FEATURES`).
         ratios: Each expert's log ratio of a level's chance to the family's, (F, `RATIOS`).
@@ -57,22 +60,26 @@ class Reading(NamedTuple):
 
     Attributes:
         features: For the network.
+        slope_doubt: The standard deviation that its uncertain random slope adds to each linear
+            coordinate, with that slope's sign, as a share of the coordinate's, (n, r, N + I).
         conditionals: Each block's mixed model with the family's covariance, given the row.
         weights: Of the context's neighbours under each head, (n, r, heads, m).
     """
 
     features: Features
+    slope_doubt: Array
     conditionals: list[Conditional]
     weights: Array
 
 
 class _Linear(NamedTuple):
-    """The mixed models on all linear coordinates. The first two are (n, r, ·), the rest (n, ·)."""
+    """The mixed models on all linear coordinates. The last three are (n, ·), the rest (n, r, ·)."""
 
     family_mean: Array
     own_mean: Array
     family_variance: Array
     own_variance: Array
+    slope_doubt: Array
     task_mean: Array
     task_variance: Array
     doubt: Array
@@ -133,7 +140,7 @@ def read(
         described,
         *_of_levels(experts, contexts, which, points, linear, local, neighbours, levels),
     )
-    return Reading(features, conditionals, local.weights)
+    return Reading(features, linear.slope_doubt, conditionals, local.weights)
 
 
 def _mixed_models(
@@ -141,7 +148,7 @@ def _mixed_models(
 ) -> tuple[_Linear, list[Conditional], Array]:
     """Condition each block on `x` (n, r, ·). Also return the mean squared innovation, (n, r)."""
     known = ~np.isnan(x[:, 0])
-    result = _Linear(*np.empty((2, *x.shape)), *np.empty((5, *known.shape)))
+    result = _Linear(*np.zeros((5, *x.shape)), *np.empty((3, *known.shape)))
     conditionals = []
     misfit = np.zeros(x.shape[:2])
     for block, posterior in zip(experts.blocks, contexts.posteriors, strict=True):
@@ -158,14 +165,44 @@ def _mixed_models(
         )
         result.family_mean[..., places] = mean[:, None] + offsets @ family.gain
         result.own_mean[..., places] = mean[:, None] + offsets @ own.gain
-        result.family_variance[:, places] = family.variance
-        result.own_variance[:, places] = own.variance
+        result.family_variance[..., places] = family.variance[:, None]
+        result.own_variance[..., places] = own.variance[:, None]
+        for j in np.flatnonzero(block.slope_variances):
+            _add_slope(result, block, posterior, contexts.rows, which, offsets, seen, j)
         result.task_mean[:, places] = mean
         result.task_variance[:, places] = doubt + np.diagonal(block.within)
         result.doubt[:, places] = doubt
         misfit += np.einsum("nrd,nrd->nr", offsets @ own.precision, offsets)
         conditionals.append(family)
     return result, conditionals, (misfit + 1) / (known.sum(1, keepdims=True) + 1)
+
+
+def _add_slope(
+    linear: _Linear,
+    block: MixedModel,
+    posterior: TaskPosterior,
+    sizes: Index,
+    which: Index,
+    offsets: Array,
+    known: Array,
+    j: int,
+) -> None:
+    """Add the random slope of the block's coordinate `j`, in the rows that know its predictor."""
+    rows = np.flatnonzero(known[:, block.predictors[j]] & ~known[:, j])
+    tasks = which[rows]
+    mean, variance, pivot = (part[tasks, j, None] for part in posterior.slopes)
+    lever = offsets[rows, :, block.predictors[j]] - pivot
+    cells = rows, slice(None), block.places[j]
+    before = linear.family_variance[cells]
+    rest = np.maximum(before - block.slope_scatter[j], (1 - MAX_SHARE) * before)
+    after = rest + variance * lever**2
+    linear.family_mean[cells] += mean * lever
+    linear.family_variance[cells] = after
+    linear.slope_doubt[cells] = lever * np.sqrt(variance / after)
+    # The task's own covariance has already followed a part of the slope.
+    left = 1 - (sizes / posterior.strength)[tasks, None]
+    linear.own_mean[cells] += left * mean * lever
+    linear.own_variance[cells] *= (after / before) ** left
 
 
 def _conditional(covariances: Array, known: Array, case: Index) -> Conditional:
@@ -186,9 +223,12 @@ def _of_numbers(
     numbers: Index,
 ) -> tuple[Array, Array, Array]:
     """The `mean`, `scale` and `numbers` of `Features`."""
-    mean = linear.own_mean[..., numbers]
+    # Few rows give poor slopes, whatever they say of the task's spread.
+    rows = contexts.known[which][:, None, numbers]
+    own_shift = (linear.own_mean - linear.family_mean)[..., numbers]
+    mean = linear.family_mean[..., numbers] + own_shift * rows**2 / (rows**2 + OWN_SLOPE_ROWS**2)
     task_mean = linear.task_mean[:, None, numbers]
-    scale = np.sqrt(linear.own_variance[:, None, numbers])
+    scale = np.sqrt(linear.own_variance[..., numbers])
     spread = np.sqrt(linear.task_variance[:, None, numbers])
 
     # A neighbour speaks only of the numbers that it knows.
@@ -210,19 +250,19 @@ def _of_numbers(
     says[..., here] = say
 
     features = _stacked(
-        (linear.family_mean[..., numbers] - mean) / scale,
+        own_shift / scale,
         (task_mean - mean) / spread,
         -mean,
         *shifts,
-        np.log(linear.family_variance[:, None, numbers] / scale**2),
+        np.log(linear.family_variance[..., numbers] / scale**2),
         np.log(scale / spread),
         np.log(spread) / 2,
         2 * linear.doubt[:, None, numbers] / spread**2,
-        np.log1p(contexts.known[which][:, None, numbers]) / 2 - 1,
+        np.log1p(rows) / 2 - 1,
         *widths,
         *says,
     )
-    return mean, np.broadcast_to(scale, mean.shape), features
+    return mean, scale, features
 
 
 def _of_levels(
@@ -258,7 +298,7 @@ def _of_levels(
     variable, position = experts.indicators.T
     used = np.flatnonzero((variable >= levels[0]) & (variable <= levels[-1]))
     columns = experts.numbers + used
-    informed = (linear.family_mean[..., columns] - 0.5) / linear.family_variance[:, None, columns]
+    informed = (linear.family_mean[..., columns] - 0.5) / linear.family_variance[..., columns]
     blind = (linear.task_mean[:, columns] - 0.5) / linear.task_variance[:, columns]
     odds = np.zeros((n, draws, end - start))
     indicated = family.starts[variable[used]] + position[used] - start

@@ -2,10 +2,11 @@
 
 A task's mean is N(mean, between), and its rows scatter round that by `within`. A covariate is a
 coordinate with no scatter, so knowing it moves the task's mean by regression. A task's own
-covariance has an inverse-Wishart prior, which gives it random slopes and its own spread.
+covariance has an inverse-Wishart prior, which gives it its own spread and correlations.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,13 @@ from scipy.special import gammaln
 from metagen.generative.law import Array, Index
 from metagen.generative.table import pseudo_counts
 from metagen.generative.table.gaussian import apply, pattern_inverses, shrunk
+from metagen.generative.table.slopes import Residuals, TaskSlopes, fit_slopes, task_slopes
 
 PSEUDO_COUNTS = np.array([3.0, 12.0, 48.0, 192.0, 3000.0])  # rows that `within` may count for
-EM_STEPS = 15  # Each leaves about half of the error when half of the cells are empty.
+EM_STEPS = (15, 100)  # A small table affords more, which a small spread between tasks needs.
+EM_WORK = 15_000_000  # steps times rows times squared coordinates
 SURPRISE = 3.0  # standard deviations, beyond which a task's mean is no longer shrunk to the family
+WILD_ROWS = 8.0  # With fewer rows the limit is much wider, since one wild row could reach it.
 NO_SCATTER = 1e-6  # a covariate's variance within a task: small, but it keeps matrices invertible
 MIN_TASKS = 4  # from which the spread between tasks can be estimated
 
@@ -32,6 +36,7 @@ class TaskPosterior(NamedTuple):
         strength: How many rows that rests on, the family's pseudo-rows included, (C,).
         completed: The rows, with each empty cell at its posterior mean, (C, m, d).
         log_evidence: Of each of `PSEUDO_COUNTS`, (C, grid).
+        slopes: Each coordinate's random slope.
     """
 
     mean: Array
@@ -40,6 +45,7 @@ class TaskPosterior(NamedTuple):
     strength: Array
     completed: Array
     log_evidence: Array
+    slopes: TaskSlopes
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,8 @@ class MixedModel:
         between: The covariance of a task's mean, (d, d).
         within: The family's covariance of a task's rows, (d, d).
         log_prior: Of `PSEUDO_COUNTS`.
+        predictors: On which coordinate each has a random slope, (d,).
+        slope_variances: Of those slopes, and 0 where there is none, (d,).
     """
 
     places: Index
@@ -61,6 +69,8 @@ class MixedModel:
     between: Array
     within: Array
     log_prior: Array
+    predictors: Index
+    slope_variances: Array
 
     @classmethod
     def fit(cls, places: Index, covariates: int, x: Array, owners: Index) -> "MixedModel":
@@ -71,20 +81,34 @@ class MixedModel:
         x = x.copy()
         x[np.diff(owners, prepend=-1) == 0, :covariates] = np.nan  # A covariate is one datum.
         mean, between, within = _moment_estimates(x, owners, starts)
-        for _ in range(EM_STEPS):
+        for _ in range(int(np.clip(EM_WORK // max(x.size * x.shape[1], 1), *EM_STEPS))):
             within = _without_scatter(within, covariates)
             mean, between, within = _em_step(x, owners, starts, mean, between, within)
         within = _without_scatter(shrunk(within, max(len(x) - tasks, 1)), covariates)
-        # A mean that was not seen to differ may still differ by about its standard error.
-        between = shrunk(between, max(tasks - 1, 1)) * (1 + 1 / tasks) + within / len(x)
+        between = _shrunk_between(between, within, tasks, len(x))
         if tasks < MIN_TASKS:
             between = between + np.diag(np.diagonal(within))
-        return cls(places, covariates, mean, between, within, np.zeros(len(PSEUDO_COUNTS)))
+        no_slopes = np.zeros(len(mean), np.int64), np.zeros(len(mean))
+        log_prior = np.zeros(len(PSEUDO_COUNTS))
+        return cls(places, covariates, mean, between, within, log_prior, *no_slopes)
 
-    def with_prior(self, rows: Array) -> "MixedModel":
-        """This model, with the prior on pseudo-counts that suits the tasks' `rows` (C, m, d)."""
-        log_prior = pseudo_counts.fit_log_prior(self.posterior(rows).log_evidence)
-        return replace(self, log_prior=log_prior)
+    def tuned(self, rows: Array) -> "MixedModel":
+        """This model, with the pseudo-counts and random slopes of the tasks' `rows` (C, m, d)."""
+        posterior = self.posterior(rows)
+        inverses, pattern = pattern_inverses(self.within, ~np.isnan(rows))
+        residuals = _residuals(rows - posterior.mean[:, None], inverses[pattern])
+        predictors, variances = fit_slopes(residuals, self.within)
+        log_prior = pseudo_counts.fit_log_prior(posterior.log_evidence)
+        return replace(self, log_prior=log_prior, predictors=predictors, slope_variances=variances)
+
+    @cached_property
+    def slope_scatter(self) -> Array:
+        """The part of each coordinate's variance in `within` that its random slope makes, (d,)."""
+        return self.slope_variances * np.diagonal(self.within)[self.predictors]
+
+    @cached_property
+    def _noise_shares(self) -> Array:
+        return 1 - self.slope_scatter * np.diagonal(np.linalg.inv(self.within))
 
     def posterior(self, rows: Array) -> TaskPosterior:
         """Condition on each task's `rows` (C, m, d). NaN marks an empty cell, and pads a task.
@@ -101,7 +125,9 @@ class MixedModel:
         doubt = np.linalg.solve(np.eye(len(self.mean)) + between @ information, between)
         doubt = (doubt + doubt.swapaxes(1, 2)) / 2
         shift = apply(doubt, apply(precisions, offsets).sum(1))
-        residuals = apply(precisions, offsets - shift[:, None]) @ self.within
+        mean = self.mean + shift
+        given_rest = _residuals(rows - mean[:, None], precisions)
+        residuals = given_rest.pulls @ self.within
 
         # The expected scatter round the true mean. An empty cell adds what the family expects.
         pull = self.within @ information
@@ -114,15 +140,20 @@ class MixedModel:
         )
         strength = prior_rows + counts
         covariance = (prior_rows[:, None, None] * self.within + scatter) / strength[:, None, None]
-        mean = self.mean + shift
         completed = mean[:, None] + residuals
-        return TaskPosterior(mean, doubt, covariance, strength, completed, log_evidence)
+        slopes = TaskSlopes(*np.zeros((3, *mean.shape)))
+        if self.slope_variances.any():
+            slopes = task_slopes(
+                given_rest, self.predictors, self.slope_variances, self._noise_shares
+            )
+        return TaskPosterior(mean, doubt, covariance, strength, completed, log_evidence, slopes)
 
     def _widened(self, totals: Array, counts: Array) -> Array:
         """`between` for each task, (C, d, d), wider where its rows lie far from the family."""
         counts = counts.clip(1)
         expected = np.diagonal(self.between) + np.diagonal(self.within) / counts
-        excess = ((totals / counts) ** 2 - SURPRISE**2 * expected).clip(0)
+        limit = SURPRISE**2 * (1 + WILD_ROWS / counts) * expected
+        excess = ((totals / counts) ** 2 - limit).clip(0)
         return self.between + excess[:, None] * np.eye(len(self.mean))
 
     def _log_evidence(self, scatter: Array, counts: Array) -> Array:
@@ -138,6 +169,12 @@ class MixedModel:
         before = np.linalg.slogdet(scales)[1]
         after = np.linalg.slogdet(scales + scatter[:, None, varying, varying])[1]
         return gammas + (prior_dof * before - dof * after) / 2
+
+
+def _residuals(offsets: Array, precisions: Array) -> Residuals:
+    """From `offsets` (C, m, d), NaN if empty, and each row's masked precision (C, m, d, d)."""
+    offsets = np.where(np.isnan(offsets), 0, offsets)
+    return Residuals(offsets, np.diagonal(precisions, 0, -2, -1), apply(precisions, offsets))
 
 
 def _moment_estimates(x: Array, owners: Index, starts: Index) -> tuple[Array, Array, Array]:
@@ -182,6 +219,20 @@ def _em_step(
     centred = shifts - shifts.mean(0)
     between = centred.T @ centred / max(tasks - 1, 1) + doubt.mean(0)
     return mean + shifts.mean(0), _steadied(between), _steadied(within)
+
+
+def _shrunk_between(between: Array, within: Array, tasks: int, rows: int) -> Array:
+    """The covariance to expect of a new task's mean.
+
+    A relation between tasks' means must stand out from the noise with which those were measured.
+    """
+    noise = np.diag(tasks / rows / np.diagonal(np.linalg.inv(within)))
+    estimate = shrunk(between + noise, max(tasks - 1, 1)) - noise
+    units = np.sqrt(np.outer(*[np.diagonal(between + within)] * 2))
+    spectrum, axes = np.linalg.eigh(estimate / units)
+    estimate = (axes * spectrum.clip(0)) @ axes.T * units
+    # A mean that was not seen to differ may still differ by about its standard error.
+    return _steadied(estimate * (1 + 1 / tasks) + within / rows)
 
 
 def _steadied(covariance: Array) -> Array:

@@ -107,7 +107,10 @@ class Worlds(Noise):
         in_family /= np.sqrt(self.seen[v])
         of_task, of_family = self._shared(v, rows, len(block.places))
         shared = (in_task * of_task + in_family * of_family).sum(-1)
-        return (own + shared) / np.sqrt(1 + (in_task**2 + in_family**2).sum(-1))
+        scores = (own + shared) / np.sqrt(1 + (in_task**2 + in_family**2).sum(-1))
+        # The cell's own place in the task's noise is free, and serves its random slope.
+        doubt = answer.reading.slope_doubt[..., v]
+        return np.sqrt(1 - doubt**2) * scores + doubt * of_task[..., place]
 
     def gumbel(self, v: int, rows: Index, answer: Answer, size: int) -> Array:
         k = v - self.answerer.experts.numbers

@@ -21,6 +21,7 @@ from metagen.generative.table.sampling import Sampler
 from metagen.progress import progress_bar
 
 SCORES = np.linspace(-4.2, 4.2, 241)  # at which a number's quantiles are summarised
+BETWEEN = 6  # Only every sixth is solved for.
 WEIGHTS = np.diff(ndtr(np.r_[-np.inf, (SCORES[1:] + SCORES[:-1]) / 2, np.inf]))
 SPLIT_DRAWS = 256  # from which a date of several variables is predicted
 INTEGRATION_DRAWS = 32  # of the empty cells that `log_prob` integrates out
@@ -218,7 +219,7 @@ def _posterior(chain: Chain, column: int) -> tuple[Array, Array]:
         chances = law.within(low, high)[:, 0]
         chances = np.where(chances.any(1, keepdims=True), chances, law.chances[:, 0])
         return np.tile(law.values, (n, 1)), chances / chances.sum(1, keepdims=True)
-    codes = law.quantiles(np.tile(SCORES, (n, 1, 1)), low, high)[:, 0]
+    codes = law.quantiles(np.tile(SCORES[::BETWEEN], (n, 1, 1)), low, high, BETWEEN)[:, 0]
     return np.where(low == high, low, codes), np.broadcast_to(WEIGHTS, codes.shape)
 
 

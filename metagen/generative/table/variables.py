@@ -28,6 +28,9 @@ CALENDAR = (WEEK, WEEKDAY, TIME_OF_DAY)  # in the order of `Field.split`
 MIN_EMPTY = 5  # cells, from which a column's gaps are modelled
 UNEVEN_WEEKDAYS = 28.0  # a chi-square that even weekdays exceed once in 10,000 tables
 MIN_CALENDAR_DAYS = 14  # A shorter span repeats no weekday.
+MIN_CHANGES = (
+    0.25  # the share of pairs of a task's rows that differ, in a column of a task's own few
+)
 GAPPY = 0.02  # Columns are drawn in order of their share of gaps, rounded to this.
 WIDE = 0.5  # a cell of this many standard deviations is read at its median, not its middle
 LARGE_HEAP = 0.25  # the share of rows at one value from which no smooth coordinate is near normal
@@ -89,13 +92,7 @@ class Variables:
             if isinstance(model := models[v], Marginal):
                 models[v], smooth[source] = _coordinates(model, values[used, v], owners, field.low)
 
-        counts = [m for m in models if isinstance(m, Marginal) and not sources[m.index].covariate]
-        integers = {f.name for f in schema.fields if f.kind == "integer" and f.period is None}
-        eligible = {
-            m.index for m in counts if schema.columns[sources[m.index].column] in integers - ruled
-        }
-        tasks = np.split(values, np.flatnonzero(np.diff(rows.owners)) + 1)
-        for v in repeating(tasks, counts, eligible) if eligible else ():
+        for v in _own_few(schema, sources, models, values, rows.owners, ruled):
             models[v] = Discrete.fit(v, values[:, v])
 
         models.sort(key=lambda model: isinstance(model, Discrete))
@@ -148,13 +145,14 @@ class Variables:
             _with_step(number, _step(source, schema.fields[source.column]))
             for number, source in zip(self.numbers, sources, strict=False)
         )
-        levels = []
-        for level in self.levels:
+        levels = list(self.levels)
+        for k, level in enumerate(levels):
             source = sources[level.index]
             field = schema.fields[source.column]
-            if quietly or source.part != WHOLE:
-                field = Field(field.name, "category")
-            levels.append(level.extended(field, values[:, level.index]))
+            if source.part != FLAG:
+                silent = quietly or source.part != WHOLE
+                field = Field(field.name, "category") if silent else field
+                levels[k] = level.extended(field, values[:, level.index])
         extended = Variables(schema, sources, numbers, self.smooth, tuple(levels), self.order)
         return self if extended == self else extended  # The family's has its tables ready.
 
@@ -232,7 +230,10 @@ class Variables:
 
     def points(self, values: Array) -> Array:
         """The points of `values` (..., V)."""
-        return np.stack([self.point(v, values[..., v]) for v in range(len(self))], -1)
+        points = values.copy()  # A flag is its own point.
+        for v in np.flatnonzero(~self.is_flag).tolist():
+            points[..., v] = self.point(v, values[..., v])
+        return points
 
     def point(self, v: int, values: Array) -> Array:
         """The points of the variable `v` at `values`. A level that is not listed is `UNSEEN`."""
@@ -360,6 +361,31 @@ def _model(
         return Discrete.fit(v, values, len(field.levels), field.covariate or distinct == 1)
     low = field.low if source.part == WHOLE else None
     return Marginal.fit(v, values, owners, _step(source, field), low)
+
+
+def _own_few(
+    schema: Schema,
+    sources: list[Source],
+    models: list[Marginal | Discrete],
+    values: Array,
+    owners: Index,
+    ruled: set[str],
+) -> set[int]:
+    """The integers of which each task uses its own few, and which do better as levels.
+
+    One that is nearly constant within tasks is nearly a covariate, and its size matters.
+    """
+    numbers = [m for m in models if isinstance(m, Marginal) and not sources[m.index].covariate]
+    eligible = set()
+    for v in (number.index for number in numbers):
+        field = schema.fields[sources[v].column]
+        if field.kind == "integer" and field.period is None and field.name not in ruled:
+            is_same_task = np.diff(owners) == 0
+            changes = np.diff(values[:, v])[is_same_task]
+            if (np.abs(changes) > 0).sum() > MIN_CHANGES * (~np.isnan(changes)).sum():
+                eligible.add(v)
+    tasks = np.split(values, np.flatnonzero(np.diff(owners)) + 1)
+    return repeating(tasks, numbers, eligible) if eligible else set()
 
 
 def _step(source: Source, field: Field) -> float | None:

@@ -43,7 +43,8 @@ def test_a_conditional_is_the_regression_on_the_known_coordinates():
 def test_a_tasks_mean_has_the_posterior_of_one_dense_gaussian(seed):
     rng = np.random.default_rng(seed)
     rows = np.where(rng.random((5, 3)) < 0.4, np.nan, rng.normal(0, 0.7, (5, 3)))
-    model = MixedModel(np.arange(3), 0, np.zeros(3), BETWEEN, WITHIN, np.zeros(5))
+    no_slopes = np.zeros(3, int), np.zeros(3)
+    model = MixedModel(np.arange(3), 0, np.zeros(3), BETWEEN, WITHIN, np.zeros(5), *no_slopes)
     found = model.posterior(rows[None])
     known = ~np.isnan(rows.ravel())
     of_cells = (np.kron(np.ones((5, 5)), BETWEEN) + np.kron(np.eye(5), WITHIN))[known][:, known]
@@ -106,3 +107,16 @@ def test_a_point_between_two_modes_is_unusual_though_it_is_in_no_tail():
         expected = density(grid)[density(grid) < density(x)].sum() / 1000
         assert float(MIXTURE.less_dense(tensor(x))) == pytest.approx(expected, abs=0.03)
     assert MIXTURE.less_dense(tensor(2.5)) < 0.01 and 0.6 < cdf(2.5) < 0.8
+
+
+@pytest.mark.parametrize(("slope_sd", "noise_spread"), [(0.6, 0), (0, 0.7)])
+def test_a_random_slope_is_found_and_a_noisy_task_is_not_taken_for_one(slope_sd, noise_spread):
+    rng = np.random.default_rng(0)
+    x, other, noise = rng.normal(size=(3, 600, 8))
+    slope, level, spread = rng.normal(size=(3, 600, 1))
+    y = level + (0.5 + slope_sd * slope) * x + np.exp(noise_spread * spread) * noise
+    rows = np.stack([other, x, y], -1)
+    owners = np.repeat(np.arange(600), 8)
+    model = MixedModel.fit(np.arange(3), 0, rows.reshape(-1, 3), owners).tuned(rows)
+    assert model.slope_variances[[0, 2]] == pytest.approx([0, slope_sd**2], abs=0.07)
+    assert model.predictors[2] == 1 or not slope_sd
