@@ -97,3 +97,15 @@ def mixed_prior(sales):
 @pytest.fixture(scope="session")
 def mixed_model(mixed_prior, new_shop):
     return mixed_prior.adapt(new_shop[:40])
+
+
+@pytest.fixture(scope="session")
+def flow_prior(sales):
+    """The same shops under a density law."""
+    prior = metagen.MetaPrior(steps=60, preset="flow", progress=False)
+    return prior.fit(sales, "shop", schema="auto")
+
+
+@pytest.fixture(scope="session")
+def flow_model(flow_prior, new_shop):
+    return flow_prior.adapt(new_shop[:40])

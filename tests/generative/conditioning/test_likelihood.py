@@ -70,9 +70,9 @@ def test_a_row_beyond_a_detected_bound_is_unlikely_but_scored(small):
     assert 0 < negative < 1e-3 * usual
 
 
-def test_the_elbo_is_tight_without_networks_and_close_with_them(mixed_prior, mixed_model, sales):
+def test_the_elbo_is_tight_without_networks_and_close_with_them(flow_prior, flow_model, sales):
     rows = sales[:4]
-    np.testing.assert_array_equal(mixed_model.elbo(rows).value, mixed_model.log_prob(rows))
-    model = mixed_prior.adapt(sales[10:40], steps=3)
+    np.testing.assert_array_equal(flow_model.elbo(rows).value, flow_model.log_prob(rows))
+    model = flow_prior.adapt(sales[10:40], steps=3)
     value, stderr = model.elbo(rows)
     assert (stderr > 0).all() and np.abs(value - model.log_prob(rows)).max() < 0.5

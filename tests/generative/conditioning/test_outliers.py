@@ -6,7 +6,7 @@ from scipy import stats
 from metagen import MetagenWarning
 
 
-@pytest.mark.parametrize("name", ["gaussian", "mixed_model"])
+@pytest.mark.parametrize("name", ["gaussian", "mixed_model", "flow_model"])
 def test_p_values_are_uniform_on_the_models_own_rows_with_gaps(request, name):
     model = request.getfixturevalue(name)
     rows = model.sample(600, seed=5)

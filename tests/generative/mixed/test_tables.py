@@ -205,7 +205,9 @@ def test_the_paper_preset_takes_a_schema(monkeypatch):
     assert set(model.sample(20).kind) == {"a", "b"} and np.isfinite(model.log_prob(table[:2])).all()
 
 
-def test_saved_files_give_the_same_answers(mixed_prior, new_shop, tmp_path):
+@pytest.mark.parametrize("name", ["mixed_prior", "flow_prior"])
+def test_saved_files_give_the_same_answers(request, name, new_shop, tmp_path):
+    mixed_prior = request.getfixturevalue(name)
     rows = new_shop[:20].assign(till="own", tip=np.nan)
     model = mixed_prior.adapt(rows)
     mixed_prior.save(tmp_path / "prior")
@@ -214,3 +216,16 @@ def test_saved_files_give_the_same_answers(mixed_prior, new_shop, tmp_path):
         assert again.describe() == model.describe() and again.schema == model.schema
         assert again.rows.equals(model.rows) and again.sample(9).equals(model.sample(9))
         assert again.impute(rows[:3]).equals(model.impute(rows[:3]))
+
+
+def test_a_density_keeps_types_sums_and_conditions_too(flow_model, new_shop):
+    drawn = flow_model.sample(500, given={"items": (8, 10), "till": ["a", "b"]})
+    assert drawn.dtypes.equals(new_shop.dtypes) and set(drawn.till) == {"a", "b"}
+    assert set(drawn.food + drawn.drink) == set(drawn["items"]) == {8, 9, 10}
+
+
+def test_repeated_rows_make_a_density_no_surer():
+    table = family(y=lambda rng, t: t.x + rng.normal(size=len(t))).drop(columns="task")
+    prior = fitted(table[:600].assign(task=np.arange(600) % 6), 30, preset="flow")
+    found = prior.adapt(pd.concat([table[600:620]] * 2)).predict(table[620:], "y")
+    assert table.y[620:].between(found.low, found.high).mean() == pytest.approx(0.9, abs=0.07)
