@@ -35,7 +35,8 @@ def progress_bar(
         with tqdm(desc=name, total=total, initial=initial, delay=delay, disable=not show) as bar:
             yield bar.update
         return
-    start, announced = time.monotonic(), False
+    start = time.monotonic()
+    announced = False
 
     def advance(count: int) -> None:
         nonlocal announced

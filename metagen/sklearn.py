@@ -180,14 +180,8 @@ class MetaImputer(OneToOneFeatureMixin, TransformerMixin, _MetaEstimator):
 class MetaRegressor(RegressorMixin, _MetaPredictor):
     """Predicts a number by its mean, given whichever cells of the row are known.
 
-    A task that `fit` saw uses its rows, and a new one its covariates.
-
-    Args:
-        task: As in `MetaImputer`.
-        time: As in `MetaImputer`.
-        schema: As in `MetaImputer`.
-        steps: As in `MetaPrior`.
-        seed: As in `MetaPrior`.
+    A task that `fit` saw uses its rows, and a new one its covariates. `task`, `time`, `schema`,
+    `steps` and `seed` are as in `MetaImputer`.
 
     Attributes:
         prior_: The fitted `MetaPrior`.
@@ -217,14 +211,8 @@ class MetaRegressor(RegressorMixin, _MetaPredictor):
 class MetaClassifier(ClassifierMixin, _MetaPredictor):
     """Predicts a class, given whichever cells of the row are known.
 
-    A task that `fit` saw uses its rows, and a new one its covariates.
-
-    Args:
-        task: As in `MetaImputer`.
-        time: As in `MetaImputer`.
-        schema: As in `MetaImputer`.
-        steps: As in `MetaPrior`.
-        seed: As in `MetaPrior`.
+    A task that `fit` saw uses its rows, and a new one its covariates. `task`, `time`, `schema`,
+    `steps` and `seed` are as in `MetaImputer`.
 
     Attributes:
         classes_: The labels, in order.

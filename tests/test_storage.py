@@ -25,7 +25,7 @@ def path(tmp_path):
 
 def test_a_record_is_plain_safetensors_with_its_format_in_json(path):
     with safetensors.safe_open(path, "pt") as file:
-        assert json.loads(file.metadata()["metagen"])["format"] == 2
+        assert json.loads(file.metadata()["metagen"])["format"] == 3
     with storage.reading(path) as record:
         assert (record.kind, record.settings) == (RECORD.kind, RECORD.settings)
         assert record.tensors["weight"].equal(RECORD.tensors["weight"])
@@ -41,7 +41,7 @@ def test_a_record_is_plain_safetensors_with_its_format_in_json(path):
         (lambda content: safetensors.torch.save(RECORD.tensors), "did not write it"),
         (lambda content: content[:-1] + b"\x00", "checksum"),
         (lambda content: content.replace(b'size\\": 3', b'size\\": 4'), "checksum"),
-        (lambda content: content.replace(b'format\\": 2', b'format\\": 3'), "upgrade metagen"),
+        (lambda content: content.replace(b'format\\": 3', b'format\\": 4'), "upgrade metagen"),
         (lambda content: content.replace(b"F32", b"I32"), "checksum"),
         (lambda content: content.replace(b"[2,3]", b"[3,2]"), "checksum"),
         (lambda content: content, "holds a thing"),

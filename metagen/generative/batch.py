@@ -25,7 +25,7 @@ TaskColumn = str | tuple[str, ...] | None
 
 
 @dataclass(frozen=True)
-class Family:
+class FittedFamily:
     """What was learned of a family. Every prior and model that comes from one fit shares it.
 
     Args:
@@ -47,7 +47,7 @@ class Family:
     progress: bool = True
 
     @classmethod
-    def restore(cls, saved: Saved, device: torch.device) -> "Family":
+    def restore(cls, saved: Saved, device: torch.device) -> "FittedFamily":
         """Invert `saved`."""
         settings, tensors = saved
         schema = settings["schema"] and Schema.from_dict(settings["schema"])
@@ -79,12 +79,14 @@ class Family:
         return settings, prefixed("law.", tensors)
 
     @cached_property
-    def unadapted(self) -> "Batch":
+    def unadapted(self) -> "TaskBatch":
         """The batch of no tasks, which answers for the prior."""
-        codec = laws.codec_of(self.law)
+        codec = laws.codec_of(self.law, self.task_column)
         none = np.empty(0, np.int64)
         rows = Rows(np.empty((0, len(codec.schema.fields))), none)
-        return Batch(self, codec, self.law.adapt(codec.schema, rows, 0, 0, 0, False), rows, none)
+        return TaskBatch(
+            self, codec, self.law.adapt(codec.schema, rows, 0, 0, 0, False), rows, none
+        )
 
     def warn_if_far(self, codes: Array) -> None:
         """Warn of times among `codes` (n, columns) that lie over a span beyond the family's."""
@@ -103,7 +105,7 @@ class Family:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TaskBatch:
     """Some tasks of a family: none in a prior, one in a `TaskModel`, and many in `TaskModels`.
 
     Args:
@@ -114,18 +116,18 @@ class Batch:
         labels: The rows' `index_labels`, by which they are known again.
     """
 
-    family: Family
+    family: FittedFamily
     codec: Codec
     tasks: Tasks
     rows: Rows
     labels: Index
 
     @classmethod
-    def restore(cls, saved: Saved, count: int, device: torch.device) -> "Batch":
+    def restore(cls, saved: Saved, count: int, device: torch.device) -> "TaskBatch":
         """Invert `saved`, for a batch of `count` tasks."""
         settings, tensors = saved
-        family = Family.restore(saved, device)
-        codec = laws.codec_of(family.law)
+        family = FittedFamily.restore(saved, device)
+        codec = laws.codec_of(family.law, family.task_column)
         if settings["adapted_schema"] is not None:
             codec = replace(codec, schema=Schema.from_dict(settings["adapted_schema"]))
         codes = tensors["rows.codes"].view(-1, len(codec.schema.fields)).numpy()
@@ -154,7 +156,7 @@ class Batch:
 
     def grown(
         self, table: Table, owners: Index, count: int, steps: int | None, seed: int
-    ) -> "Batch":
+    ) -> "TaskBatch":
         """The batch of `count` tasks that have these rows, and those of `table` by `owners`."""
         codec, codes, usable = self.codec.to_adapt(table)
         if np.isnan(codes).all():
@@ -169,13 +171,13 @@ class Batch:
         labels = np.concatenate([self.labels, index_labels(table.frame.index)[usable][is_new]])
         codec = codec.relaxed(rows)
         tasks = self.family.law.adapt(codec.schema, rows, count, steps, seed, self.family.progress)
-        return Batch(self.family, codec, tasks, rows, labels)
+        return TaskBatch(self.family, codec, tasks, rows, labels)
 
-    def select(self, task: int) -> "Batch":
+    def select(self, task: int) -> "TaskBatch":
         """The batch of the one task at this position."""
         own = np.flatnonzero(self.rows.owners == task)
         rows = Rows(self.rows.codes[own], np.zeros(len(own), np.int64))
-        return Batch(self.family, self.codec, self.tasks.select(task), rows, self.labels[own])
+        return TaskBatch(self.family, self.codec, self.tasks.select(task), rows, self.labels[own])
 
     def asked(self, rows: Rows, table: Table | None = None, target: int | None = None) -> Asked:
         """A question's `rows`, each with its twin.

@@ -59,7 +59,9 @@ def penalties(constraints: Constraints, codes: Array) -> Array:
     """
     result = np.zeros(codes.shape)
     for _, declared, rows, columns in breaches(constraints, constraints.completed(codes)):
-        result[np.ix_(rows, columns)] += -np.inf if declared else math.log(BREACH_CHANCE)
+        result[np.ix_(np.flatnonzero(rows), columns)] += (
+            -np.inf if declared else math.log(BREACH_CHANCE)
+        )
     return result
 
 

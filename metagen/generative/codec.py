@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from metagen.datasets import Schema, as_rows
 from metagen.datasets.reading.table import Table, complete, listing
 from metagen.datasets.tasks import with_levels
-from metagen.errors import warn
+from metagen.errors import InputError, warn
 from metagen.generative import breaches
 from metagen.generative.constraints import Constraints
 from metagen.generative.law import Array, Mask, Rows
@@ -102,9 +103,11 @@ class NumericCodec(Codec):
     Args:
         schema: What the law makes of the columns. The caller never sees it.
         has_names: Whether the family's columns had names. Without, they go by position.
+        task: The columns that may name a row's task, and then have no position.
     """
 
     has_names: bool
+    task: tuple[str, ...]
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -137,8 +140,14 @@ class NumericCodec(Codec):
         return codes, np.zeros(len(codes))
 
     def named(self, table: Table) -> pd.DataFrame:
-        frame = table.frame
-        return frame if self.has_names else frame.set_axis(range(frame.shape[1]), axis=1)
+        if self.has_names:
+            return table.frame
+        positions = count()
+        keys = self._task_labels(table)
+        labels = [label if label in keys else next(positions) for label in table.labels]
+        if next(positions) > len(self.schema.fields) and keys:
+            raise InputError(f"{table.source} has more than {len(self.schema.fields)} columns")
+        return table.frame.set_axis(labels, axis=1)
 
     def adapted_rows(self, codes: Array) -> Array:
         return codes
@@ -154,4 +163,9 @@ class NumericCodec(Codec):
         return []
 
     def _numbers(self, table: Table) -> Array:
+        if not self.has_names and (keys := self._task_labels(table)):
+            table = table.select(None, ignore=keys)
         return as_rows(table, self.columns, len(self.schema.fields), keep_incomplete=True)
+
+    def _task_labels(self, table: Table) -> list[Any]:
+        return [table.labels[table.find(name)] for name in self.task if table.has(name)]

@@ -86,15 +86,15 @@ class Tasks(Protocol):
 
 
 class Law(Protocol):
-    """What the tasks of a family share.
+    """What the tasks of a family share."""
 
-    Attributes:
-        name: What saved files call this kind of law.
-        schema: The family's columns.
-    """
+    @property
+    def name(self) -> str:
+        """What saved files call this kind of law."""
 
-    name: str
-    schema: Schema
+    @property
+    def schema(self) -> Schema:
+        """The family's columns."""
 
     def adapt(
         self, schema: Schema, rows: Rows, count: int, steps: int | None, seed: int, progress: bool

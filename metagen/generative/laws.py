@@ -9,6 +9,7 @@ import torch
 
 from metagen.datasets import Schema, TaskFamily
 from metagen.datasets.encoder import Bounds, checked_bounds
+from metagen.datasets.tasks import TaskColumns, task_columns
 from metagen.errors import InputError, warn
 from metagen.generative.codec import Codec, NumericCodec
 from metagen.generative.density import Density
@@ -51,10 +52,10 @@ def restore_law(name: str, schema: Schema | None, saved: Saved, device: torch.de
     return LAWS[name].restore(schema, saved, device)
 
 
-def codec_of(law: Law) -> Codec:
-    """What reads and writes the rows of `law`."""
+def codec_of(law: Law, task: TaskColumns | None = None) -> Codec:
+    """What reads and writes the rows of `law`, in tables that may have the columns `task` too."""
     if isinstance(law, NumericLaw):
-        return NumericCodec(law.schema, law.encoder.names is not None)
+        return NumericCodec(law.schema, law.encoder.names is not None, tuple(task_columns(task)))
     return Codec(law.schema)
 
 
@@ -132,6 +133,6 @@ def _checked(schema: Schema, codes: Array, bounds: Bounds) -> Schema:
             raise InputError(f"column {field.name!r} has a period, so it takes no bounds")
         given: Any = {end: x for end, x in (("low", low), ("high", high)) if x is not None}
         fields[j] = replace(field, **given, declared=field.declared | set(given))
-    for j in np.flatnonzero(np.isnan(codes).all(0)):
+    for j in np.flatnonzero(np.isnan(codes).all(0)).tolist():
         raise InputError(f"column {fields[j].name!r} is empty: set it to 'ignore' in the schema")
     return replace(schema, fields=tuple(fields))

@@ -104,7 +104,8 @@ def _normal_scores(x: Array, heaps: Array, step: float | None) -> tuple[Array, A
     """Knots that make the pooled column standard normal, with both edges of every heap."""
     x = np.sort(x)
     if step is not None:
-        x, heaps = np.round(x / step), np.round(heaps / step)
+        x = np.round(x / step)
+        heaps = np.round(heaps / step)
     levels = ndtr(np.arange(-3, 3.1, 0.5))
     tops = np.union1d(heaps, x[(levels * len(x)).astype(int)])
     half = 0.0 if step is None else 0.5
@@ -113,14 +114,16 @@ def _normal_scores(x: Array, heaps: Array, step: float | None) -> tuple[Array, A
     edges, below = np.unique(np.column_stack([edges, below]), axis=0).T
     below = below + np.arange(1, len(below) + 1) / 2  # An empty stretch keeps a small chance.
     z = ndtri(below / (len(x) + (len(below) + 1) / 2))
-    ends, inner = edges[[0, -1]], np.interp(z[[0, -1]] + np.array([1, -1]), z, edges)
+    ends = edges[[0, -1]]
+    inner = np.interp(z[[0, -1]] + np.array([1, -1]), z, edges)
     reach = np.maximum(np.abs(ends - inner), np.ptp(edges) / 20 or step or 1.0)
     return np.r_[ends[0] - reach[0], edges, ends[1] + reach[1]], np.r_[z[0] - 1, z, z[-1] + 1]
 
 
 def _unskewed(x: Array, tasks: np.ndarray, low: float | None) -> tuple[Array, Array]:
     """Knots on the curve asinh((x − origin)/width) that makes the tasks most nearly normal."""
-    spread, (least, middle, most) = robust_spread(x), np.quantile(x, [0.002, 0.5, 0.998])
+    spread = robust_spread(x)
+    least, middle, most = np.quantile(x, [0.002, 0.5, 0.998])
     shapes = [(o, w) for o in (least, middle, most) for w in (0.5, 1, 2, 4)]
     if low is not None:
         shapes += [(low, w) for w in (0.03, 0.1, 0.3, 1, 3)]

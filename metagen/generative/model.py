@@ -11,7 +11,7 @@ from metagen.datasets.reading.table import Table, listing
 from metagen.datasets.tasks import task_columns
 from metagen.errors import check_count, check_seed, warn
 from metagen.generative import laws
-from metagen.generative.batch import Batch, Family, TaskColumn
+from metagen.generative.batch import FittedFamily, TaskBatch, TaskColumn
 from metagen.generative.density import Density
 from metagen.generative.law import Array, Index, Saved
 from metagen.generative.presets.base import Preset
@@ -61,7 +61,7 @@ class Model(Simulation, storage.Saveable):
         fields = batch.codec.schema.fields
         names = self.columns or range(self.dim)
         of_law = laws.summary(batch.tasks)
-        summary = {
+        summary: dict[str, Any] = {
             "preset": batch.family.preset.name,
             "law": batch.family.law.name,
             "columns": list(names),
@@ -150,8 +150,8 @@ class TaskModel(OneTask):
         coordinates: Array | None = None,
     ) -> None:
         law, tasks = laws.assembled(encoder, density, rows, preset, device, mixed, coordinates)
-        family = Family(law, preset, device)
-        self._batch = Batch(family, laws.codec_of(law), tasks, tasks.rows, np.arange(len(rows)))
+        family = FittedFamily(law, preset, device)
+        self._batch = TaskBatch(family, laws.codec_of(law), tasks, tasks.rows, np.arange(len(rows)))
 
     def __repr__(self) -> str:
         return f"TaskModel({len(self.codes):,} rows, columns={self.columns or self.dim})"
@@ -177,10 +177,10 @@ class TaskModel(OneTask):
     @classmethod
     def from_record(cls, record: storage.Record, device: torch.device) -> Self:
         """Rebuild the model that `record` holds, on `device`."""
-        return cls._of(Batch.restore((record.settings, record.tensors), 1, device))
+        return cls._of(TaskBatch.restore((record.settings, record.tensors), 1, device))
 
     @classmethod
-    def _of(cls, batch: Batch) -> Self:
+    def _of(cls, batch: TaskBatch) -> Self:
         model = cls.__new__(cls)
         model._batch = batch
         return model
@@ -188,7 +188,7 @@ class TaskModel(OneTask):
     @classmethod
     @one_thread()
     @outside_inference()
-    def _grown(cls, batch: Batch, rows: Any, steps: int | None, seed: int | None) -> Self:
+    def _grown(cls, batch: TaskBatch, rows: Any, steps: int | None, seed: int | None) -> Self:
         """The model of the rows of `batch`, which has one task or none, and of `rows`."""
         steps = check_steps(steps)
         seed = check_seed(seed)

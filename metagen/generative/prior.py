@@ -1,6 +1,6 @@
 """The prior over a family of tasks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from typing import Any, Self, overload
 
@@ -13,11 +13,11 @@ from metagen import distributed, storage
 from metagen.datasets import TaskFamily, as_family, task_cells
 from metagen.datasets.encoder import Bounds, checked_bounds
 from metagen.datasets.reading.table import Table, listing
-from metagen.datasets.tasks import TaskColumns
+from metagen.datasets.tasks import TaskColumns, task_columns
 from metagen.errors import InputError, check_count, check_seed
 from metagen.files import PathLike
 from metagen.generative import laws
-from metagen.generative.batch import Batch, Family
+from metagen.generative.batch import FittedFamily, TaskBatch
 from metagen.generative.law import Array, Index, Rows, Saved
 from metagen.generative.model import OneTask, TaskModel, check_steps
 from metagen.generative.presets.base import Preset
@@ -63,7 +63,7 @@ class MetaPrior(OneTask):
     network: nn.Module
     tasks: int
     span: Array
-    _family: Family
+    _family: FittedFamily
 
     def __init__(
         self,
@@ -169,12 +169,12 @@ class MetaPrior(OneTask):
             checkpoint=checkpoint,
             resume=resume,
         )
-        self._family = Family(
+        self._family = FittedFamily(
             law=laws.fit_law(family, rows, training),
             preset=self.preset,
             device=self.device,
             task_column=family.task,
-            task_types=family.task_types,
+            task_types=family.task_types or _text_types(family),
             time_span=_time_span(family, rows),
             progress=self.progress,
         )
@@ -271,7 +271,7 @@ class MetaPrior(OneTask):
     def from_record(cls, record: storage.Record, device: torch.device) -> Self:
         """Rebuild the prior that `record` holds, on `device`."""
         settings = record.settings
-        family = Family.restore((settings, record.tensors), device)
+        family = FittedFamily.restore((settings, record.tensors), device)
         bounds = {name: (low, high) for name, low, high in settings["bounds"]} or None
         seed = settings["seed"]
         prior = cls(seed, settings["steps"], device, family.preset, bounds, family.progress)
@@ -281,7 +281,7 @@ class MetaPrior(OneTask):
         return prior
 
     @property
-    def _batch(self) -> Batch:  # type: ignore[override]
+    def _batch(self) -> TaskBatch:  # type: ignore[override]
         if self._family.progress != self.progress:
             self._family = replace(self._family, progress=self.progress)
         return self._family.unadapted
@@ -309,14 +309,12 @@ class NotFittedError(InputError, AttributeError):
 
 def _refuse_targets(data: Any, task: Any) -> None:
     """Catch `fit(X, y)`, which is how scikit-learn's estimators are called."""
-    if not pd.api.types.is_list_like(task):
+    if not (pd.api.types.is_list_like(task) and isinstance(data, Sized)) or len(task) != len(data):
         return
-    has_one_per_row = hasattr(data, "__len__") and len(task) == len(data)
-    labels = list(getattr(data, "columns", ()))
-    if isinstance(task, list | tuple | pd.Index):
-        labels += getattr(getattr(data, "index", None), "names", [])
-        if not has_one_per_row or all(name in labels for name in task):
-            return
+    # A short table may have as many task columns as rows.
+    labels = [*getattr(data, "columns", ()), *getattr(getattr(data, "index", None), "names", ())]
+    if np.ndim(task) == 1 and len({name for name in task if name in labels}) == len(task):
+        return
     raise InputError(
         "the second argument of fit names the task column, and is no target: a prior models all "
         "columns together. For fit(X, y), use MetaRegressor or MetaClassifier from metagen.sklearn"
@@ -328,6 +326,12 @@ def _rows_of(family: TaskFamily) -> Rows:
     tasks = [family.codes(name) for name in sorted(family)]
     owners = np.repeat(np.arange(len(tasks), dtype=np.int64), [len(rows) for rows in tasks])
     return Rows(np.concatenate(tasks), owners)
+
+
+def _text_types(family: TaskFamily) -> tuple[str, ...]:
+    """The types of the task columns where files or keys named the tasks, which is as text."""
+    text = str(pd.Series(["name"]).dtype)
+    return () if family.task is None else (text,) * len(task_columns(family.task))
 
 
 def _time_span(family: TaskFamily, rows: Rows) -> tuple[float, float] | None:

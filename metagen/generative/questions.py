@@ -10,7 +10,7 @@ import pandas as pd
 from metagen.datasets import Field, Schema, filled
 from metagen.datasets.reading.table import Table
 from metagen.errors import InputError, check_count, check_seed
-from metagen.generative.batch import Batch
+from metagen.generative.batch import TaskBatch
 from metagen.generative.law import Array, Asked, Index, Rows, Tasks
 from metagen.stochastic.modes import outside_inference
 
@@ -40,7 +40,7 @@ class Questions:
     break a bound or a rule.
     """
 
-    _batch: Batch
+    _batch: TaskBatch
 
     @property
     def columns(self) -> tuple[str, ...] | None:

@@ -8,8 +8,11 @@ from scipy.special import ndtr
 from metagen.generative.law import Array
 from metagen.generative.marginal import Marginal
 
-MIN_VALUES, MAX_VALUES, MAX_TASKS = 10, 200, 200
-SUPPORT, QUERIES = 20, 40
+MIN_VALUES = 10
+MAX_VALUES = 200
+MAX_TASKS = 200
+SUPPORT = 20
+QUERIES = 40
 MIN_GAIN = 0.05  # nats a row
 
 
@@ -22,7 +25,8 @@ def repeating(
     by more than a classifier risks: half of what the other numbers say about the column.
     """
     tasks = [rows[: SUPPORT + QUERIES] for rows in tasks[:MAX_TASKS]]
-    codes, ends = np.concatenate(tasks), np.cumsum([len(rows) for rows in tasks])[:-1]
+    codes = np.concatenate(tasks)
+    ends = np.cumsum([len(rows) for rows in tasks])[:-1]
     cells = [m.cells(codes[:, m.index], codes[:, m.index]) for m in marginals]
     if not eligible or len(tasks) < 4:
         return set()
@@ -43,8 +47,10 @@ def _gain(tasks: list[Array]) -> float:
     """The mean gain of the best Dirichlet over the best kernel estimate, on (value, start, end)."""
     pooled = np.concatenate(tasks)[:, 0]
     values, totals = np.unique(pooled, return_counts=True)
-    alphas, widths = np.array([[0.3], [1], [3], [10], [30]]), np.array([0.5, 1.0])
-    counted, smooth = [], []
+    alphas = np.array([[0.3], [1], [3], [10], [30]])
+    widths = np.array([0.5, 1.0])
+    counted = []
+    smooth = []
     if not MIN_VALUES <= len(values) <= MAX_VALUES:
         return -np.inf
     for rows in (rows for rows in tasks if len(rows) >= 8):

@@ -14,7 +14,8 @@ from metagen.datasets import has_task, task_cells, task_name, task_owners, task_
 from metagen.datasets.reading.table import Table, listing
 from metagen.datasets.tasks import NO_TASK, TaskColumns, task_columns
 from metagen.errors import InputError, check_seed, warn
-from metagen.generative.batch import Batch
+from metagen.generative import laws
+from metagen.generative.batch import TaskBatch
 from metagen.generative.law import Index, Saved, Tasks
 from metagen.generative.model import Model, TaskModel, check_steps
 from metagen.generative.sharing import SharedTasks
@@ -46,7 +47,7 @@ class TaskModels(Model, Mapping[Any, TaskModel]):
     __eq__ = object.__eq__  # A mapping's own would build every model, to find that they differ.
     __hash__ = object.__hash__
 
-    def __init__(self, batch: Batch, names: Sequence[str]) -> None:
+    def __init__(self, batch: TaskBatch, names: Sequence[str]) -> None:
         self._batch = batch
         self._positions = {name: position for position, name in enumerate(names)}
 
@@ -91,11 +92,11 @@ class TaskModels(Model, Mapping[Any, TaskModel]):
     def from_record(cls, record: storage.Record, device: torch.device) -> Self:
         """Rebuild the models that `record` holds, on `device`."""
         names = record.settings["names"]
-        return cls(Batch.restore((record.settings, record.tensors), len(names), device), names)
+        return cls(TaskBatch.restore((record.settings, record.tensors), len(names), device), names)
 
     @classmethod
     def _of_table(
-        cls, prior: Batch, rows: Any, task: TaskColumns, steps: int | None, seed: int | None
+        cls, prior: TaskBatch, rows: Any, task: TaskColumns, steps: int | None, seed: int | None
     ) -> Self:
         """The models of the tasks that the columns `task` of `rows` name."""
         table = prior.codec.table(rows)
@@ -109,13 +110,14 @@ class TaskModels(Model, Mapping[Any, TaskModel]):
             task_column=columns[0] if len(columns) == 1 else tuple(columns),
             task_types=task_types(table, task),
         )
-        return cls._grown(replace(prior, family=family), [], table, steps, seed)
+        codec = laws.codec_of(family.law, family.task_column)
+        return cls._grown(replace(prior, family=family, codec=codec), [], table, steps, seed)
 
     @classmethod
     @one_thread()
     @outside_inference()
     def _grown(
-        cls, batch: Batch, names: list[str], rows: Any, steps: int | None, seed: int | None
+        cls, batch: TaskBatch, names: list[str], rows: Any, steps: int | None, seed: int | None
     ) -> Self:
         """The models of `batch`, whose tasks have these `names`, and of `rows`."""
         steps = check_steps(steps)

@@ -111,11 +111,12 @@ class Twins:
     def _fits(self, rows: Index, candidates: Index) -> Mask:
         """Whether no cell that both know differs."""
         differences = self.asked.codes[rows] - self.adapted.codes[candidates]
-        return ~(np.abs(differences[:, self.compared]) > 0).any(1)
+        return np.count_nonzero(np.abs(differences[:, self.compared]) > 0, axis=1) == 0
 
     def _shares(self, rows: Index, candidates: Index) -> Mask:
         """Whether they have a cell in common that not every row of the task has."""
-        return ((self.asked.codes[rows] == self.adapted.codes[candidates]) & self.telling).any(1)
+        equal = self.asked.codes[rows] == self.adapted.codes[candidates]
+        return (equal & self.telling).any(1)
 
     def _agrees(self, rows: Index, candidates: Index) -> Mask:
         return self._fits(rows, candidates) & self._shares(rows, candidates)

@@ -1,3 +1,4 @@
+import re
 import shlex
 from types import SimpleNamespace
 
@@ -45,6 +46,9 @@ def run(saved, tmp_path, monkeypatch, capsys):
             returned = stop.code
         out, err = capsys.readouterr()
         assert returned == code, err
+        err = re.sub(
+            r"metagen: warning: steps= cut the fit short.*\n", "", err
+        )  # Most fits here are.
         return SimpleNamespace(out=out, err=err)
 
     return run

@@ -31,7 +31,8 @@ def test_every_command_line_in_the_manual_parses():
     lines = re.findall(r"(?:^|-m )metagen (.*)", manual, re.MULTILINE)
     commands = {build_parser().parse_args(line.split()).runs[1] for line in lines}
     questions = {"sample", "impute", "predict", "outliers", "score"}
-    assert commands == {"schema", "fit", "adapt", "evaluate", "compare", "demo"} | questions
+    checks = {"evaluate", "compare", "report", "demo"}
+    assert commands == {"schema", "fit", "adapt", "forecast"} | questions | checks
 
 
 def test_the_commands_give_the_librarys_numbers(run):

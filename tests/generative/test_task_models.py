@@ -212,3 +212,15 @@ def test_a_model_without_time_cannot_forecast(models):
     for call in (lambda: models.forecast([1]), lambda: models.sample(1, times=[1])):
         with pytest.raises(InputError, match="time="):
             call()
+
+
+def test_columns_without_names_go_by_position_beside_the_task_column(table):
+    family = {name: rows[["x", "y"]].to_numpy() for name, rows in table.groupby("patient")}
+    prior = MetaPrior(steps=0, progress=False).fit(family)
+    rows = table[:10][["x", "patient", "y"]]
+    models = prior.adapt(rows, task="patient")
+    np.testing.assert_array_equal(models[101].rows, family[101])
+    np.testing.assert_array_equal(models.log_prob(rows)[5:], models[101].log_prob(family[101]))
+    filled = models.impute(rows[:1].assign(x=0.5, y=np.nan))
+    assert list(filled) == list(rows) and filled.x.item() == 0.5 and filled.y.notna().all()
+    assert len(prior.adapt(prior.sample_tasks(2), task="task")) == 2

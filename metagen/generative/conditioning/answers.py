@@ -81,9 +81,12 @@ def _chances(joint: Joint, particles: Particles, k: int) -> Array:
 
 def _typical(joint: Joint, particles: Particles) -> Array:
     """Medians and likeliest levels (n, columns). Where they break a rule, the nearest draw."""
-    encoder, evidence = joint.encoder, particles.evidence
-    codes, weights = particles.codes(joint), particles.weights.cpu().numpy()
-    typical, rows = evidence.low.copy(), np.arange(len(codes))
+    encoder = joint.encoder
+    evidence = particles.evidence
+    codes = particles.codes(joint)
+    weights = particles.weights.cpu().numpy()
+    typical = evidence.low.copy()
+    rows = np.arange(len(codes))
     for j in np.flatnonzero(evidence.unknown.any(0)):
         if size := len(encoder.schema.fields[j].levels):
             places = rows[:, None] * size + codes[..., j].astype(int).clip(0)

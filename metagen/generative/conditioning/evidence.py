@@ -41,12 +41,15 @@ class Evidence:
     @classmethod
     def of(cls, joint: Joint, low: Array, high: Array) -> "Evidence":
         """The evidence that rows lie from `low` to `high`, each (n, columns) of codes."""
-        encoder, constraints, device = joint.encoder, joint.encoder.constraints, joint.device
+        encoder = joint.encoder
+        constraints = joint.encoder.constraints
+        device = joint.device
         eliminations, which = constraints.patterns(low != high)
         log_scale = -np.array([elimination.log_det for elimination in eliminations])[which]
         codes = constraints.completed(np.where(low == high, low, np.nan))
         unknown = np.isnan(codes)
-        low, high = np.where(unknown, low, codes), np.where(unknown, high, codes)
+        low = np.where(unknown, low, codes)
+        high = np.where(unknown, high, codes)
         cells = encoder.cells(low, high)
         roles = np.full(cells.start.shape, OPEN)
         eliminations, which = constraints.patterns(unknown)

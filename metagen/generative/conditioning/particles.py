@@ -40,12 +40,15 @@ class Particles:
         cls, joint: Joint, evidence: Evidence, proposal: Proposal, uniform: Tensor
     ) -> "Particles":
         """Draw by `uniform` numbers (n, draws, `uniform_width`), for rows of one pattern."""
-        (n, draws, _), m = uniform.shape, proposal.free.shape[1]
+        n, draws, _ = uniform.shape
+        m = proposal.free.shape[1]
         free = proposal.sample(uniform[..., : 1 + m])
         x = evidence.centre[:, None].repeat(1, draws, 1)
         x.scatter_(2, proposal.free[:, None].expand_as(free), free)
-        levels, columns = evidence.levels[:, None].expand(-1, draws, -1), evidence.levels.shape[1]
-        log_target, for_levels = x.new_zeros(n, draws), uniform[..., 1 + m :].flatten(0, 1)
+        levels = evidence.levels[:, None].expand(-1, draws, -1)
+        columns = evidence.levels.shape[1]
+        log_target = x.new_zeros(n, draws)
+        for_levels = uniform[..., 1 + m :].flatten(0, 1)
         if solved := (evidence.roles[0] == SOLVED).nonzero()[:, 0].tolist():
             # An equality may hold a task's constant, which is then drawn first.
             guess = joint.categories.draw(x.flatten(0, 1), levels.flatten(0, 1), for_levels)[0]
@@ -64,7 +67,8 @@ class Particles:
         chosen, log_chance = joint.categories.draw(
             x.flatten(0, 1), levels.flatten(0, 1), for_levels
         )
-        levels, log_target = chosen.view_as(levels), log_target + log_chance.view(n, draws)
+        levels = chosen.view_as(levels)
+        log_target = log_target + log_chance.view(n, draws)
         violation = _violation(joint, evidence, x, levels)
         return cls(evidence, proposal, x, levels, log_target, proposal.log_joint(free), violation)
 
@@ -105,7 +109,8 @@ class Particles:
 
     def reweighted(self, joint: Joint, picks: Tensor) -> "Particles":
         """Weigh by `joint` the draws at `picks` (n, count), resampled under `joint.plain`."""
-        (x, levels), log_target = self.pick(picks), self.log_target.gather(1, picks)
+        x, levels = self.pick(picks)
+        log_target = self.log_target.gather(1, picks)
         log_proposal = log_target - (self.log_evidence - self.evidence.log_scale)[:, None]
         log_target = log_target + joint.log_density(x) - joint.plain.log_density(x)
         parts = x, levels, log_target, log_proposal[:, None], self.violation.gather(1, picks)
@@ -135,7 +140,8 @@ def _codes(joint: Joint, evidence: Evidence, x: Tensor, levels: Tensor) -> Array
 
 def _violation(joint: Joint, evidence: Evidence, x: Tensor, levels: Tensor) -> Tensor:
     """A rule whose cells are all known is waived: no draw can mend it."""
-    constraints, violation = joint.encoder.constraints, x.new_zeros(x.shape[:2])
+    constraints = joint.encoder.constraints
+    violation = x.new_zeros(x.shape[:2])
     active = evidence.unknown @ (constraints.matrix != 0).T
     if len(rows := np.flatnonzero(active.any(1))):
         evidence = evidence[rows]

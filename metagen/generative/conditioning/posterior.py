@@ -44,7 +44,8 @@ def posterior(
             so a row's answer is repeatable, and does not depend on the other rows.
         progress: What to call the work if it takes long, or None to show nothing.
     """
-    poor, unit = 0, 2 ** math.ceil(math.log2(wanted))
+    poor = 0
+    unit = 2 ** math.ceil(math.log2(wanted))
 
     def refine(evidence: Evidence, proposal: Proposal, round: int) -> Iterator[Particles]:
         nonlocal poor

@@ -43,11 +43,13 @@ class Proposal:
     def of(cls, surrogate: Mixture, evidence: Evidence) -> "Proposal":
         """Condition `surrogate` on rows that all have equally many points and free coordinates."""
         roles = evidence.roles
-        p, m = int((roles[0] == POINT).sum()), int(((roles == INTERVAL) | (roles == OPEN))[0].sum())
+        p = int((roles[0] == POINT).sum())
+        m = int(((roles == INTERVAL) | (roles == OPEN))[0].sum())
         width = (evidence.end - evidence.start).clamp_max(1e3)
         order = (roles * 1e4 + width).argsort(dim=1, stable=True)[:, : p + m]
         covariances = surrogate.covariances[:, order[..., None], order[:, None]].movedim(0, 1)
-        root, means = torch.linalg.cholesky(covariances), surrogate.means[:, order].movedim(0, 1)
+        root = torch.linalg.cholesky(covariances)
+        means = surrogate.means[:, order].movedim(0, 1)
         offsets = evidence.centre.gather(1, order[:, :p])[:, None] - means[..., :p]
         noise = torch.linalg.solve_triangular(root[..., :p, :p], offsets[..., None], upper=False)
         distance = DOF + noise.square().sum((-2, -1))
@@ -106,11 +108,14 @@ class Proposal:
     def _walk(self, components: Tensor, uniform: Tensor) -> Tensor:
         """Draw from the given `components` (n, draws), one coordinate at a time."""
         rows = torch.arange(len(components), device=components.device)[:, None]
-        x, noise = self.means[rows, components], torch.zeros_like(uniform)
+        x = self.means[rows, components]
+        noise = torch.zeros_like(uniform)
         for j in range(x.shape[-1]):
             row = LOGISTIC * self.scale_tril[:, :, j, : j + 1][rows, components]
-            centre, u = x[..., j] + (row[..., :j] * noise[..., :j]).sum(-1), uniform[..., j]
-            start, end = self.start[:, j, None], self.end[:, j, None]
+            centre = x[..., j] + (row[..., :j] * noise[..., :j]).sum(-1)
+            u = uniform[..., j]
+            start = self.start[:, j, None]
+            end = self.end[:, j, None]
             a, b = (((edge - centre) / row[..., j]).clamp(-600, 600) for edge in (start, end))
             odds = torch.lerp(a.sigmoid(), b.sigmoid(), u) / torch.lerp(
                 (-a).sigmoid(), (-b).sigmoid(), u
@@ -121,17 +126,23 @@ class Proposal:
 
     def _terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's log density at `x` before truncation, and the log mass that is kept."""
-        root, m = LOGISTIC * self.scale_tril, x.shape[-1]
+        root = LOGISTIC * self.scale_tril
+        m = x.shape[-1]
         eye = torch.eye(m, dtype=x.dtype, device=x.device)
-        x, scales = x.mT[:, None], root.diagonal(0, -2, -1)[..., None]
+        x = x.mT[:, None]
+        scales = root.diagonal(0, -2, -1)[..., None]
         inverse = torch.linalg.solve_triangular(root, eye, upper=False)
         noise = (inverse @ (x - self.means[..., None])).float()
         log_density = (2 * logsigmoid(noise) - noise).sum(-2) - scales.log().sum(-2)
         bounded = (self.start.isfinite() | self.end.isfinite()).any(0)
         start, end = (edge[:, None, bounded, None] for edge in (self.start, self.end))
-        x, scales, noise = x[:, :, bounded], scales[:, :, bounded], noise[:, :, bounded]
+        x = x[:, :, bounded]
+        scales = scales[:, :, bounded]
+        noise = noise[:, :, bounded]
         # σ(b) − σ(a) = σ(b) σ(−a) (1 − exp(a − b)), which loses no digits in either tail.
-        below, above, sharpness = (x - start).float(), (end - x).float(), (1 / scales).float()
+        below = (x - start).float()
+        above = (end - x).float()
+        sharpness = (1 / scales).float()
         ends = logsigmoid(noise + above * sharpness) + logsigmoid(below * sharpness - noise)
         gap = (-torch.expm1((start - end) / scales)).clamp_min(math.ulp(0)).log()
         return log_density, ends.sum(-2) + gap.sum(-2)

@@ -33,7 +33,8 @@ def sample(joint: Joint, n: int, rng: torch.Generator, method: str) -> Array:
             rows, valid = joint.rows(*joint.draw(count, rng, method))
             rows = rows[valid][: n - done]
             codes[done : done + len(rows)] = rows
-            done, drawn = done + len(rows), drawn + count
+            done = done + len(rows)
+            drawn = drawn + count
             advance(len(rows))
     return codes.clip(constraints.low, constraints.high)
 
@@ -71,7 +72,8 @@ def sample_given(joint: Joint, n: int, given: Boxes, rng: torch.Generator) -> Ar
                 picks = (noise[0, :, 0].log() < batch.log_weights[0] - ceiling).nonzero()[:count].T
                 if picks.numel():
                     parts.append(batch.codes(joint, picks)[0])
-                count, budget = count - picks.numel(), budget - size
+                count = count - picks.numel()
+                budget = budget - size
                 advance(picks.numel())
     return np.concatenate(parts)[permutation(n, rng).numpy()]
 

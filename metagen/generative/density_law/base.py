@@ -28,7 +28,7 @@ NAMED_COLUMNS = 5  # in a warning
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedNetwork:
     """What a preset learned of a family.
 
     Args:
@@ -44,7 +44,7 @@ class Fitted:
     @classmethod
     def of(
         cls, z: Array, tasks: list[Array], steps: int | None, training: Training, trainer: Trainer
-    ) -> "Fitted":
+    ) -> "FittedNetwork":
         """Train on the coordinates `z` (n, d) of the rows of `tasks`, which are codes, in order."""
         sizes = [len(codes) for codes in tasks]
         parts = torch.as_tensor(z, dtype=torch.float32, device=training.device).split(sizes)
@@ -70,7 +70,7 @@ class DensityLaw:
     name: ClassVar[str]
     encoder: Any
     preset: Preset
-    fitted: Fitted | None
+    fitted: FittedNetwork | None
     device: torch.device
 
     @property
@@ -79,7 +79,7 @@ class DensityLaw:
         raise NotImplementedError
 
     @property
-    def learned(self) -> Fitted:
+    def learned(self) -> FittedNetwork:
         """`fitted`, for what cannot do without it."""
         if self.fitted is None:
             raise InputError(
@@ -180,7 +180,9 @@ def shuffled_tasks(family: TaskFamily, rng: np.random.Generator) -> list[Array]:
     return [rng.permutation(family.codes(names[i])) for i in rng.permutation(len(names))]
 
 
-def restored_parts(saved: Saved, dim: int, device: torch.device) -> tuple[Preset, Fitted | None]:
+def restored_parts(
+    saved: Saved, dim: int, device: torch.device
+) -> tuple[Preset, FittedNetwork | None]:
     """The preset and the network, of `dim` coordinates, that `DensityLaw.saved` gave."""
     settings, tensors = saved
     preset = PRESETS[settings["preset"]](**settings["options"])
@@ -190,4 +192,4 @@ def restored_parts(saved: Saved, dim: int, device: torch.device) -> tuple[Preset
     network = storage.restored(lambda: preset.blank_network(dim, layout), weights)
     span = tensors["span"].view(2, dim).numpy()
     sizes = tensors["sizes"].numpy() if "sizes" in tensors else np.empty(0, np.int64)
-    return preset, Fitted(network.to(device).requires_grad_(False), span, sizes)
+    return preset, FittedNetwork(network.to(device).requires_grad_(False), span, sizes)

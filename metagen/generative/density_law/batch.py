@@ -85,7 +85,7 @@ class DensityTasks:
 
     def impute(self, asked: Asked, draws: int | None, seed: int) -> Array:
         completed = np.repeat(asked.codes[None], draws or 1, 0)
-        has_gaps = np.isnan(asked.codes).any(1)
+        has_gaps = np.isnan(asked.codes).sum(1) > 0
         for k, (task, rows) in enumerate(self._answering(asked.owners, asked.twins, has_gaps)):
             completed[:, rows] = task.impute(asked.codes[rows], draws, part_seed(seed, k))
         return completed

@@ -14,7 +14,7 @@ from metagen.generative.density import Density
 from metagen.generative.density_law.base import (
     FARTHEST,
     DensityLaw,
-    Fitted,
+    FittedNetwork,
     restored_parts,
     shuffled_tasks,
 )
@@ -65,7 +65,9 @@ class MixedLaw(DensityLaw):
         mixed = MixedParts(encoder)
         z = mixed.effects.fill(encoder, codes, rng, sizes).clip(-FARTHEST, FARTHEST)
         trainer = training.trainer(z.tobytes() + codes.tobytes() + str(sizes).encode())
-        fitted = Fitted.of(z, tasks, training.steps if encoder.varying else 0, training, trainer)
+        fitted = FittedNetwork.of(
+            z, tasks, training.steps if encoder.varying else 0, training, trainer
+        )
         density = training.preset.unadapted(fitted.network)
         inputs = _classifier_inputs(encoder, density, codes, z, training.device)
         mixed.categories = fit_categories(encoder, inputs, sizes, training.steps, trainer)

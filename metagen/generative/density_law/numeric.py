@@ -15,7 +15,7 @@ from metagen.generative.density_law.base import (
     FARTHEST,
     NAMED_COLUMNS,
     DensityLaw,
-    Fitted,
+    FittedNetwork,
     restored_parts,
     shuffled_tasks,
 )
@@ -49,7 +49,7 @@ class NumericLaw(DensityLaw):
         z, _ = encoder.encode(encoder.dequantise(np.concatenate(tasks), rng))
         z = z.clip(-FARTHEST, FARTHEST)
         trainer = training.trainer(z.tobytes() + str(sizes).encode())
-        fitted = Fitted.of(z, tasks, training.steps, training, trainer)
+        fitted = FittedNetwork.of(z, tasks, training.steps, training, trainer)
         return cls(encoder, training.preset, fitted, training.device)
 
     @classmethod
@@ -87,7 +87,7 @@ class NumericTask(Task):
     encoder: TableEncoder
 
     def score(self, codes: Array, paths: int = 0, seed: int = 0) -> tuple[Array, Array]:
-        incomplete = np.isnan(codes).any(1)
+        incomplete = np.isnan(codes).sum(1) > 0
         outside = self.encoder.impossible(codes) & ~incomplete[:, None]
         value = np.where(incomplete, np.nan, -np.inf)
         stderr = np.where(incomplete, np.nan, 0.0)
@@ -141,7 +141,7 @@ class NumericTask(Task):
         return rows
 
     def _check_signs(self, codes: Array) -> None:
-        negative = (codes < 0).any(0)
+        negative = codes.min(0, initial=0) < 0
         lost = [c.index for c in self.encoder.varying if c.nonnegative and negative[c.index]]
         if lost:
             labels = ", ".join(map(self.encoder.label, lost[:NAMED_COLUMNS]))

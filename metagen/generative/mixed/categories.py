@@ -12,7 +12,8 @@ from metagen.generative.discrete import MISSING, UNSEEN, Discrete
 from metagen.nn.layers import mlp, seeded_layer
 from metagen.stochastic.seeding import generator, normal, permutation
 
-WIDTH, EMBEDDING = 32, 8
+WIDTH = 32
+EMBEDDING = 8
 MAX_NEIGHBOURS = 256
 MAX_COUNTS = 2**23  # a task's rows times a column's levels; further rows are left out at random
 UNSEEN_CHANCE = 1e-4  # of a level that neither the family nor the task has shown
@@ -56,7 +57,8 @@ class Classifier(nn.Module):
     def __init__(self, dim: int, columns: Sequence[Discrete], rng: torch.Generator) -> None:
         super().__init__()
         *earlier, own = columns
-        self.sizes, self.constant = [column.trained for column in earlier], own.constant
+        self.sizes = [column.trained for column in earlier]
+        self.constant = own.constant
         self.register_buffer("shares", torch.full((own.trained,), 1 / own.trained).float())
         like = self.shares
         # Scaled on the CPU: as a file is opened, arithmetic would import all of torch._dynamo.
@@ -84,7 +86,8 @@ class Classifier(nn.Module):
         shift = rows.x.sum(-2, keepdim=True) / (rows.x.shape[-2] + 2) @ self.context[0]
         own = rows.levels[..., len(self.sizes), None]
         observed = (own == torch.arange(size, device=own.device)).to(shift)
-        counts, known = observed.sum(-2, keepdim=True), observed.sum(-1, keepdim=True)
+        counts = observed.sum(-2, keepdim=True)
+        known = observed.sum(-1, keepdim=True)
         trained = len(self.shares)
         # A level of the task's own starts at its share of the rows, whatever the numbers.
         own_odds = counts[..., trained:].clamp_min(1) / (
@@ -115,8 +118,10 @@ class Classifier(nn.Module):
 
     def forward(self, rows: Inputs, context: Context) -> Tensor:
         """The chances (tasks, n, levels) for other rows of the tasks in `context`."""
-        features, size = self._features(rows), context.offsets.shape[-1]
-        queries, keys = features / self.log_bandwidths.exp(), context.keys
+        features = self._features(rows)
+        size = context.offsets.shape[-1]
+        queries = features / self.log_bandwidths.exp()
+        keys = context.keys
         lengths = queries.square().sum(-1, keepdim=True) + keys.square().sum(-1)[..., None, :]
         kernel = (queries @ keys.mT - lengths / 2).clamp(-40, 0).exp()
         local = kernel @ context.observed + context.pseudo_counts
@@ -188,9 +193,11 @@ class TaskCategories:
             All the levels, and the log of the chance (n,) of those that were known. That is the
             draw's importance weight.
         """
-        levels, total = levels.clone(), x.new_zeros(len(x))
+        levels = levels.clone()
+        total = x.new_zeros(len(x))
         for k in range(len(self.columns)):
-            chances, level = self._chances(k, x, levels), levels[:, k]
+            chances = self._chances(k, x, levels)
+            level = levels[:, k]
             log_chance = _log_chance(chances, level)
             if self.columns[k].constant:  # Another task's value is about as wrong as nobody's.
                 log_chance = log_chance.clamp_min(math.log(UNSEEN_CHANCE / chances.shape[1]))
@@ -223,7 +230,8 @@ class Constants(TaskCategories):
     """
 
     def __init__(self, columns: Sequence[Discrete], settings: Tensor) -> None:
-        self.columns, self.settings = columns, settings
+        self.columns = columns
+        self.settings = settings
 
     def _chances(self, k: int, x: Tensor, levels: Tensor) -> Tensor:
         earlier, which = (

@@ -86,19 +86,19 @@ class RandomEffects(nn.Module):
         cells = self._intervals(encoder, encoder.constraints.completed(codes))
         learning = sizes is not None
         known = None if learning else Gaussian(*(part.cpu().numpy() for part in self.buffers()))
-        chain = Chain(cells, sizes or [len(codes)], known, rng)
+        sampler = GibbsSampler(cells, sizes or [len(codes)], known, rng)
         sweeps = FIT_SWEEPS if learning else ADAPT_SWEEPS
         for _ in range(sweeps if cells.drawn.any() else 1):
-            chain.sweep()
+            sampler.sweep()
         if learning:
-            self.mean, self.within, self.between = map(torch.from_numpy, chain.gaussian)
+            self.mean, self.within, self.between = map(torch.from_numpy, sampler.gaussian)
 
         dim = encoder.coordinates
-        z = chain.z[:dim]
+        z = sampler.z[:dim]
         empty = cells.empty[:dim]
         if learning or (empty.any() and len(codes) >= MIN_DONORS):
-            precision = np.linalg.inv(np.linalg.inv(chain.gaussian.within)[:dim, :dim])
-            match_donors(z, empty, chain.means[:dim, chain.owners], precision, rng)
+            precision = np.linalg.inv(np.linalg.inv(sampler.gaussian.within)[:dim, :dim])
+            match_donors(z, empty, sampler.means[:dim, sampler.owners], precision, rng)
             z = z.clip(cells.start[:dim], cells.end[:dim])
         return z.T
 
@@ -125,7 +125,7 @@ class RandomEffects(nn.Module):
         )
 
 
-class Chain:
+class GibbsSampler:
     """The state of the Gibbs sampler. Arrays have their columns first.
 
     Args:

@@ -24,22 +24,26 @@ def fit_categories(
 
     Each takes at most `steps` steps. A fifth of the tasks first show how many steps help.
     """
-    rng, dim = generator(trainer.seed), rows.x.shape[1]
+    rng = generator(trainer.seed)
+    dim = rows.x.shape[1]
     categories = Categories.blank(dim, encoder.discrete, rng).to(rows.x.device)
     steps = STEPS if steps is None else min(steps, STEPS)
     tasks = [t for t in torch.cat(rows, 1).split(sizes) if len(t) > 1]  # type: ignore[arg-type]
     if len(tasks) >= 4:
         count = min(round(len(tasks) / 5), 48)
-        kept, held = tasks[:-count], tasks[-count:]
+        kept = tasks[:-count]
+        held = tasks[-count:]
     else:
-        kept, held = [t[len(t) // 4 :] for t in tasks], [t[: len(t) // 4 + 1] for t in tasks]
+        kept = [t[len(t) // 4 :] for t in tasks]
+        held = [t[: len(t) // 4 + 1] for t in tasks]
     held_out = Episodes(held)
     batches = [
         held_out.draw(max(len(held), 8), 192, rng, min(n, held_out.largest))[:2] for n in (5, 20)
     ]
     for k, column in enumerate(encoder.discrete):
         classifier: Classifier = categories[k]  # type: ignore[assignment]
-        name, levels = f"levels of {encoder.names[column.index]}", rows.levels[:, k].split(sizes)
+        name = f"levels of {encoder.names[column.index]}"
+        levels = rows.levels[:, k].split(sizes)
         counts = [level[level >= 0].bincount(minlength=column.trained) for level in levels[:2000]]
         classifier.initialise(torch.stack(counts))
         if column.trained > 1:
@@ -72,7 +76,8 @@ def _stage(
 
     def validate(classifier: Classifier) -> float:
         # Without the floor, one mislabelled row would stop a sharp classifier while it still gains.
-        floor, supported = 0.1 / len(classifier.shares), not classifier.constant
+        floor = 0.1 / len(classifier.shares)
+        supported = not classifier.constant
         return sum(float(_loss(classifier, r, n * supported, floor)) for r, n in validation)
 
     return Stage(

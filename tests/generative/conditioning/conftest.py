@@ -31,6 +31,9 @@ class Shift(nn.Module):
     def forward(self, start):
         return Shifted(start.logits, start.means + 0.4, start.covariances)
 
+    def stand_in(self, start):
+        return start
+
 
 class Shifted(Mixture):
     def sample(self, n, rng, method):

@@ -106,6 +106,7 @@ def test_without_a_schema_constants_go_together_and_a_new_sign_is_flagged(fit):
     rain = np.random.default_rng(0).gamma(0.5, size=300)
     table = pd.DataFrame({"task": task, "rain": rain, "lat": 10.5 + task, "lon": 50.5 + task})
     prior = fit(table, 2, "task")
+    table = table.drop(columns="task")
     drawn = prior.sample(100, given={"rain": (0, None)})
     assert (drawn.lon - drawn.lat == 40).all() and drawn.lat.nunique() == 6
     for name in ("lat", "lon"):
@@ -143,7 +144,7 @@ def test_files_of_format_1_answer_every_question(name, monkeypatch):
     ("call", "message"),
     [
         (lambda model, rows: model.impute(rows, draws=0), "draws"),
-        (lambda model, rows: model.impute(rows.drop(columns="tip")), "'tip'"),
+        (lambda model, rows: model.impute(rows.add_prefix("old ")), "no column 'size'"),
         (lambda model, rows: model.impute(rows.assign(tip="lots")), "'lots' is not a number"),
         (lambda model, rows: model.predict(rows, "colour"), "no column 'colour'"),
         (lambda model, rows: model.predict(rows, "tip", level=90), "between 0 and 1"),

@@ -156,7 +156,7 @@ def test_a_tasks_constants_come_from_its_rows():
     prior = fitted(table)
     drawn = prior.adapt(table[:3].assign(age=[71.5, np.nan, 71.5])).sample(2000)
     assert set(drawn.age) == {71.5} and set(drawn.sex) == {"m"}
-    assert set(prior.sample(500).age) == set(table.age)
+    assert set(fitted(table, 2, preset="flow").sample(500).age) == set(table.age)
 
 
 def test_parts_add_up_to_a_tasks_own_constant_total():
