@@ -330,8 +330,7 @@ def _rows_of(family: TaskFamily) -> Rows:
 
 def _text_types(family: TaskFamily) -> tuple[str, ...]:
     """The types of the task columns where files or keys named the tasks, which is as text."""
-    text = str(pd.Series(["name"]).dtype)
-    return () if family.task is None else (text,) * len(task_columns(family.task))
+    return () if family.task is None else ("object",) * len(task_columns(family.task))
 
 
 def _time_span(family: TaskFamily, rows: Rows) -> tuple[float, float] | None:
