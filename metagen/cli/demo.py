@@ -12,6 +12,8 @@ from metagen import evaluation
 from metagen.cli.output import check_output, note, report, write_table
 from metagen.errors import InputError
 
+FLIGHTS = 40  # of each route's 250, which keeps the wait short
+FORECAST_STEPS = 100  # likewise
 SHOTS = 20
 BASELINES = ["mixed model"]  # `metagen report` also trains three networks, which takes minutes.
 SHOWN = ["airline", "maker", "hour", "temp", "dew_point", "rain", "dep_delay", "arr_delay"]
@@ -27,19 +29,21 @@ def demo(arguments: Namespace) -> None:
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
     check_output(folder / "prior.safetensors")
-    settings = {"seed": arguments.seed, "steps": arguments.steps, "progress": not arguments.quiet}
+    settings = {"seed": arguments.seed, "progress": not arguments.quiet}
+    steps = arguments.steps
 
-    flights = _long_table("trips", "route")
-    write_table(flights, str(folder / "flights.csv"))
-    note(arguments, f"one table of {len(flights):,} flights from New York; a task is a route")
-    found = metagen.report(flights, task="route", baselines=BASELINES, **settings)
+    flights = _long_table("trips", "route").sample(frac=1, random_state=0, ignore_index=True)
+    table = flights.groupby("route").head(FLIGHTS)
+    write_table(table, str(folder / "flights.csv"))
+    note(arguments, f"one table of {len(table):,} flights from New York; a task is a route")
+    found = metagen.report(table, task="route", steps=steps, baselines=BASELINES, **settings)
     found.save(folder / "report.html")
     found.prior.save(folder / "prior.safetensors")
     report(f"report: can it be trusted on this table?\n{found}\n\n{found.comparison.imputation}")
     _unseen_routes(found.prior, flights[flights.route.isin(found.comparison.tasks)], folder)
 
     note(arguments, "a table in time: each country's health and wealth, every five years")
-    _forecast(metagen.MetaPrior(**settings), folder)
+    _forecast(metagen.MetaPrior(steps=FORECAST_STEPS if steps is None else steps, **settings), folder)
     report(f"\nOpen {folder / 'report.html'}. The models, rows and figures are beside it.")
 
 
@@ -55,7 +59,6 @@ def _show(title: str, table: pd.DataFrame) -> None:
 def _unseen_routes(prior: Any, flights: pd.DataFrame, folder: Path) -> None:
     """Adapt to a few flights of each route at once, and look closely at the first route."""
     seed = prior.seed
-    flights = flights.sample(frac=1, random_state=0, ignore_index=True)
     is_seen = flights.groupby("route").cumcount() < SHOTS
     models = prior.adapt(flights[is_seen], task="route", seed=seed)
     route = min(flights.route)
