@@ -12,11 +12,11 @@ from metagen import evaluation
 from metagen.cli.output import check_output, note, report, write_table
 from metagen.errors import InputError
 
-FLIGHTS = 40  # of each route's 250, which keeps the wait short
-FORECAST_STEPS = 100  # likewise
+FLIGHTS = 32  # of each route's 250, which keeps the wait short
 SHOTS = 20
 BASELINES = ["mixed model"]  # `metagen report` also trains three networks, which takes minutes.
 SHOWN = ["airline", "maker", "hour", "temp", "dew_point", "rain", "dep_delay", "arr_delay"]
+CONTINENT = "Americas"
 COUNTRY = "Chile"
 LAST_SEEN = 1982  # the year from which its future is forecast
 
@@ -29,21 +29,20 @@ def demo(arguments: Namespace) -> None:
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
     check_output(folder / "prior.safetensors")
-    settings = {"seed": arguments.seed, "progress": not arguments.quiet}
-    steps = arguments.steps
+    settings = {"seed": arguments.seed, "steps": arguments.steps, "progress": not arguments.quiet}
 
     flights = _long_table("trips", "route").sample(frac=1, random_state=0, ignore_index=True)
     table = flights.groupby("route").head(FLIGHTS)
     write_table(table, str(folder / "flights.csv"))
     note(arguments, f"one table of {len(table):,} flights from New York; a task is a route")
-    found = metagen.report(table, task="route", steps=steps, baselines=BASELINES, **settings)
+    found = metagen.report(table, task="route", baselines=BASELINES, **settings)
     found.save(folder / "report.html")
     found.prior.save(folder / "prior.safetensors")
     report(f"report: can it be trusted on this table?\n{found}\n\n{found.comparison.imputation}")
     _unseen_routes(found.prior, flights[flights.route.isin(found.comparison.tasks)], folder)
 
     note(arguments, "a table in time: each country's health and wealth, every five years")
-    _forecast(metagen.MetaPrior(steps=FORECAST_STEPS if steps is None else steps, **settings), folder)
+    _forecast(metagen.MetaPrior(**settings), folder)
     report(f"\nOpen {folder / 'report.html'}. The models, rows and figures are beside it.")
 
 
@@ -88,8 +87,9 @@ def _unseen_routes(prior: Any, flights: pd.DataFrame, folder: Path) -> None:
 
 
 def _forecast(prior: Any, folder: Path) -> None:
-    """Fit on the other countries, and forecast one from its early record."""
+    """Fit on the continent's other countries, and forecast one from its early record."""
     table = _long_table("countries", "country")
+    table = table[table.continent == CONTINENT].drop(columns="continent")
     prior.fit(table[table.country != COUNTRY], task="country", time="year")
     record = table[table.country == COUNTRY].drop(columns="country")
     model = prior.adapt(record[record.year <= LAST_SEEN])
@@ -116,7 +116,7 @@ def _ask(model: Any, rows: pd.DataFrame, seed: int) -> None:
     }
     report("\nsample(given=): the chance of leaving 15 minutes late or more")
     for name, given in cases.items():
-        report(f"  on {name}: {(model.sample(2000, seed, given=given).dep_delay >= 15).mean():.0%}")
+        report(f"  on {name}: {(model.sample(1000, seed, given=given).dep_delay >= 15).mean():.0%}")
 
     hidden = ["maker", "dew_point", "dep_delay"]
     filled = model.impute(rows.assign(**dict.fromkeys(hidden)), seed=seed)

@@ -21,6 +21,7 @@ MAX_CATEGORIES = 9
 MAX_LEVELS = 8
 LABEL_LENGTH = 24
 BINS = 30
+MAX_STEPS = 20  # that get a pair of bars each; with more, the bars are too thin to compare
 JITTER = 0.35  # of a step, so that a gap stays between two values
 POINTS = 500  # of each set in a scatter
 INTERVALS = 150
@@ -32,8 +33,9 @@ def plot_samples(model: Any, held_out: Any, seed: int | None = 0) -> Figure:
 
     Up to four numbers or dates are shown, each alone and in pairs, and under them up to three
     categories. They are those that tell most: the most related to each other, and those whose
-    samples are least like the real rows. Steps and levels are drawn as bars. In a pair, values on a
-    step are jittered, within their range. A model that has no number gets `plot_categories`.
+    samples are least like the real rows. Coarse steps and levels are drawn as bars. In a pair,
+    values on a step are jittered, within their range. A model that has no number gets
+    `plot_categories`.
 
     Args:
         model: A `TaskModel` or a fitted `MetaPrior`.
@@ -199,7 +201,8 @@ def _telling(strengths: Array, misfits: Array, allowed: Mask, most: int) -> list
     left = np.flatnonzero(allowed).tolist()
     chosen: list[int] = []
     while left and len(chosen) < most:
-        worth = misfits[left] + strengths[left][:, chosen or left].max(1)
+        partners = chosen if chosen and len(chosen) == most - 1 else chosen + left
+        worth = misfits[left] + strengths[left][:, partners].max(1)
         chosen.append(left.pop(int(worth.argmax())))
     return sorted(chosen)
 
@@ -223,7 +226,7 @@ def _limits(*columns: Array) -> tuple[float, float]:
 def _one_column(axes: Axes, field: Field, real: Array, drawn: Array, seen: Array) -> None:
     edges = number_edges(field, *bulk(real, drawn, seen), BINS)
     shares = [np.histogram(x, edges)[0] / max((~np.isnan(x)).sum(), 1) for x in (real, drawn)]
-    if field.step is None:
+    if field.step is None or edges[-1] - edges[0] > MAX_STEPS * field.step:
         axes.stairs(shares[0], edges, fill=True, color=REAL, alpha=0.55, label="held-out rows")
         axes.stairs(shares[1], edges, color=SAMPLED, linewidth=1.5, label="samples")
     else:

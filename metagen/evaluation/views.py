@@ -82,7 +82,10 @@ class Bins:
             return cls([value_text(field, k) for k in levels] + [OTHERS] * rest, levels=levels)
         edges = number_edges(field, *bulk(*columns), most)
         starts = edges[:-1] + (field.step or 0) / 2
-        return cls([value_text(field, x) for x in starts], edges=edges)
+        labels = [value_text(field, x) for x in starts]
+        if any((x > starts[-1] + (field.step or 0) / 2).any() for x in columns):
+            labels[-1] += "+"
+        return cls(labels, edges=edges)
 
     def places(self, codes: Array) -> Index:
         """The bin of each known value in `codes` (n,), and −1 for an empty one."""

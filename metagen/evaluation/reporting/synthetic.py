@@ -15,7 +15,7 @@ from metagen.evaluation.comparison import Contest
 from metagen.evaluation.distances import embedded, nearest
 from metagen.evaluation.views import Bins, associations
 
-ROWS = 5000  # that are drawn, roughly
+ROWS = 5000  # that are drawn, roughly, or as many as a smaller table has
 MIN_TASKS = 30  # that are drawn, so that one odd task does not rule the picture
 MAX_ROWS = 200_000  # even if that takes fewer tasks
 BARS = 20  # of a number
@@ -36,7 +36,7 @@ def realism(contest: Contest) -> dict[str, Any]:
     rng = np.random.default_rng(contest.prior.seed)
     real = tasks.stacked([*map(split.train.codes, split.train), *split.held_out])
     size = len(real) / (real.owners.max() + 1)
-    count = round(max(ROWS / size, min(MIN_TASKS, MAX_ROWS / size), FOLDS))
+    count = round(max(min(ROWS, len(real)) / size, min(MIN_TASKS, MAX_ROWS / size), FOLDS))
     table = contest.prior.sample_tasks(count, seed=contest.prior.seed)
     task = [name for name in table if name not in schema.columns]
     drawn = Rows(schema.encode(table), pd.factorize(tasks.task_names(table, task))[0])
