@@ -82,7 +82,7 @@ def clock(job: Callable[[], Any]) -> float:
 
 def long_tasks(path: Path, quick: bool) -> Costs:
     """Fit, save the prior, and ask a fresh model of 20 rows, or the whole table's models."""
-    table = trips()[: 500 if quick else None]
+    table = trips()[: 300 if quick else None]
     scale = 1 if quick else 100
     prior = new_prior(quick)
     seconds = {"fit": harness.timed(prior.fit, table, "route", schema="auto")[1]}
@@ -113,23 +113,25 @@ def long_tasks(path: Path, quick: bool) -> Costs:
 
 
 def short_tasks(path: Path, tasks: int, quick: bool) -> Costs:
-    """Fit on `SHORT_TASKS` and save the prior, unless it is there; then answer for `tasks`."""
+    """The first call fits and saves the prior, and does the jobs that are not repeated tenfold."""
     seconds = {}
     gaps = holed(patients(tasks), "task")
-    if path.exists():
-        prior = metagen.load(path)
-    else:
+    is_first = not path.exists()
+    if is_first:
         prior, seconds["fit"] = harness.timed(new_prior(quick).fit, gaps, "task", schema="auto")
         prior.save(path)
-        _, seconds["sample twice as many tasks"] = harness.timed(prior.sample_tasks, 2 * tasks)
+    prior = metagen.load(path)
     models, seconds["adapt"] = harness.timed(prior.adapt, gaps, task="task")
-    _, seconds["impute, 5 draws"] = harness.timed(models.impute, gaps, draws=5)
+    _, seconds["impute, 1 draw"] = harness.timed(models.impute, gaps, draws=1)
+    if is_first:
+        _, seconds["impute, 5 draws"] = harness.timed(models.impute, gaps, draws=5)
+        _, seconds["draw 10,000 new tasks"] = harness.timed(prior.sample_tasks, 2 * tasks)
     return {"seconds": seconds, "peak_MiB": peak_mib()}
 
 
 def wide_tables(quick: bool) -> Costs:
     """1,000 rows in 50 tasks."""
-    tasks, shrink = (4, 25) if quick else (50, 1)
+    tasks, shrink = (4, 50) if quick else (50, 1)
     seconds = {}
     for width in (50 // shrink, 200 // shrink):
         table = factors(tasks, 20, width)
@@ -193,7 +195,7 @@ def run(quick: bool) -> harness.Outcome:
         long = Path(folder) / "long.safetensors"
         short = Path(folder) / "short.safetensors"
         if quick:
-            parts = long_tasks(long, quick), short_tasks(short, 20, quick), wide_tables(quick)
+            parts = long_tasks(long, quick), short_tasks(short, 10, quick), wide_tables(quick)
             return dict(zip(("long tasks", "short tasks", "wide tables"), parts, strict=True)), None
         fresh = harness.in_fresh_process
 
@@ -201,11 +203,11 @@ def run(quick: bool) -> harness.Outcome:
             counts = {"short tasks": SHORT_TASKS, "ten times the tasks": 10 * SHORT_TASKS}
             return {name: fresh(short_tasks, short, n, quick) for name, n in counts.items()}
 
-        with ThreadPoolExecutor(1) as other_core:  # These count CPU time, so two can run at once.
-            many = other_core.submit(many_tasks)
-            numbers = {"long tasks": fresh(long_tasks, long, quick)}
-            numbers["wide tables"] = fresh(wide_tables, quick)
-        numbers |= many.result()
+        with ThreadPoolExecutor(2) as cores:  # These count CPU time, so two can run at once.
+            many = cores.submit(many_tasks)
+            wide = cores.submit(fresh, wide_tables, quick)
+            few = cores.submit(fresh, long_tasks, long, quick)
+        numbers = {"long tasks": few.result(), **many.result(), "wide tables": wide.result()}
         return numbers | {"threads": fresh(threads), "start-up": start_up(long)}, None
 
 
