@@ -46,7 +46,7 @@ def fit(arguments: Namespace) -> None:
             device=arguments.device,
             preset=arguments.preset,
             bounds=arguments.bound,
-            progress=leads() and not arguments.quiet,
+            progress=True,  # This run is silenced apart, and the file keeps the setting.
         )
         try:
             prior.fit(family, checkpoint=checkpoint, resume=arguments.resume)

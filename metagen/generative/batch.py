@@ -35,7 +35,7 @@ class FittedFamily:
         task_column: The column or columns that name a long table's tasks, or None.
         task_types: Their pandas types.
         time_span: The codes of the first and the last time, or None if there is no time.
-        progress: Whether long adapting shows progress.
+        progress: Whether long work shows progress.
     """
 
     law: Law

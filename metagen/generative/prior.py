@@ -22,9 +22,11 @@ from metagen.generative.law import Array, Index, Rows, Saved
 from metagen.generative.model import OneTask, TaskModel, check_steps
 from metagen.generative.presets.base import Preset
 from metagen.generative.presets.registry import as_preset
+from metagen.generative.questions import question
 from metagen.generative.simulation import preceded
 from metagen.generative.task_models import TaskModels
 from metagen.generative.training import Training
+from metagen.progress import silenced
 from metagen.stochastic.modes import one_thread, outside_inference
 from metagen.stochastic.seeding import check_device
 
@@ -42,7 +44,7 @@ class MetaPrior(OneTask):
         preset: "default", "flow", "diffusion", "paper", or an object such as `generative.Default`
             with options. With a schema, any but the plain default gives each task one density.
         bounds: Maps a column's name or position to (low, high), with None for an open end.
-        progress: Whether fitting and long adapting show progress on stderr.
+        progress: Whether fitting, and any long work of it or of its models, shows on stderr.
 
     Attributes:
         tasks: The number of tasks that it was fitted on.
@@ -169,8 +171,10 @@ class MetaPrior(OneTask):
             checkpoint=checkpoint,
             resume=resume,
         )
+        with silenced(not self.progress):
+            law = laws.fit_law(family, rows, training)
         self._family = FittedFamily(
-            law=laws.fit_law(family, rows, training),
+            law=law,
             preset=self.preset,
             device=self.device,
             task_column=family.task,
@@ -228,7 +232,7 @@ class MetaPrior(OneTask):
             return TaskModel._grown(self._batch, rows, steps, seed)
         return TaskModels._of_table(self._batch, rows, task, steps, seed)
 
-    @outside_inference()
+    @question
     def sample_tasks(
         self, n: int, seed: int | None = 0, given: Mapping[Any, Any] | None = None
     ) -> pd.DataFrame:

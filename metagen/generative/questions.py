@@ -1,8 +1,10 @@
 """The questions that priors and models answer about rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,15 @@ from metagen.datasets.reading.table import Table
 from metagen.errors import InputError, check_count, check_seed
 from metagen.generative.batch import TaskBatch
 from metagen.generative.law import Array, Asked, Index, Rows, Tasks
+from metagen.progress import silenced
 from metagen.stochastic.modes import outside_inference
 
 MAX_ROWS = 10_000_000  # of one result
 MAX_CELLS = 500_000_000
 MIN_PATHS = 32  # Fewer give no standard error.
 MAX_PATHS = 1_000_000
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Bound(NamedTuple):
@@ -30,6 +35,17 @@ class Bound(NamedTuple):
 
     value: Array
     stderr: Array
+
+
+def question(method: Method) -> Method:
+    """Make a model's method work in any of torch's modes, and heed the prior's `progress`."""
+
+    @wraps(method)
+    def asked(model: "Questions", *arguments: Any, **options: Any) -> Any:
+        with outside_inference(), silenced(not model._batch.family.progress):
+            return method(model, *arguments, **options)
+
+    return cast(Method, asked)
 
 
 class Questions:
@@ -62,7 +78,7 @@ class Questions:
         """`schema`, or without one the kinds and bounds that its columns of numbers were given."""
         return self._batch.codec.schema
 
-    @outside_inference()
+    @question
     def impute(self, rows: Any, draws: int | None = None, seed: int | None = 0) -> Any:
         """Fill the empty cells of `rows`. A cell that does not apply stays empty.
 
@@ -96,7 +112,7 @@ class Questions:
             tables = list(completed)
         return tables[0] if draws is None else tables
 
-    @outside_inference()
+    @question
     def predict(self, rows: Any, column: str | int, level: float = 0.9) -> pd.DataFrame:
         """Predict one column from the other known cells of each row. The result is repeatable.
 
@@ -131,7 +147,7 @@ class Questions:
             return pd.DataFrame(answer, table.frame.index, levels)
         return pd.DataFrame(_typed_summary(field, answer), copy=False).set_axis(table.frame.index)
 
-    @outside_inference()
+    @question
     def outliers(self, rows: Any, seed: int | None = 0) -> pd.DataFrame:
         """Test each row for a cell that does not fit the rest of it, or for being odd as a whole.
 
@@ -154,7 +170,7 @@ class Questions:
         names = np.array([*(self.columns or range(self.dim)), None], object)
         return pd.DataFrame({"p_value": p_values, "column": names[oddest]}, table.frame.index)
 
-    @outside_inference()
+    @question
     def log_prob(self, rows: Any) -> Array:
         """The log density of each row, in nats and in the data's own units. It is repeatable.
 
@@ -179,7 +195,7 @@ class Questions:
         asked, penalties = self._read_to_score(rows)
         return self._tasks.log_prob(asked) + penalties
 
-    @outside_inference()
+    @question
     def elbo(self, rows: Any, paths: int = 256, seed: int | None = 0) -> Bound:
         """The importance-sampled lower bound on the SDE's log density (Xu et al., 2024).
 

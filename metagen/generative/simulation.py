@@ -9,8 +9,7 @@ import pandas as pd
 from metagen.errors import InputError, check_choice, check_count, check_seed
 from metagen.generative.conditions import boxes
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows
-from metagen.generative.questions import Questions, as_floats, check_level
-from metagen.stochastic.modes import outside_inference
+from metagen.generative.questions import Questions, as_floats, check_level, question
 
 SUMMARY = ("mean", "median", "low", "high")
 
@@ -18,7 +17,7 @@ SUMMARY = ("mean", "median", "low", "high")
 class Simulation(Questions):
     """Each result covers all the tasks that are held. A prior stands for one new task."""
 
-    @outside_inference()
+    @question
     def sample(
         self,
         n: int,
@@ -66,7 +65,7 @@ class Simulation(Questions):
         codes = self._tasks.sample(owners, conditions, method, seed) if n else self._blank(0)
         return self._with_tasks(self._batch.codec.drawn_rows(codes), owners)
 
-    @outside_inference()
+    @question
     def forecast(self, times: Any, level: float = 0.9) -> pd.DataFrame:
         """Predict every number that changes within a task, from the task's whole record.
 

@@ -157,3 +157,20 @@ def test_progress_goes_to_stderr(visits, capsys):
 def test_bad_input_is_refused_with_its_cause(prior, rows, call, message):
     with pytest.raises(InputError, match=message):
         call(prior, rows)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_long_questions_heed_the_priors_progress(visits, monkeypatch, capsys, progress):
+    monkeypatch.setattr("metagen.generative.density_law.batch.QUIET_SECONDS", 0)
+    prior = MetaPrior(steps=0, progress=progress).fit(visits, "patient")
+    prior.adapt(visits[35:45], task="patient").log_prob(visits[35:45])
+    assert ("tasks: 2 to do" in capsys.readouterr().err) == progress
+
+
+def test_inference_mode_changes_no_result(fit, visits, rows):
+    def scores():
+        return fit(visits, 2, "patient").adapt(rows[:9], steps=2).log_prob(rows[:3])
+
+    with torch.inference_mode():
+        found = scores()
+    np.testing.assert_array_equal(found, scores())

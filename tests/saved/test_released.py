@@ -19,6 +19,8 @@ ROWS = [[72, 0.0, 7.5, 76.0], [80, 1.5, 7.5, 78.5], [66, 4.0, 7.5, 73.0]]
 TABLE = {"x": [0.0, None], "a": [2, 3], "b": [1, 4], "total": [3, 7], "kind": ["p", "own"]}
 TABLE |= {"day": ["2024-03-01", None]}
 CURVE = {"x": [0.5, None, -1.0, 1.2], "y": [0.7, 2.0, None, 1.9], "kind": ["p", "q", "own", None]}
+VISITS = {"id": [0, 1, 99], "day": [1, 7, 2], "age": [None, None, 50.5], "y": [None, 0.5, 1.0]}
+VISITS |= {"kind": ["p", "q", None]}
 EQUATION = pde.problems.random_semilinear(2, seed=1, horizon=0.1)
 
 
@@ -37,6 +39,12 @@ def of_curve(model):
     return [model.log_prob(rows), model.predict(rows, "y")["mean"], model.predict(rows, "kind")]
 
 
+def of_tasks(models):
+    """On an adapted row with a gap, a new row of a known task, and a row of a new task."""
+    rows = pd.DataFrame(VISITS)
+    return [models.log_prob(rows), models.predict(rows, "y"), models.predict(rows, "kind")]
+
+
 def holds(found, recorded):
     """Whether `found` says all that `recorded` does. A later release may say more."""
     if isinstance(recorded, dict):
@@ -47,6 +55,10 @@ def holds(found, recorded):
 
 
 OUTPUTS = {
+    "table-models": lambda models: [*of_tasks(models), models.rows.y],
+    "record-models": lambda models: [*of_tasks(models), models.forecast([6, 8])["mean"]],
+    "numeric-models": lambda models: [models.log_prob(models.rows), models.sample(1)],
+    "numeric-prior": lambda prior: [prior.adapt([[1.0, 0.5]]).log_prob([[2.0, 0.0]])],
     "flow-prior": lambda prior: [
         *of_curve(prior),
         prior.adapt(pd.DataFrame(CURVE).dropna()).log_prob(CURVE),
