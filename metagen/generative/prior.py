@@ -228,6 +228,10 @@ class MetaPrior(OneTask):
             >>> len(prior.adapt(visits[:5]).rows)
             5
         """
+        if isinstance(steps, str | list):
+            raise InputError(f"the second argument of adapt is steps: write task={steps!r}")
+        if isinstance(rows, TaskFamily):
+            raise InputError("adapt takes one long table with task=, or one task's family[name]")
         if task is None:
             return TaskModel._grown(self._batch, rows, steps, seed)
         return TaskModels._of_table(self._batch, rows, task, steps, seed)

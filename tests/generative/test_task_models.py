@@ -119,6 +119,10 @@ def test_asking_the_wrong_object_names_the_right_call(prior, models, new):
             asked.predict(new.assign(age=np.nan), "y")
     with pytest.raises(InputError, match="no column 'patient'"):
         models.log_prob(new.drop(columns="patient"))
+    with pytest.raises(InputError, match="write task='patient'"):
+        prior.adapt(new, "patient")
+    with pytest.raises(InputError, match="one long table"):
+        prior.adapt(metagen.datasets.as_family(new, "patient"), task="patient")
     with pytest.raises(InputError, match="one of the prior's columns"):
         prior.adapt(new, task="age")
     with pytest.warns(MetagenWarning, match="left out 1 of 15 rows"):

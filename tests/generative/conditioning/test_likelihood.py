@@ -8,6 +8,7 @@ import pytest
 
 import metagen
 from metagen import MetagenWarning
+from metagen.generative.conditioning import likelihood
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +77,13 @@ def test_the_elbo_is_tight_without_networks_and_close_with_them(flow_prior, flow
     model = flow_prior.adapt(sales[10:40], steps=3)
     value, stderr = model.elbo(rows)
     assert (stderr > 0).all() and np.abs(value - model.log_prob(rows)).max() < 0.5
+
+
+def test_without_a_schema_the_questions_measure_a_repeated_value_as_log_prob_does(fit):
+    rng = np.random.default_rng(0)
+    family = {k: rng.gamma(2, size=(60, 1)) * (rng.random((60, 1)) < 0.6) for k in "abcdef"}
+    prior = fit(family, 0, bounds={0: (0, None)})
+    values = np.array([[0.0], [1.3]])
+    of_questions, _ = likelihood.log_prob(prior.joint, values)
+    # `log_prob` takes the density at the middle of the value's cell, and the questions its mean.
+    np.testing.assert_allclose(of_questions, prior.log_prob(values), atol=0.05)
