@@ -14,7 +14,9 @@ def test_the_demo_asks_each_question_and_prints_scores_that_its_files_reproduce(
     countries = metagen.datasets.load("countries")
     small = {
         "trips": {name: trips[name][:40] for name in list(trips)[::6]},
-        "countries": {name: countries[name] for name in ("Chile", "Peru", "Cuba", "Haiti", "Brazil")},
+        "countries": {
+            name: countries[name] for name in ("Chile", "Peru", "Cuba", "Haiti", "Brazil")
+        },
     }
     monkeypatch.setattr(metagen.datasets, "load", small.get)
     monkeypatch.chdir(tmp_path)

@@ -82,7 +82,7 @@ def test_each_task_keeps_its_own_spread(model):
         drawn = panel.draw(panel.marked(last), 200, generator(0))
         x = drawn.codes[drawn.rows.argsort(), :, 1]
         spreads.append(np.median(x.std(1)))
-        assert 0.75 < np.mean(np.abs(np.mean(x < truth[:, None], 1) - 0.5) < 0.45)
+        assert np.mean(np.abs(np.mean(x < truth[:, None], 1) - 0.5) < 0.45) > 0.75
     assert spreads[0] == pytest.approx(QUIET / 2, rel=0.3)
     assert spreads[1] > 1.5 * spreads[0]
 
