@@ -53,25 +53,28 @@ def calibration(prior: metagen.MetaPrior, trial: Trial, shots: int, draws: int) 
     }
 
 
+def on_family(name: str, quick: bool) -> dict[str, Any]:
+    peers = json.loads((harness.RESULTS / "question_peers.json").read_text())[name]
+    trial = Trial.of(name, quick)
+    prior = metagen.MetaPrior(steps=0 if quick else None, progress=False).fit(trial.family)
+    models = prior.adapt(trial.seen, task="task")
+    drawn = answers.sample(models, trial, SAMPLES)
+    numbers = {
+        question: {"metagen": ours}
+        | {peer: {key: x[key] for key in ours} for peer, x in peers[question].items()}
+        for question, ours in scores(models, trial, drawn).items()
+    }
+    counts = SHOT_COUNTS[:1] if quick else SHOT_COUNTS
+    draws = 2 if quick else DRAWS
+    return numbers | {
+        "spreads": trial.spreads(drawn),
+        "calibration": {n: calibration(prior, trial, n, draws) for n in counts},
+    }
+
+
 def run(quick: bool) -> harness.Outcome:
     """Score metagen on held-out tasks of trips and letter, as `question_peers` scored the peers."""
-    peers = json.loads((harness.RESULTS / "question_peers.json").read_text())
-    numbers = {}
-    for name in FAMILIES[: 1 if quick else None]:
-        trial = Trial.of(name, quick)
-        prior = metagen.MetaPrior(steps=0 if quick else None, progress=False).fit(trial.family)
-        models = prior.adapt(trial.seen, task="task")
-        drawn = answers.sample(models, trial, SAMPLES)
-        numbers[name] = {
-            question: {"metagen": ours}
-            | {peer: {key: x[key] for key in ours} for peer, x in peers[name][question].items()}
-            for question, ours in scores(models, trial, drawn).items()
-        }
-        numbers[name]["spreads"] = trial.spreads(drawn)
-        counts = SHOT_COUNTS[:1] if quick else SHOT_COUNTS
-        draws = 2 if quick else DRAWS
-        numbers[name]["calibration"] = {n: calibration(prior, trial, n, draws) for n in counts}
-    return numbers, None
+    return {name: on_family(name, quick) for name in FAMILIES[: 1 if quick else None]}, None
 
 
 if __name__ == "__main__":

@@ -215,7 +215,8 @@ class _Scorer:
             asked = tasks.picked(asked, place < IMPUTED_ROWS)
             scored = scored & (self.rng.random(asked.codes.shape) < imputation.HIDDEN)
             hidden = scored | derived(schema)
-        return asked, *np.broadcast_arrays(hidden, scored, asked.codes)[:2]
+        shape = asked.codes.shape
+        return asked, np.broadcast_to(hidden, shape), np.broadcast_to(scored, shape)
 
     def _by_task(self, values: np.ndarray, asked: Rows) -> Array:
         return tasks.task_sums(values, self.cases.task[asked.owners], len(self.split.names))

@@ -54,6 +54,11 @@ def categorical(schema: Schema) -> Mask:
     return np.array([field.categorical for field in schema.fields])
 
 
+def has_values(codes: Array) -> Mask:
+    """A mask (d,) of the columns of `codes` (n, d) that have a known cell."""
+    return np.asarray(~np.isnan(codes).all(0))
+
+
 def level_shares(codes: Array, levels: int) -> Array:
     """The share (levels,) of each level among the known cells of one column's `codes` (n,)."""
     known = codes[codes >= 0].astype(int)

@@ -19,6 +19,7 @@ from metagen.evaluation.forecasts import Future
 from metagen.evaluation.rows import (
     categorical,
     has_schema,
+    has_values,
     held_out_codes,
     level_shares,
     schema_of,
@@ -167,10 +168,10 @@ def evaluate(model: Any, rows: Any, seed: int | None = 0, train: Any = None) -> 
     else:
         whole = schema.encode(model.sample(count, seed=seed))
     real = codes[order]
-    kept = ~np.isnan(real).all(0)
+    kept = has_values(real)
     if not has_schema(model):
         kept &= tasks.measured(schema)
-    numbers = kept & ~categorical(schema) & ~np.isnan(whole).all(0)
+    numbers = kept & ~categorical(schema) & has_values(whole)
     covered = coverage(whole[:, numbers], real[:, numbers])
     return Evaluation(
         len(codes),
@@ -208,7 +209,7 @@ def bits_per_dim(model: Any, rows: Any, seed: int | None = 0) -> tuple[float, fl
     noise = np.random.default_rng(check_seed(seed)).random(codes.shape) - 0.5
     spread: Any = codes + (whole & (codes == codes.round())) * noise
     if many:
-        owners = tasks.task_names(rows, model.task_column)
+        owners = tasks.task_names(rows, model.task_column).tolist()
         spread = tasks.long_table(
             schema, Rows(spread, np.arange(len(codes))), model.task_column, owners
         )
@@ -238,15 +239,17 @@ def _evaluate_future(future: Future, train: Any, seed: int) -> Evaluation:
     asked = future.asked
     measured = tasks.measured(schema)
     _check_enough(asked.codes[:, measured])
-    bits = _bits(future.answers.log_density(asked), (~np.isnan(asked.codes[:, measured])).sum(1))
+    cells = (~np.isnan(asked.codes[:, measured])).sum(1)
+    bits, stderr = _bits(future.answers.log_density(asked), cells)
     drawn = future.answers.draw(blanked(schema, asked), imputation.DRAWS, seed)
     order = np.random.default_rng(seed).permutation(len(asked))[:MAX_COMPARED]
     whole = np.concatenate(drawn[:, _opposite(order)])[: max(len(order), NEIGHBOURS)]
     real = asked.codes[order]
-    kept = measured & ~np.isnan(real).all(0)
+    kept = measured & has_values(real)
     return Evaluation(
         len(asked),
-        *bits,
+        bits,
+        stderr,
         **future.scores(drawn, train, seed),
         **_sample_scores(schema, kept, real, whole, future.seen.codes, seed),
     )

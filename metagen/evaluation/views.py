@@ -22,7 +22,7 @@ OTHERS = "(all others)"
 
 def bulk(*columns: Array) -> tuple[float, float]:
     """A range that holds most of each set of values, whatever its wildest ones."""
-    ends = []
+    ends: list[float] = []
     for column in columns:
         x = column[~np.isnan(column)]
         tail = TAIL if len(x) > MANY_VALUES else FEW_TAIL

@@ -103,8 +103,8 @@ def forecasts(contest: Contest) -> list[dict[str, Any]]:
     split = contest.split
     schema = split.schema
     time = tasks.time_position(schema)
-    numbers = np.flatnonzero(split.scored & ~categorical(schema))
-    if time is None or not len(numbers):
+    numbers = np.flatnonzero(split.scored & ~categorical(schema)).tolist()
+    if time is None or not numbers:
         return []
     charts = []
     order = np.random.default_rng(contest.prior.seed).permutation(len(split.names))

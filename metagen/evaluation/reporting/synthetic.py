@@ -13,6 +13,7 @@ from metagen.datasets.codes import Array, Rows
 from metagen.evaluation import tasks
 from metagen.evaluation.comparison import Contest
 from metagen.evaluation.distances import embedded, nearest
+from metagen.evaluation.rows import has_values
 from metagen.evaluation.views import Bins, associations
 
 ROWS = 5000  # that are drawn, roughly, or as many as a smaller table has
@@ -92,7 +93,7 @@ def nearness(
     """The distances to the nearest training row, of synthetic rows and of held-out ones."""
     sets = [rng.permutation(rows)[:NEAR_ROWS] for rows in (held_out, drawn)]
     train = rng.permutation(train)[:TRAINING_ROWS]
-    points, *others = embedded(schema, ~np.isnan(train).all(0), train, *sets)
+    points, *others = embedded(schema, has_values(train), train, *sets)
     real, synthetic = (nearest(rows, points) for rows in others)
     close = np.quantile(real, CLOSE)
     bins = Bins.of(Field("distance", "number"), BARS, real, synthetic)
