@@ -66,7 +66,7 @@ def found(table):
 
 @pytest.fixture(scope="module")
 def in_time(growth):
-    return metagen.report(growth, task="chick", time="day", **QUICK)
+    return metagen.report(growth, task="chick", time="day", **QUICK | {"steps": 0})
 
 
 def test_the_numbers_are_those_of_the_table_and_of_compare(found, table):
