@@ -95,7 +95,7 @@ class Experts:
         shares = shares.with_prior(rows[..., count:])
         varying = blocks[0].places[blocks[0].covariates :]
         compared = ~(variables.is_covariate | variables.is_flag)[count:] & (variables.sizes > 1)
-        blank = Kernel(varying[varying < count], np.empty(0), np.empty(0, int), np.empty(0))
+        blank = Kernel(varying[varying < count], np.empty(0), np.empty(0, int), np.empty((2, 0)))
         trees = Trees.fit(variables, rng.permutation(points))
         experts = cls(count, indicators, tuple(blocks), shares, blank, trees)
         kernel = experts._fitted_kernel(rows, support != PADDING, np.flatnonzero(compared), rng)

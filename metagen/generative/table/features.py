@@ -11,14 +11,13 @@ from scipy.special import logit
 from metagen.generative.law import Array, Index
 from metagen.generative.table.experts import Contexts, Experts
 from metagen.generative.table.gaussian import Conditional, masked_inverse, patterns
-from metagen.generative.table.kernel import SHARPNESS, LocalLaw, Neighbours
+from metagen.generative.table.kernel import HEADS, LocalLaw, Neighbours
 from metagen.generative.table.mixed_model import MixedModel, TaskPosterior
 from metagen.generative.table.shares import tally
 from metagen.generative.table.slopes import MAX_SHARE
 from metagen.generative.table.trees import MAX_LEVELS
 from metagen.generative.table.variables import Variables
 
-HEADS = len(SHARPNESS)
 SUMMARY = 4 + 2 * HEADS  # features of a whole row
 SHIFTS = 3 + HEADS  # rival means of a number
 NUMBER_FEATURES = SHIFTS + 5 + 2 * HEADS
@@ -27,6 +26,7 @@ LEVEL_FEATURES = 3
 LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
 MIN_SHARE = 0.05  # A Gaussian mean of an indicator is no use nearer to 0 or 1.
 OWN_SLOPE_ROWS = 15  # at which a number's first guess lies halfway to the task's own regression
+REFUTING = 3.5  # standard errors between a level's share and the mixed model's, from which it wins
 SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
 
 
@@ -35,17 +35,20 @@ class Features(NamedTuple):
 
     Attributes:
         points: The rows, (V,).
+        centre: The task's mean of all the numbers, wanted or not.
         hints: The mixed model's mean of each linear coordinate, then the task's, and then the
             kernel's for the numbers that it compares.
         summary: Of the row and its context, (`SUMMARY`,).
         mean: Of each number under the mixed model, (N,).
         scale: The standard deviation that goes with it, (N,).
         numbers: First the other experts' means, in `scale` from `mean`, (N, `NUMBER_FEATURES`).
-        ratios: Each expert's log ratio of a level's chance to the family's, (F, `RATIOS`).
+        ratios: Each expert's log ratio of a level's chance to the family's, and last a
+            correction for a task whose own counts refute the family, (F, `RATIOS` + 1).
         levels: (L, `LEVEL_FEATURES`).
     """
 
     points: Any
+    centre: Any
     hints: Any
     summary: Any
     mean: Any
@@ -134,6 +137,7 @@ def read(
     )
     features = Features(
         points,
+        hints[1][..., :count],
         _squashed(np.concatenate([*hints, nearest], -1)),
         summary,
         *variables.on_coordinate(first, mean, scale),
@@ -279,7 +283,7 @@ def _of_levels(
     n, draws = local.weights.shape[:2]
     if not len(levels):
         nothing = np.empty((n, draws, 0), np.float32)
-        return _stacked(*[nothing] * RATIOS), _stacked(*[nothing] * LEVEL_FEATURES)
+        return _stacked(*[nothing] * (RATIOS + 1)), _stacked(*[nothing] * LEVEL_FEATURES)
     family = experts.shares
     start = family.starts[levels[0]]
     end = family.starts[levels[-1] + 1]
@@ -308,6 +312,11 @@ def _of_levels(
     held = linear.task_mean[:, None, columns].clip(MIN_SHARE, 1 - MIN_SHARE)
     counted = shares[..., indicated].clip(MIN_SHARE, 1 - MIN_SHARE)
     of_model[..., indicated] = logit(held) - logit(counted)
+    rows = contexts.shares.counts[which][:, None, variable[used]]
+    misfit = np.abs(counted - held) * np.sqrt(rows / (held * (1 - held)))
+    refuted = np.zeros(shares.shape)
+    own = logit(shares[..., indicated].clip(1e-3, 1 - 1e-3))
+    refuted[..., indicated] = (own - logit(held)) * (misfit - REFUTING).clip(0, 1)
 
     # Only a tree that is nearly certain has a say at first, and then the mixed model has none.
     nodes = experts.trees.nodes(points, levels)
@@ -323,6 +332,7 @@ def _of_levels(
         _squashed(odds) * (1 - say),
         of_model,
         *np.moveaxis(near, 2, 0),
+        refuted * (1 - say),
         squash=False,
     )
     counts = contexts.shares.counts[which][:, None, levels]
@@ -339,4 +349,5 @@ def _stacked(*features: Array, squash: bool = True) -> Array:
 
 
 def _squashed(x: Array) -> Array:
+    """`x` in float32, nearly unchanged where it is small, and within `LIMIT`."""
     return LIMIT * np.tanh(x.astype(np.float32, copy=False) / LIMIT)

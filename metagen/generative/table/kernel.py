@@ -14,7 +14,10 @@ from metagen.generative.law import Array, Index
 from metagen.generative.table.gaussian import Conditional, pattern_inverses
 from metagen.generative.table.pseudo_counts import softmax
 
-SHARPNESS = np.array([1.0, 0.35, 0.12], np.float32)  # the kernel's powers: one for each head
+# The kernel has three heads: as fitted, wider, and one that goes almost by the levels alone.
+NUMBER_POWERS = np.array([1.0, 0.3, 0.06], np.float32)
+WIDER = 0.3  # the second head's power on the levels
+HEADS = len(NUMBER_POWERS)
 MAX_NEIGHBOURS = 256
 MAX_LEVELS = 16  # variables whose levels the kernel compares
 EM_STEPS = 12
@@ -30,7 +33,7 @@ class Neighbours(NamedTuple):
         numbers: Less the task's mean, with empty cells at their posterior means, (C, m, d).
         known: 1 for the numbers that are known, (C, m, d).
         levels: The positions of all L variables' levels, NaN if empty, (C, m, L).
-        bonus: The log weight for sharing each level that the kernel compares, (C, m, compared).
+        bonus: The log weight for sharing each level that the kernel compares, (C, m, heads, k).
         log_weights: 0 for a row, and `ABSENT` for padding, (C, m).
     """
 
@@ -66,8 +69,8 @@ class Kernel:
     Args:
         numbers: The number variables that it compares, (d,).
         covariance: Of the noise, (d, d).
-        levels: The level variables that it compares, (compared,).
-        kept: The chance that each of those is kept, (compared,).
+        levels: The level variables that it compares, (k,).
+        kept: The chance that each of those is kept: beside the numbers, and without, (2, k).
     """
 
     numbers: Index
@@ -95,39 +98,16 @@ class Kernel:
             shares: Each of those levels' share in its task, (C, m, L).
             present: Marks the rows that are not padding, (C, m).
         """
-        task, first, second = np.nonzero(present[:, :, None] & present[:, None, :])
-        task, first, second = (part[first != second] for part in (task, first, second))
-        rows = x[present]
-        broad = rows.T @ rows / len(rows) + 1e-9 * np.eye(len(numbers))
-        covariance = broad / 2
-        kept = np.full(len(levels), 0.3)
-        if not len(task):
-            return cls(numbers, covariance, levels[:0], kept[:0])
-
-        offsets = x[task, first] - x[task, second]
-        odds = (positions[task, first] == positions[task, second]) / shares[task, first]
-        compared = ~np.isnan(positions[task, first] + positions[task, second])
-        starts = np.flatnonzero(np.diff(task * present.shape[1] + first, prepend=-1))
-        others = np.diff(starts, append=len(task))
-        log_broad = _log_normal(x[task[starts], first[starts]], broad)
-        local = 0.5
-        for _ in range(EM_STEPS):
-            factors = np.where(compared, 1 - kept + kept * odds, 1)
-            log_odds = _log_normal(offsets, covariance) - np.repeat(log_broad, others)
-            weights = np.exp((log_odds + np.log(factors).sum(1)).clip(max=600))
-            weights *= local / np.repeat(others, others)
-            weights /= np.repeat(np.add.reduceat(weights, starts) + 1 - local, others)
-            total = weights.sum()
-            local = (total + 1) / (len(starts) + 2)
-            scatter = (offsets.T * weights) @ offsets + (len(numbers) + 1) * broad / 2
-            covariance = scatter / (total + len(numbers) + 1) + MIN_WIDTH * broad
-            kept = weights @ (compared * kept * odds / factors) / (weights @ compared + 1)
-        chosen = np.sort(np.argsort(-kept, kind="stable")[:MAX_LEVELS])
-        return cls(numbers, covariance, levels[chosen], kept[chosen].clip(max=MAX_KEPT))
+        covariance, kept = _estimate(x, positions, shares, present)
+        _, alone = _estimate(x[..., :0], positions, shares, present)
+        chosen = np.sort(np.argsort(-kept - alone, kind="stable")[:MAX_LEVELS])
+        kept = np.stack([kept, alone])[:, chosen].clip(max=MAX_KEPT)
+        return cls(numbers, covariance, levels[chosen], kept)
 
     def bonus(self, shares: Array) -> Array:
-        """The log weight of a shared level over a differing one, from its `shares` in the task."""
-        return np.log1p(self.kept / (1 - self.kept) / shares)
+        """Each head's log weight (..., heads, k) of a shared level, from its `shares` (..., k)."""
+        fitted, alone = (np.log1p(kept / (1 - kept) / shares) for kept in self.kept)
+        return np.stack([fitted, WIDER * fitted, alone], -2)
 
     def read(self, neighbours: Neighbours, numbers: Array, levels: Array) -> LocalLaw:
         """Weigh each row's `neighbours`, which have a first axis of n or 1.
@@ -149,16 +129,47 @@ class Kernel:
         distances += np.einsum("nmd,nmd->nm", pulls, centres)[:, None]
         distances = distances.clip(0)
 
-        logits = -distances / 2
-        for place, k in enumerate(self.levels):
-            same = levels[..., k, None] == neighbours.levels[:, None, :, k]
-            logits += same * neighbours.bonus[:, None, :, place]
-        logits = SHARPNESS[:, None] * logits[:, :, None] + neighbours.log_weights[:, None, None]
+        same = levels[:, :, None, self.levels] == neighbours.levels[:, None][..., self.levels]
+        bonus = neighbours.bonus @ same.transpose(0, 2, 3, 1).astype(np.float32)
+        logits = bonus.transpose(0, 3, 2, 1) - NUMBER_POWERS[:, None] / 2 * distances[:, :, None]
+        logits = np.ascontiguousarray(logits + neighbours.log_weights[:, None, None])
         # The floor keeps denormal numbers out, on which a processor is many times slower.
         weights = softmax((logits - logits.max(-1, keepdims=True)).clip(-40), -1)
         weights *= neighbours.log_weights[:, None, None] == 0
         distance = (weights @ distances[..., None])[..., 0] / known.sum(1).clip(1)[:, None, None]
         return LocalLaw(weights, centres - centres @ gain, x @ gain, variance, distance)
+
+
+def _estimate(x: Array, positions: Array, shares: Array, present: Array) -> tuple[Array, Array]:
+    """The noise's covariance, and the chance of keeping each level. See `Kernel.fit`."""
+    task, first, second = np.nonzero(present[:, :, None] & present[:, None, :])
+    task, first, second = (part[first != second] for part in (task, first, second))
+    rows = x[present]
+    broad = rows.T @ rows / len(rows) + 1e-9 * np.eye(x.shape[-1])
+    covariance = broad / 2
+    kept = np.full(positions.shape[-1], 0.3)
+    if not len(task):
+        return covariance, kept
+
+    offsets = x[task, first] - x[task, second]
+    odds = (positions[task, first] == positions[task, second]) / shares[task, first]
+    compared = ~np.isnan(positions[task, first] + positions[task, second])
+    starts = np.flatnonzero(np.diff(task * present.shape[1] + first, prepend=-1))
+    others = np.diff(starts, append=len(task))
+    log_broad = _log_normal(x[task[starts], first[starts]], broad)
+    local = 0.5
+    for _ in range(EM_STEPS):
+        factors = np.where(compared, 1 - kept + kept * odds, 1)
+        log_odds = _log_normal(offsets, covariance) - np.repeat(log_broad, others)
+        weights = np.exp((log_odds + np.log(factors).sum(1)).clip(max=600))
+        weights *= local / np.repeat(others, others)
+        weights /= np.repeat(np.add.reduceat(weights, starts) + 1 - local, others)
+        total = weights.sum()
+        local = (total + 1) / (len(starts) + 2)
+        scatter = (offsets.T * weights) @ offsets + (x.shape[-1] + 1) * broad / 2
+        covariance = scatter / (total + x.shape[-1] + 1) + MIN_WIDTH * broad
+        kept = weights @ (compared * kept * odds / factors) / (weights @ compared + 1)
+    return covariance, kept
 
 
 def _log_normal(offsets: Array, covariance: Array) -> Array:

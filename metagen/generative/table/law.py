@@ -237,7 +237,9 @@ class TableLaw:
                 self.schema, Rows(rows.codes[support[owners, places]], owners), len(support)
             )
             questions = Asked(rows.codes[asked], context, np.full(len(asked), NO_TWIN))
-            surprises.append(batch.surprises(questions, int(rng.integers(2**62)))[0])
+            surprises.append(
+                batch.surprises(questions, int(rng.integers(2**62)), progress=False)[0]
+            )
         return np.sort(np.concatenate(surprises))
 
 

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm, silu
 
 from metagen.generative.law import Array
+from metagen.generative.table.coordinates import FARTHEST
 from metagen.generative.table.features import (
-    HEADS,
     LEVEL_FEATURES,
     LIMIT,
     NUMBER_FEATURES,
@@ -24,6 +24,7 @@ from metagen.generative.table.features import (
     SUMMARY,
     Features,
 )
+from metagen.generative.table.kernel import HEADS
 from metagen.generative.table.logistic import LogisticMixture
 from metagen.nn.layers import seeded_layer
 from metagen.stochastic.seeding import normal, uniform
@@ -39,6 +40,9 @@ KNOTS = (-2.0, -1.3, -0.8, -0.4, 0.0, 0.4, 0.8, 1.3, 2.0)  # of the ramps that e
 FIRST_GATES = (1.0, 1.0, 1.0, 0.5, *[0.0] * HEADS)  # in the order of the features' `ratios`
 MAX_READ_LEVELS = 100  # of one variable that the trunk tells apart; rarer ones share an input
 MAX_LOG_STRETCH = 7.0
+WILD = 0.0005  # the share of a number's cells, at either end, that do not count as met
+GAPPY = 0.1  # the share of gaps from which a number may be unknown over a whole stretch of rows
+MARGIN = 0.25  # standard deviations beyond those, from which all that was learned fades
 DROPOUT = 0.1
 JITTER = 0.2  # added to the hints in training, so that the trunk cannot know a task by its mean
 TRUNK_DROPOUT = 0.05  # the share of training rows answered without the trunk, so that it can fade
@@ -64,7 +68,8 @@ class MaskedNetwork(nn.Module):
     Attributes:
         trust: How far the trunk counts for each variable, from 0 to 1, (V,).
         log_shares: The family's shares of the levels, (F,).
-        reach: The largest point of each number that training met, (N,).
+        reach: The least and the greatest points that training met where each number was known, and
+            last in any row, (N + 1, 2, N). What was learned fades beyond them.
     """
 
     trust: Tensor
@@ -106,12 +111,14 @@ class MaskedNetwork(nn.Module):
         self.level_bias = zeros(levels)
         self.register_buffer("trust", like.new_ones(variables))
         self.register_buffer("log_shares", like.new_zeros(levels))
-        self.register_buffer("reach", like.new_full((numbers,), LIMIT))
+        self.register_buffer("reach", like.new_zeros(numbers + 1, 2, numbers))
 
     def start_from(self, shares: Array, points: Array) -> None:
         """Take the family's `shares` of levels (F,), and the reach of its `points` (n, N)."""
         self.log_shares.copy_(torch.from_numpy(np.log(shares)))
-        self.reach.copy_(torch.from_numpy(np.nanmax(np.abs(points), 0).clip(max=LIMIT / 2)))
+        self.reach[:] = torch.from_numpy(_reach(points))
+        for v in np.flatnonzero(np.isnan(points).mean(0) > GAPPY):
+            self.reach[v] = torch.from_numpy(_reach(points[~np.isnan(points[:, v])]))
 
     def forward(
         self,
@@ -134,13 +141,14 @@ class MaskedNetwork(nn.Module):
         count = features.mean.shape[1]
         numbers = slice(first, first + count)
         levels = slice(max(first - self.numbers, 0), max(last - self.numbers, 0))
+        familiarity = self._familiarity(features, slice(None), self.reach[-1:])
         return Laws(
             self._numbers(features, state, summary, numbers, cells),
-            self._levels(features, state, summary, levels),
+            self._levels(features, state * familiarity, summary, levels),
         )
 
     def _trunk(self, features: Features, rng: torch.Generator | None) -> Tensor:
-        """The row's hidden state, (n, width). It fades for a row beyond what training met."""
+        """The row's hidden state, (n, width)."""
         x = features.points[:, : self.numbers].float()
         known = ~x.isnan()
         x = x.nan_to_num()
@@ -159,10 +167,19 @@ class MaskedNetwork(nn.Module):
                 inner = inner * (uniform(inner.shape, inner, rng) > DROPOUT) / (1 - DROPOUT)
             state = state + self.inner[2 * k + 1](inner)
         state = silu(layer_norm(state, state.shape[1:]))
-        if rng is not None:
-            return state * (uniform((len(state), 1), state, rng) > TRUNK_DROPOUT)
-        beyond = (features.hints[:, : self.numbers].abs() - self.reach).clamp_min(0)
-        return state / (1 + 4 * beyond.square().sum(1, keepdim=True))
+        if rng is None:
+            return state
+        return state * (uniform((len(state), 1), state, rng) > TRUNK_DROPOUT)
+
+    def _familiarity(self, features: Features, rows: Tensor | slice, reach: Tensor) -> Tensor:
+        """1 for `rows` within `reach` (rows or 1, 2, N), and near 0 far beyond it, (rows, 1).
+
+        An unknown number is taken at its task's mean.
+        """
+        x = features.points[rows, : self.numbers].float()
+        x = torch.where(x.isnan(), features.centre[rows].float(), x)
+        beyond = x - x.clamp(reach[:, 0], reach[:, 1])
+        return 1 / (1 + (beyond / MARGIN).square().sum(1, keepdim=True))
 
     def _one_hot(self, levels: Tensor) -> Tensor:
         """Marks of the known `levels` (n, L), side by side. A task's own level has none."""
@@ -196,7 +213,9 @@ class MaskedNetwork(nn.Module):
         hidden = self.identity.index_select(0, variables) + summary.index_select(0, rows)
         hidden = silu(hidden + advice + self.number_entry(described))
         outputs = hidden @ self.number_exit.T + self.number_bias.index_select(0, variables)
-        shape = outputs[:, :SHAPE] + direct
+        familiarity = self._familiarity(features, rows, self.reach.index_select(0, variables))
+        outputs = outputs * familiarity
+        shape = outputs[:, :SHAPE] + direct * familiarity
         shift, stretch, logits, offsets, widths = shape.split([1, 1, *[COMPONENTS] * 3], -1)
         gates = outputs[..., SHAPE:].unflatten(-1, (COMPONENTS, SHIFTS))
         borrowed = (gates * described[:, None, :SHIFTS]).sum(-1)
@@ -221,6 +240,16 @@ class MaskedNetwork(nn.Module):
         hidden = self.identity[variables] + summary[:, None]
         hidden = silu(hidden + advice + self.level_entry(features.levels))
         gates = hidden @ self.level_exit.T + self.gate_bias[wanted] + hidden.new_tensor(FIRST_GATES)
-        borrowed = (gates.index_select(1, variable) * features.ratios).sum(-1)
+        gated, refuted = features.ratios.split([RATIOS, 1], -1)
+        borrowed = (gates.index_select(1, variable) * gated).sum(-1) + refuted[..., 0]
         direct = state @ self.level_head[listed].T * trust[variable]
         return self.log_shares[listed] + self.level_bias[listed] + borrowed + direct
+
+
+def _reach(points: Array) -> Array:
+    """The ends (2, N) of `points` (n, N), with a margin. A column with none has no ends."""
+    is_met = ~np.isnan(points).all(0)
+    ends = np.tile([[-FARTHEST], [FARTHEST]], points.shape[1])
+    if is_met.any():
+        ends[:, is_met] = np.nanquantile(points[:, is_met], [WILD, 1 - WILD], 0)
+    return ends + MARGIN * np.array([[-1], [1]])

@@ -9,7 +9,7 @@ import numpy as np
 from metagen.generative.law import Array
 
 MIN_CHANCE = 1e-3  # of each count on the grid
-EM_STEPS = 20
+EM_STEPS = 100  # Short tasks tell the counts apart only slowly.
 
 
 def softmax(logits: Array, axis: int) -> Array:

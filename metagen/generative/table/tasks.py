@@ -117,13 +117,13 @@ class TableTasks:
         columns = np.append(self.adapted.variables.columns, -1)
         return outliers.p_values(surprises, self.usual), columns[oddest]
 
-    def surprises(self, asked: Asked, seed: int) -> tuple[Array, Index]:
+    def surprises(self, asked: Asked, seed: int, progress: bool = True) -> tuple[Array, Index]:
         """Each row's surprise before calibration, and its oddest variable."""
         variables = self.adapted.variables
         values = self._values(asked)
         uniform = np.random.default_rng(seed).uniform(*outliers.MID_P, values.shape)
         cells = np.empty((2, *values.shape))
-        with progress_bar("testing cells", len(asked), delay=3) as advance:
+        with progress_bar("testing cells", len(asked), progress, delay=3) as advance:
             for rows, answerer, *_ in self.adapted.chunks(asked, 4):
                 cells[:, rows] = outliers.cell_surprises(answerer, values[rows], uniform[rows])
                 advance(len(rows))

@@ -9,19 +9,19 @@ coordinate, or a level's position. Both are NaN if unknown.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from metagen.datasets import Field, Schema
-from metagen.datasets.values import FEW_VALUES, find_heaps
 from metagen.generative.constraints import Constraints
 from metagen.generative.discrete import Discrete
 from metagen.generative.law import Array, Index, Mask, Rows
-from metagen.generative.marginal import Cells, Marginal, robust_spread
+from metagen.generative.marginal import Cells, Marginal
 from metagen.generative.repeats import repeating
+from metagen.generative.table.coordinates import FARTHEST, continued, coordinates, straightened
 
 WHOLE, WEEK, WEEKDAY, TIME_OF_DAY, FLAG = "whole", "week", "weekday", "time of day", "flag"
 CALENDAR = (WEEK, WEEKDAY, TIME_OF_DAY)  # in the order of `Field.split`
@@ -33,9 +33,7 @@ MIN_CHANGES = (
 )
 GAPPY = 0.02  # Columns are drawn in order of their share of gaps, rounded to this.
 WIDE = 0.5  # a cell of this many standard deviations is read at its median, not its middle
-LARGE_HEAP = 0.25  # the share of rows at one value from which no smooth coordinate is near normal
 SPAN = 15.0  # standard deviations, beyond which an answer is an extrapolation
-FARTHEST = 1e6  # standard deviations, at which a coordinate is cut off
 
 
 class Source(NamedTuple):
@@ -81,7 +79,7 @@ class Variables:
         ]
         values = _values(schema, sources, rows.codes)
         models: list[Marginal | Discrete] = []
-        smooth = {}
+        evidence = {}
         for v, source in enumerate(sources):
             field = schema.fields[source.column]
             used = np.flatnonzero(~np.isnan(values[:, v]))
@@ -89,8 +87,14 @@ class Variables:
                 used = used[np.unique(rows.owners[used], return_index=True)[1]]
             owners = rows.owners[used] * (not field.covariate)
             models.append(_model(v, source, field, values[used, v], owners, field.name in ruled))
-            if isinstance(model := models[v], Marginal):
-                models[v], smooth[source] = _coordinates(model, values[used, v], owners, field.low)
+            evidence[v] = values[used, v], owners, field.low
+
+        # The coordinates of each number, in place of its first one.
+        first = [model for model in models if isinstance(model, Marginal)]
+        smooth = {}
+        for number in straightened(first, values, rows.owners):
+            v = number.index
+            models[v], smooth[sources[v]] = coordinates(number, *evidence[v])
 
         for v in _own_few(schema, sources, models, values, rows.owners, ruled):
             models[v] = Discrete.fit(v, values[:, v])
@@ -279,7 +283,7 @@ class Variables:
         carriers = {}
         for v, (number, smooth) in enumerate(zip(self.numbers, self.smooth, strict=True)):
             if number.x != smooth.x:
-                x, z = _continued(number)
+                x, z = continued(number)
                 between = np.setdiff1d(smooth.x, x)
                 z = np.sort(np.r_[z, np.interp(between, x, z)])
                 carriers[v] = np.interp(np.sort(np.r_[x, between]), *self._knots[v]), z
@@ -287,27 +291,7 @@ class Variables:
 
     @cached_property
     def _knots(self) -> list[tuple[Array, Array]]:
-        return [_continued(number) for number in self.smooth]
-
-
-@lru_cache(maxsize=1024)
-def _continued(number: Marginal) -> tuple[Array, Array]:
-    """A coordinate's knots, continued straight to `FARTHEST`."""
-    before, after = replace(number, step=None).decode(np.array([-FARTHEST, FARTHEST]))
-    return np.array([before, *number.x, after]), np.array([-FARTHEST, *number.z, FARTHEST])
-
-
-def _coordinates(
-    number: Marginal, values: Array, owners: Index, low: float | None
-) -> tuple[Marginal, Marginal]:
-    """The coordinate of a number's law, and the smooth one that is read."""
-    if not len(find_heaps(values, owners, number.step)):
-        return number.normalising(values, owners), number
-    counts = np.unique(values, return_counts=True)[1]
-    if len(counts) <= FEW_VALUES or counts.max() > LARGE_HEAP * len(values):
-        return number, number
-    jitter = 1e-6 * robust_spread(values) * np.random.default_rng(0).random(len(values))
-    return number, Marginal.fit(number.index, values + jitter, owners, None, low)
+        return [continued(number) for number in self.smooth]
 
 
 def _sources(j: int, field: Field, codes: Array, is_ruled: bool) -> list[Source]:

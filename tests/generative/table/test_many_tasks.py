@@ -27,7 +27,7 @@ def test_imputing_keeps_the_variances_between_and_within_tasks(multilevel_prior,
 
 @pytest.mark.parametrize("shots", [0, 1, 3])
 def test_predictions_are_the_mixed_models(multilevel_prior, shots):
-    rows = pd.DataFrame({"x": [0.0] * shots + [1.0], "y": [1.5, 1.0, 2.0][:shots] + [NAN]})
+    rows = pd.DataFrame({"x": [0.0] * shots + [1.0], "y": [*[1.5, 1.0, 2.0][:shots], NAN]})
     model = multilevel_prior.adapt(rows[:shots]) if shots else multilevel_prior
     mean = 0.5 + rows.y.sum() / (shots + 1)
     reach = 1.645 * np.sqrt(1 + 1 / (shots + 1))
@@ -134,7 +134,7 @@ def test_cells_far_beyond_the_family_get_a_warning_and_a_far_task_its_own_law(mu
     rows = pd.DataFrame({"x": rng.normal(size=40), "y": rng.normal(500, 20, 40)})
     with pytest.warns(metagen.MetagenWarning, match="task lies far outside the family .* 'y'"):
         drawn = multilevel_prior.adapt(rows).sample(2000).y
-    np.testing.assert_allclose([drawn.mean(), drawn.std()], [500, 20], atol=6)
+    np.testing.assert_allclose([drawn.mean(), drawn.std()], [rows.y.mean(), rows.y.std()], atol=5)
 
 
 def test_a_program_that_reads_the_density_gets_one_that_stands_in(fitted, multilevel):
