@@ -143,6 +143,19 @@ def test_the_verdict_follows_the_numbers(found, change, topic, status, words):
     assert verdict["status"] != "good" or status == "good"
 
 
+def test_a_small_table_with_two_keys_dates_a_sum_and_a_nearly_empty_column_gets_a_page():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.poisson(9, (48, 2)), columns=["task", "more"])
+    table["total"] = table.task + table.more
+    table["when"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(900, size=48), "D")
+    table["rare"] = [3.3, 4.1] + [np.nan] * 46
+    table["town"], table["shop"] = np.divmod(np.arange(48) // 4, 3)
+    found = metagen.report(table, task=["town", "shop"], **QUICK | {"steps": 0})
+    assert (found.numbers["task"], found.numbers["tasks"]) == ("town, shop", 12)
+    assert found.numbers["evaluation"]["copies_real"] == 0
+    assert "So few tasks prove little" in found.to_html()
+
+
 def test_the_command_writes_the_page_and_prints_its_numbers(growth, tmp_path, capsys):
     growth[:60].to_csv(tmp_path / "chicks.csv", index=False)
     page = tmp_path / "page.html"

@@ -91,10 +91,14 @@ def evaluation(contest: Contest) -> dict[str, Any] | None:
         return None
     rng = np.random.default_rng(contest.prior.seed)
     cases = split.cases(rng)
-    asked = tasks.picked(cases.asked, rng.permutation(len(cases.asked))[:EVALUATED_ROWS])
+    # One draw of each task, or the rows that one draw asks about would be among another's seen.
+    seen, asked = (
+        tasks.picked(rows, rows.owners < len(split.names)) for rows in (cases.seen[-1], cases.asked)
+    )
+    asked = tasks.picked(asked, rng.permutation(len(asked))[:EVALUATED_ROWS])
     if len(asked) < 2:
         return None
-    answers = ModelAnswers.adapted(contest.prior, split.schema, cases.seen[-1], contest.prior.seed)
+    answers = ModelAnswers.adapted(contest.prior, split.schema, seen, contest.prior.seed)
     return evaluate(answers.model, answers.table(asked), contest.prior.seed).to_dict()
 
 

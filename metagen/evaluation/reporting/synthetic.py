@@ -77,6 +77,7 @@ def detection(schema: Schema, real: Rows, drawn: Rows, rng: np.random.Generator)
         groups.append(rows.owners[picks])
     x = np.vstack(features)
     x = x[:, np.fmin.reduce(x) < np.fmax.reduce(x)]
+    x = np.where(np.isnan(x), np.fmin.reduce(x) - 1, x)  # A fold may have no value of a column.
     is_real = np.arange(len(x)) < len(features[0])
     trees = HistGradientBoostingClassifier(
         max_iter=50, max_depth=4, class_weight="balanced", early_stopping=False, random_state=0
