@@ -26,7 +26,7 @@ LEVEL_FEATURES = 3
 LIMIT = 6.0  # Features are squashed to within this, so that a wild cell has a bounded say.
 MIN_SHARE = 0.05  # A Gaussian mean of an indicator is no use nearer to 0 or 1.
 OWN_SLOPE_ROWS = 15  # at which a number's first guess lies halfway to the task's own regression
-REFUTING = 3.5  # standard errors between a level's share and the mixed model's, from which it wins
+REFUTING = 3.0  # standard errors between a level's share and the mixed model's, from which it wins
 SMOOTHING = 0.1  # the weight of the task's shares in a kernel's, so that none is zero
 
 
@@ -315,8 +315,10 @@ def _of_levels(
     rows = contexts.shares.counts[which][:, None, variable[used]]
     misfit = np.abs(counted - held) * np.sqrt(rows / (held * (1 - held)))
     refuted = np.zeros(shares.shape)
-    own = logit(shares[..., indicated].clip(1e-3, 1 - 1e-3))
-    refuted[..., indicated] = (own - logit(held)) * (misfit - REFUTING).clip(0, 1)
+    refuted[..., indicated] = (misfit - REFUTING).clip(0, 1)
+    refuted = np.maximum.reduceat(refuted, family.starts[levels] - start, -1)
+    refuted = np.repeat(refuted, family.sizes[levels], -1)
+    of_task = np.log(shares / family.family[start:end])
 
     # Only a tree that is nearly certain has a say at first, and then the mixed model has none.
     nodes = experts.trees.nodes(points, levels)
@@ -326,13 +328,14 @@ def _of_levels(
     of_tree = experts.trees.log_ratios[nodes[..., owner - levels[0]], place]
     say = certainty[..., owner - levels[0]] ** 4
 
+    refuted = refuted * (1 - say)
     ratios = _stacked(
-        np.log(shares / family.family[start:end]),
+        of_task * (1 - refuted),
         of_tree * say,
         _squashed(odds) * (1 - say),
-        of_model,
+        of_model * (1 - refuted),
         *np.moveaxis(near, 2, 0),
-        refuted * (1 - say),
+        of_task * refuted,
         squash=False,
     )
     counts = contexts.shares.counts[which][:, None, levels]
