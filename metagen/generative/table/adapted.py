@@ -31,14 +31,14 @@ class Chunk(NamedTuple):
         rows: Their positions among the asked rows.
         answerer: Of them.
         tasks: Each one's task, numbered within the group.
-        count: The tasks in the group.
+        task_count: The tasks in the group.
         group: The group's number.
     """
 
     rows: Index
     answerer: Answerer
     tasks: Index
-    count: int
+    task_count: int
     group: int
 
 
@@ -176,7 +176,7 @@ def _chance(variables: Variables, experts: Experts, values: Array) -> Array:
     """Roughly the chance (n,) that another row of the task has the same numbers."""
     chance = np.ones(len(values))
     varying: Mask = ~variables.is_covariate[: experts.numbers]
-    for v in np.flatnonzero(varying):
+    for v in np.flatnonzero(varying).tolist():
         known = ~np.isnan(values[:, v])
         start, end, _ = variables.cells(v, values[known, v], values[known, v])
         chance[known] *= ((end - start) / experts.spreads[v]).clip(max=1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from metagen.generative.law import Array, Index
 from metagen.generative.table.cells import LevelLaw, NumberLaw
 from metagen.generative.table.experts import Contexts, Experts
-from metagen.generative.table.features import Features, Reading, read
+from metagen.generative.table.features.reading import Features, Reading, read
 from metagen.generative.table.logistic import LogisticMixture
 from metagen.generative.table.network import MaskedNetwork
 from metagen.generative.table.pseudo_counts import softmax
@@ -32,7 +32,7 @@ class Answerer:
     def ask(self, rows: Index, points: Array, gaps: Array, wanted: slice) -> "Answer":
         """The laws of the `wanted` variables in `rows`, given their `points` (rows, r, V).
 
-        `gaps` (rows,) are as in `features.read`.
+        `gaps` (rows,) are as in `features.reading.read`.
         """
         which = self.which[rows]
         reading = read(self.variables, self.experts, self.contexts, which, points, gaps, wanted)
@@ -40,7 +40,11 @@ class Answerer:
         device = self.network.trust.device
 
         def flattened(array: Array) -> Tensor:
-            return torch.from_numpy(np.require(array, requirements="CW")).flatten(0, 1).to(device)
+            return (
+                torch.from_numpy(np.require(array, requirements=["C", "W"]))
+                .flatten(0, 1)
+                .to(device)
+            )
 
         with torch.inference_mode():
             numbers, logits = self.network(Features(*map(flattened, reading.features)), wanted)

@@ -20,7 +20,7 @@ class Chain:
         answerer: Of these rows.
         values: (n, r, V), with NaN for an unknown one.
         points: What the network is shown of those, (n, r, V).
-        gaps: As in `features.read`, (n,).
+        gaps: As in `features.reading.read`, (n,).
     """
 
     answerer: Answerer

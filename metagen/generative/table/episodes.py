@@ -10,7 +10,7 @@ from torch import Tensor
 
 from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.experts import Experts
-from metagen.generative.table.features import Features, read
+from metagen.generative.table.features.reading import Features, read
 from metagen.generative.table.support import PADDING, alike, padded, runs
 from metagen.generative.table.variables import Variables
 
@@ -177,7 +177,7 @@ def _masks(
     shown = np.where(is_chain[:, None], np.where(in_turn & (ahead < 0), points, np.nan), asked)
     targets = known & np.isnan(shown) & ~_determined(variables, np.isnan(shown))
     in_question = (hidden & ~is_drawn & ~is_flag).sum(1, keepdims=True).clip(1) ** -0.5
-    return shown, gaps, targets * np.where(is_chain[:, None], in_chain, in_question)
+    return shown, gaps, np.where(is_chain[:, None], in_chain, in_question) * targets
 
 
 def _determined(variables: Variables, unknown: Mask) -> Mask:

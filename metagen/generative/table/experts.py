@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metagen.generative.law import Array, Index
+from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.kernel import ABSENT, MAX_NEIGHBOURS, Kernel, Neighbours
 from metagen.generative.table.mixed_model import MixedModel, TaskPosterior
 from metagen.generative.table.shares import Shares, TaskShares
@@ -118,7 +118,7 @@ class Experts:
         """The linear coordinates (..., N + I) of `points` (..., V)."""
         return _linear(self.numbers, self.indicators, points)
 
-    def contexts(self, rows: Array, present: Array) -> Contexts:
+    def contexts(self, rows: Array, present: Mask) -> Contexts:
         """Read C contexts.
 
         Args:
@@ -159,7 +159,7 @@ class Experts:
         return np.where(found > 0, found, 1 / (1 + task.counts[:, None]))
 
     def _fitted_kernel(
-        self, rows: Array, present: Array, levels: Index, rng: np.random.Generator
+        self, rows: Array, present: Mask, levels: Index, rng: np.random.Generator
     ) -> Kernel:
         contexts = self.contexts(rows, present)
         neighbours = contexts.neighbours
@@ -207,7 +207,7 @@ def _indicators(variables: Variables) -> Index:
     return np.array(indicators, np.int64).reshape(-1, 2)
 
 
-def _blocks(linear: Array, is_covariate: Array) -> list[tuple[Index, int]]:
+def _blocks(linear: Array, is_covariate: Mask) -> list[tuple[Index, int]]:
     """Each block's coordinates, and how many covariates they begin with.
 
     Related coordinates share a block. Covariates that find no room get blocks of their own.

@@ -55,7 +55,7 @@ def pattern_inverses(covariance: Array, known: Mask) -> tuple[Array, Index]:
     return masked_inverse(covariance, distinct), which
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
+def apply(matrices: np.ndarray, vectors: np.ndarray) -> Array:
     """Each of `matrices` (..., d, d) times its own of `vectors` (..., d)."""
     return (matrices @ vectors[..., None])[..., 0]
 

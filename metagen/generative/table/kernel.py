@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metagen.generative.law import Array, Index
+from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.gaussian import Conditional, pattern_inverses
 from metagen.generative.table.pseudo_counts import softmax
 
@@ -27,7 +27,7 @@ ABSENT = -1e9  # the log weight of padding
 
 
 class Neighbours(NamedTuple):
-    """The rows of C tasks, padded to m, as the kernel reads them.
+    """The rows of C tasks, padded to m, as the kernel reads them. Arrays are float32.
 
     Attributes:
         numbers: Less the task's mean, with empty cells at their posterior means, (C, m, d).
@@ -37,11 +37,11 @@ class Neighbours(NamedTuple):
         log_weights: 0 for a row, and `ABSENT` for padding, (C, m).
     """
 
-    numbers: Array
-    known: Array
-    levels: Array
-    bonus: Array
-    log_weights: Array
+    numbers: np.ndarray
+    known: np.ndarray
+    levels: np.ndarray
+    bonus: np.ndarray
+    log_weights: np.ndarray
 
 
 class LocalLaw(NamedTuple):
@@ -55,11 +55,11 @@ class LocalLaw(NamedTuple):
         distance: The neighbours' mean squared distance a known number, (n, r, heads).
     """
 
-    weights: Array
-    moved: Array
-    explained: Array
-    variance: Array
-    distance: Array
+    weights: np.ndarray
+    moved: np.ndarray
+    explained: np.ndarray
+    variance: np.ndarray
+    distance: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Kernel:
         x: Array,
         positions: Array,
         shares: Array,
-        present: Array,
+        present: Mask,
     ) -> "Kernel":
         """Estimate by EM, explaining each row by the others of its task or by one broad Gaussian.
 
@@ -140,7 +140,7 @@ class Kernel:
         return LocalLaw(weights, centres - centres @ gain, x @ gain, variance, distance)
 
 
-def _estimate(x: Array, positions: Array, shares: Array, present: Array) -> tuple[Array, Array]:
+def _estimate(x: Array, positions: Array, shares: Array, present: Mask) -> tuple[Array, Array]:
     """The noise's covariance, and the chance of keeping each level. See `Kernel.fit`."""
     task, first, second = np.nonzero(present[:, :, None] & present[:, None, :])
     task, first, second = (part[first != second] for part in (task, first, second))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metagen.generative.law import Array
+from metagen.generative.law import Array, Mask
 from metagen.generative.table.variables import Variables
 
 ROUNDS = 3  # of passing limits along chains of rules, such as a <= b <= c
@@ -49,7 +49,7 @@ def limits(variables: Variables, v: int, values: Array, box: Array) -> tuple[Arr
     return least, most
 
 
-def _tighten(side: Array, constant: float, low: Array, high: Array, unknown: Array) -> None:
+def _tighten(side: Array, constant: float, low: Array, high: Array, unknown: Mask) -> None:
     """Narrow the `unknown` of `low` and `high` (..., d), in place, so that side · x <= constant."""
     terms = np.flatnonzero(side)
     least = {j: side[j] * (low if side[j] > 0 else high)[..., j] for j in terms}

@@ -15,15 +15,10 @@ from torch.nn.functional import layer_norm, silu
 
 from metagen.generative.law import Array
 from metagen.generative.table.coordinates import FARTHEST
-from metagen.generative.table.features import (
-    LEVEL_FEATURES,
-    LIMIT,
-    NUMBER_FEATURES,
-    RATIOS,
-    SHIFTS,
-    SUMMARY,
-    Features,
-)
+from metagen.generative.table.features.levels import LEVEL_FEATURES, RATIOS
+from metagen.generative.table.features.numbers import NUMBER_FEATURES, SHIFTS
+from metagen.generative.table.features.reading import SUMMARY, Features
+from metagen.generative.table.features.stacking import LIMIT
 from metagen.generative.table.kernel import HEADS
 from metagen.generative.table.logistic import LogisticMixture
 from metagen.nn.layers import seeded_layer

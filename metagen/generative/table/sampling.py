@@ -128,7 +128,7 @@ class Sampler:
         variables = self.adapted.variables
         constraints = variables.constraints
         codes = variables.codes(values)
-        is_valid = ~(constraints.outside(codes).any(1) | constraints.broken(codes).any(1))
+        is_valid = constraints.outside(codes).sum(1) + constraints.broken(codes).sum(1) == 0
         if self.given is not None:
             split = np.unique(variables.columns[~variables.is_whole & ~variables.is_flag])
             low, high = (end[:, None, split] for end in self.given)
@@ -147,7 +147,7 @@ def _in_variables(variables: Variables, given: Boxes) -> Array:
         if source.part in CALENDAR:
             codes = np.where(np.isinf(ends[..., source.column]), np.nan, ends[..., source.column])
             parts = variables.schema.fields[source.column].split(codes.ravel())
-            part = parts[CALENDAR.index(source.part)].reshape(codes.shape)
+            part = np.asarray(parts[CALENDAR.index(source.part)]).reshape(codes.shape)
             is_fixed = ~np.isnan(codes) & ((source.part == WEEK) | (codes[0] == codes[1]))
             boxes[..., v] = np.where(is_fixed, part, boxes[..., v])
     return boxes

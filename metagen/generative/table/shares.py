@@ -54,7 +54,7 @@ class Shares:
         blank = cls(sizes, np.ones(sizes.sum()), sizes, np.zeros((len(PSEUDO_COUNTS), len(sizes))))
         places = blank.places(levels)
         width = len(blank.family) + 1
-        counts = np.bincount(places.ravel(), minlength=width)[:-1] + 0.5
+        counts = np.bincount(places.ravel(), minlength=width)[:-1].astype(float) + 0.5
         held = np.unique(owners[:, None] * width + places) % width
         family = counts / blank.totals(counts)[blank.variable]
         return replace(blank, family=family, holders=np.bincount(held, minlength=width)[:-1])

@@ -35,7 +35,8 @@ def sample_tasks(prior: Adapted, sizes: Index, given: Boxes | None, seed: int) -
     is_named = np.zeros(len(variables), bool)
     if given is not None:
         limits = variables.constraints
-        is_named = ((given.low > limits.low) | (given.high < limits.high)).any(0)[variables.columns]
+        is_limited = (given.low > limits.low) | (given.high < limits.high)
+        is_named = is_limited[:, variables.columns].sum(0) > 0
     firsts[:, variables.is_flag & is_named] = 0
     covariates = np.where(variables.is_covariate, firsts, np.nan)
     values = _blanked(prior, firsts)
@@ -52,7 +53,7 @@ def sample_tasks(prior: Adapted, sizes: Index, given: Boxes | None, seed: int) -
             for chunk in batch.chunks(asked, draws):
                 stream = round_seed, chunk.group
                 noise = Worlds(
-                    chunk.answerer, chunk.tasks, (chunk.count, 1), draws, exact, stream, rng
+                    chunk.answerer, chunk.tasks, (chunk.task_count, 1), draws, exact, stream, rng
                 )
                 chain = Chain.start(chunk.answerer, covariates[growing[chunk.rows]], draws)
                 chain.draw(order, noise, allowed=drawable)

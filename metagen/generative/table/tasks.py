@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 from metagen.datasets import Schema
 from metagen.generative import draws as weighted
 from metagen.generative.breaches import BREACH_CHANCE, penalties
-from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows, Saved
+from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask, Rows, Saved
 from metagen.generative.table import extrapolation, outliers
 from metagen.generative.table.adapted import Adapted, with_covariates
 from metagen.generative.table.cells import LevelLaw
@@ -62,7 +62,7 @@ class TableTasks:
         variables = self.adapted.variables
         rng = np.random.default_rng(seed)
         values = self._values(asked)
-        extrapolation.warn_of_rows(self.adapted, values, np.isnan(values).any(1))
+        extrapolation.warn_of_rows(self.adapted, values, np.isnan(values).sum(1) > 0)
         values = np.repeat(values[:, None], draws or 1, 1)
 
         def fill(rows: Index, order: list[int]) -> None:
@@ -70,7 +70,7 @@ class TableTasks:
                 for chunk in self.adapted.chunks(_subset(asked, rows), draws or 1):
                     noise = Noise()
                     if draws is not None:
-                        shape = chunk.count, draws
+                        shape = chunk.task_count, draws
                         stream = seed, chunk.group
                         noise = Worlds(
                             chunk.answerer, chunk.tasks, shape, draws, self.seen, stream, rng
@@ -196,7 +196,7 @@ def _subset(asked: Asked, rows: Index) -> Asked:
     return Asked(asked.codes[rows], asked.owners[rows], asked.twins[rows])
 
 
-def _differ(values: Array, others: Array) -> Array:
+def _differ(values: Array, others: Array) -> Mask:
     return (values != others) & ~np.isnan(values + others)
 
 

@@ -1,0 +1,1 @@
+"""What the experts say about each cell of some rows, in the form that the network reads."""
