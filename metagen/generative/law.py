@@ -41,17 +41,19 @@ class Boxes(NamedTuple):
 
 
 class Tasks(Protocol):
-    """A batch of tasks that one `Law` has been adapted to.
+    """A batch of tasks that one `Law` has been adapted to."""
 
-    Attributes:
-        schema: The family's, with the rows' new levels and without the guesses that they refute.
-        rows: The rows that it was adapted to.
-        count: The number of tasks.
-    """
+    @property
+    def schema(self) -> Schema:
+        """The family's, with the rows' new levels and without the guesses that they refute."""
 
-    schema: Schema
-    rows: Rows
-    count: int
+    @property
+    def rows(self) -> Rows:
+        """The rows that it was adapted to."""
+
+    @property
+    def count(self) -> int:
+        """The number of tasks."""
 
     def select(self, task: int) -> "Tasks":
         """The batch of the one task at this position. Its rows keep their order."""
