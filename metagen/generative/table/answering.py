@@ -40,11 +40,8 @@ class Answerer:
         device = self.network.trust.device
 
         def flattened(array: Array) -> Tensor:
-            return (
-                torch.from_numpy(np.require(array, requirements=["C", "W"]))
-                .flatten(0, 1)
-                .to(device)
-            )
+            array = np.require(array, requirements=["C", "W"])
+            return torch.from_numpy(array).flatten(0, 1).to(device)
 
         with torch.inference_mode():
             numbers, logits = self.network(Features(*map(flattened, reading.features)), wanted)
