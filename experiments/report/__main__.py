@@ -3,10 +3,10 @@
 import re
 
 from experiments.common import harness
-from experiments.report import densities, paper, readme, solvers, tables
+from experiments.report import densities, paper, readme, records, solvers, tables
 
 ROOT = harness.RESULTS.parents[1]
-MODULES = (tables, densities, solvers, paper, readme)
+MODULES = (tables, densities, solvers, paper, readme, records)
 
 
 def holds(text: str, quote: str) -> bool:

@@ -15,7 +15,8 @@ from metagen.generative.law import Array
 from metagen.generative.records.committee import Committee, Lessons, cross_train
 from metagen.generative.records.dynamics import Dynamics
 from metagen.generative.records.kalman import Evidence, Filtered
-from metagen.generative.records.timeline import after, at, before, nearest_known
+from metagen.generative.records.timeline import SHORT_GAP, after, at, before, nearest_known
+from metagen.generative.records.trend import MEAN_SIZE
 from metagen.nn.trainer import Outcome, Trainer
 
 WIDTH = 32
@@ -25,6 +26,7 @@ ANCHORS = 8  # values that the centre may move towards: see `describe`
 OWN_FEATURES = ANCHORS + 15
 OUTPUTS = 1 + ANCHORS + 1 + (len(BENDS) + 1) + 1  # shift, pulls, stretch, slopes, and hold
 FAR = 5.0  # in standard deviations: a farther anchor pulls no harder
+FIRST_HOLD = 0.05  # in standard deviations. A hold of no width would have no gradient.
 RANK_POINTS = 128
 RANK_REACH = 6.0  # the table of ranks spans as many coordinates on either side of zero
 UNRANKED = 0.03  # the coordinate's own weight in the score, for values beyond the family's
@@ -98,7 +100,7 @@ def describe(
         return (np.where(moved, amounts, 0).sum(1, keepdims=True) + prior) / (moves + 1)
 
     def distance(places: np.ndarray) -> Array:
-        return np.log(np.abs(at(times, places) - times) / dynamics.timeline.unit + 0.1)
+        return np.log(np.abs(at(times, places) - times) / dynamics.timeline.unit + SHORT_GAP)
 
     coming = at(values, later)
     carried = at(residuals, earlier)
@@ -107,6 +109,8 @@ def describe(
     with np.errstate(divide="ignore", invalid="ignore"):
         pace = (carried - at(residuals, first)) / (at(times, earlier) - at(times, first))
         step = np.where(known, (residuals - carried) / since, np.nan)
+        # The nearest values, the task's usual one, and its record carried on in four ways. The
+        # last is a unit of drift, whose size the network can then learn.
         anchors = (
             last,
             coming,
@@ -118,7 +122,7 @@ def describe(
             mean + since / dynamics.timeline.unit * unit.cpu().numpy(),
         )
     own = [FAR / 2 * np.tanh((anchor - mean) / spread / FAR) for anchor in anchors]
-    own += [
+    own += [  # Each is scaled to a spread of about one.
         mean.clip(-FAR, FAR),
         np.log(steps).clip(-FAR, FAR),
         2.0 * (earlier < 0),
@@ -127,8 +131,8 @@ def describe(
         distance(later),
         np.log1p(count) - 1,
         log_scale,
-        2 * np.log(per_move(np.minimum(sizes, 2 * FAR), 0.8)),
-        2 * np.log(per_move(np.abs(normal), 0.8) / 0.8),
+        2 * np.log(per_move(np.minimum(sizes, 2 * FAR), MEAN_SIZE)),
+        2 * np.log(per_move(np.abs(normal), MEAN_SIZE) / MEAN_SIZE),
         4 * per_move(values == last, 0),
         2.0 * (last == coming),
         at(normal, earlier).clip(-FAR, FAR),
@@ -234,7 +238,7 @@ class Correction(nn.Module):
             return mapped
         # Draws near the nearest known value become that value, and the others close up.
         held = (self.sticky[cells.number] & ~cells.nearest.isnan())[..., None]
-        width = (2 * hold + 0.05).clamp(min=0) * held
+        width = (2 * hold + FIRST_HOLD).clamp(min=0) * held
         return mapped - torch.clamp(
             mapped - cells.nearest.nan_to_num().float()[..., None], -width, width
         )

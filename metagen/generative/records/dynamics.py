@@ -18,8 +18,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from metagen.generative.records.timeline import Timeline
-from metagen.generative.records.trend import Trend, zeros
+from metagen.generative.records.timeline import SHORT_GAP, Timeline
+from metagen.generative.records.trend import MEAN_SIZE, Trend, zeros
 from metagen.nn.layers import mlp
 
 PARTS = 3  # position, slope and transient
@@ -32,7 +32,7 @@ RAMP_GAIN = 3.0
 MAX_LOG_SCALE = 4.0  # neither a task nor a network scales the noise by more than e⁴
 MAX_STATE = 6.0  # networks read a coordinate beyond this as if it were here
 MIN_ERROR = 1e-3  # of a typical step: it keeps the filter's matrices positive
-MEAN_SIZE = math.sqrt(2 / math.pi)  # of a standard normal
+MAX_SURPRISE = 4.0  # in normal scores: a wilder innovation raises the volatility no more
 CORRELATION_SPREAD = (0.5, 0.2)  # the prior's, for what the noises share and for what each adds
 RATE_SPREAD = 1.5  # the prior's, for the log of each rate and size
 
@@ -240,7 +240,7 @@ class Dynamics(nn.Module):
             return None, volatility
         position, motion = state.tensor_split([self.numbers], -1)
         value = torch.addcmul(trend, position, self.trend.unit.to(state))
-        known = torch.cat([context, (elapsed + 0.1).log()], -1).float()
+        known = torch.cat([context, (elapsed + SHORT_GAP).log()], -1).float()
         own = [value.clamp(-MAX_STATE, MAX_STATE), nn.functional.softsign(motion), volatility]
         inputs = torch.cat([torch.cat(own, -1).float(), known.expand(*state.shape[:-1], -1)], -1)
         drift = None
@@ -282,7 +282,7 @@ def learned(
     volatility: Tensor, normal: Tensor, counted: Tensor, own: Tensor, common: Tensor
 ) -> Tensor:
     """The volatility after innovations whose normal scores are `normal`; see `Dynamics.gains`."""
-    surprise = (normal.abs().clamp(max=4) / MEAN_SIZE - 1) * counted
+    surprise = (normal.abs().clamp(max=MAX_SURPRISE) / MEAN_SIZE - 1) * counted
     moved = volatility + own * surprise + common * surprise.mean(-1, keepdim=True)
     return moved.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
 

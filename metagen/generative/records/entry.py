@@ -6,11 +6,17 @@ import numpy as np
 import torch
 
 from metagen.datasets import Schema
+from metagen.errors import silenced_warnings
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Rows, Saved, Tasks
 from metagen.generative.records.columns import Columns
 from metagen.generative.records.timeline import starts
 from metagen.generative.table.law import TableLaw
 from metagen.nn.trainer import Trainer
+
+# One row from each task is a small table, which needs few steps.
+MIN_STEPS = 150
+MAX_STEPS = 800
+TASKS_PER_STEP = 2
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,10 @@ class Entry:
         codes = first_rows(schema, columns, rows)
         kept = np.flatnonzero(~np.isnan(codes).all(0)).tolist()
         firsts = Rows(codes[:, kept], np.arange(len(codes)))
-        law = TableLaw.fit(_timeless(schema, kept), firsts, len(codes), steps, trainer, device)
+        most = min(MIN_STEPS + len(codes) // TASKS_PER_STEP, MAX_STEPS)
+        steps = most if steps is None else min(steps, most)
+        with silenced_warnings():  # They would be about a table that the caller never gave.
+            law = TableLaw.fit(_timeless(schema, kept), firsts, len(codes), steps, trainer, device)
         return cls(law, kept, len(schema.fields))
 
     @classmethod
@@ -64,10 +73,6 @@ class Entry:
     def impute(self, schema: Schema, codes: Array, draws: int | None, seed: int) -> Array:
         """First rows (n, columns) with their gaps filled, (draws or 1, n, columns)."""
         return self._widened(self._prior(schema).impute(self._asked(codes), draws, seed))
-
-    def chances(self, schema: Schema, codes: Array, column: int) -> Array:
-        """The chances (n, levels) of a category that is empty in first rows (n, columns)."""
-        return self._prior(schema).predict(self._asked(codes), [self.kept.index(column)], 0.5)[0]
 
     def log_prob(self, schema: Schema, codes: Array) -> Array:
         """The log density (n,) of the known cells of first rows (n, columns)."""

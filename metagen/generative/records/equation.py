@@ -16,6 +16,7 @@ from metagen.stochastic.seeding import generator, permutation
 
 BATCH_ROWS = 700  # of one step, about
 JUDGED_ROWS = 2500  # that are held out from the networks, at most
+WIDE = 16  # numbers. With more, both shrink by the square, as a row's memory grows by it.
 FORECAST_SHARE = 0.5  # of a step's records. Fitted one step ahead alone, errors compound.
 LINEAR_STEPS = 100
 NETWORK_STEPS = 200
@@ -54,7 +55,8 @@ class EquationFit:
     def train(self, dynamics: Dynamics, held: Tensor, networks: Sequence[str]) -> list[Outcome]:
         """Train `dynamics` in place. The records marked `held` judge the `networks` to try."""
         everyone = torch.arange(len(self.sizes))
-        held = held & ((self.sizes * held).cumsum(0) <= JUDGED_ROWS) & bool(networks)
+        earlier = (self.sizes * held).cumsum(0) - self.sizes
+        held = held & (earlier < self._affordable(JUDGED_ROWS)) & bool(networks)
         pool = everyone[~held]
         judges = everyone[held]
         share = FORECAST_SHARE
@@ -81,6 +83,9 @@ class EquationFit:
         self.trainer.run(dynamics, stage)
         return outcomes
 
+    def _affordable(self, rows: int) -> int:
+        return int(rows * min(WIDE / self.evidence.values.shape[-1], 1) ** 2)
+
     def _with_network(
         self, dynamics: Dynamics, name: str, pool: Tensor, judges: Tensor, share: float
     ) -> tuple[Dynamics, Outcome]:
@@ -99,7 +104,7 @@ class EquationFit:
     def _stage(
         self, name: str, steps: int, pool: Tensor, rates: tuple[float, float], share: float
     ) -> Stage[Dynamics]:
-        batch = max(BATCH_ROWS * len(self.sizes) // int(self.sizes.sum()), 1)
+        batch = max(self._affordable(BATCH_ROWS) * len(self.sizes) // int(self.sizes.sum()), 1)
         cells = float((~self.evidence.values.isnan()).sum())
 
         def losses(network: Dynamics, step: int, rng: torch.Generator) -> list[Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from metagen.generative.law import Array, Mask
 from metagen.generative.records.committee import Committee, Lessons, cross_train
-from metagen.generative.records.timeline import after, at, before
+from metagen.generative.records.timeline import SHORT_GAP, after, at, before
 from metagen.nn.trainer import Outcome, Trainer
 from metagen.stochastic.seeding import uniform
 
@@ -181,8 +181,8 @@ class Chain(nn.Module):
         coming = past.coming[:, None] == levels
         copies = np.stack([last, coming, shares, shares > 0], -1, dtype=np.float32)
         own = [
-            np.log(past.since + 0.1),
-            np.log(past.until + 0.1),
+            np.log(past.since + SHORT_GAP),
+            np.log(past.until + SHORT_GAP),
             np.isnan(past.last),
             np.isnan(past.coming) - 0.5,
             past.last == past.coming,

@@ -27,6 +27,7 @@ TYPICAL_DRAWS = 64  # and behind a median
 SAMPLED_TIMES = 16  # among which the time of a lone row is drawn
 MAX_ROUND = 2048  # candidates for each task and time, in one round of sampling
 MIN_ACCEPTED = 1e-3  # conditions that fewer candidates meet are given up
+MIN_TRIED = 8000  # but not before as many were tried
 QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
 
 
@@ -65,7 +66,8 @@ class RecordTasks:
         distinct = self._completed(asked, kept[order])
         filled = np.empty((draws or 1, *distinct.codes.shape))
         worlds = joined(self._dated, distinct)
-        for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, draws and seed + 1):
+        noise = None if draws is None else seed
+        for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, noise):
             filled[:, order[rows]] = codes.swapaxes(0, 1) if draws else self._typical(codes)
         filled = filled[:, copies.ravel()]
         return np.where(np.isnan(asked.codes), filled, asked.codes)
@@ -160,7 +162,7 @@ class RecordTasks:
         while len(waiting):
             tasks, which, needs = np.unique(owners[waiting], False, True, True)
             accepted = (len(owners) - len(waiting) + 1) / (tried + 1)
-            if accepted < MIN_ACCEPTED and tried > MAX_ROUND / MIN_ACCEPTED / 100:
+            if accepted < MIN_ACCEPTED and tried > MIN_TRIED:
                 raise InputError("hardly any row meets the conditions of given=: widen them")
             draws = int(min(math.ceil(needs.max() / accepted), MAX_ROUND))
             candidates = self._candidates(tasks, templates, draws, rng)

@@ -15,8 +15,9 @@ ROWS_PER_KNOT = 200  # where times are not shared
 USUAL = 0.9  # the share of gaps, and of first times, that need no filler
 MAX_STEPS = 200  # across one gap: a farther forecast takes longer steps
 MAX_FIRST_STEPS = 32  # from the family's start to a record's first row
+SHORT_GAP = 0.1  # of a typical one: it is added to a gap before a network reads its log
 MAX_PADDING = 2.0  # the longest record of a grid over the shortest, unless both are short
-SHORT = 96  # rows
+SHORT = 96  # places
 
 
 class Grid(NamedTuple):

@@ -29,6 +29,7 @@ EXAMPLE_ROWS = 24_000  # rows, counted each time that they are hidden anew
 MAX_HIDINGS = 24
 EXAMPLE_DRAWS = 12
 MAX_HIDDEN = 0.5  # the greatest share of a record's cells that an example hides at random
+WHOLE_ROWS = 0.2  # the share of those examples that hide whole rows
 STICKY = 0.05  # the share of repeated values from which a number may hold its value
 NETWORKS = ("diffusion", "drift")
 PARTS = (*NETWORKS, "correction")
@@ -144,7 +145,7 @@ def _hidden(rows: Rows, time: int, rng: np.random.Generator) -> Mask:
     cut = np.floor(sizes * rng.beta(2, 2, count))[rows.owners]
     late = places_in_runs(starts(rows.owners)) >= cut
     share = rng.uniform(0, MAX_HIDDEN, count)[rows.owners, None]
-    whole = (rng.random(count) < 0.2)[rows.owners, None]
+    whole = (rng.random(count) < WHOLE_ROWS)[rows.owners, None]
     luck = np.where(whole, rng.random((len(rows), 1)), rng.random(rows.codes.shape))
     hidden = np.where(forecast[:, None], late[:, None], luck < share)
     hidden[:, time] = False

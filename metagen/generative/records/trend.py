@@ -7,11 +7,13 @@ from torch import Tensor, nn
 from metagen.generative.law import Array, Index
 from metagen.generative.records.timeline import Timeline, starts
 
-SMOOTHING = 1.0  # the first guess's penalty on a bend, in rows
-RIDGE = 1.0  # and on a covariate's effect, in tasks
+FAINT = 1e-4  # the weight of heights and of bends in the first guess: they settle what no step does
+RIDGE = 1.0  # its penalty on a covariate's effect, in tasks
+MIN_WALK = 4.0  # typical steps: the scale of a slope's effect across the family's times
 MIN_UNIT = 1e-4  # in standard deviations of the column: a column may be a function of time
 MIN_DEVIATION = 0.3  # a rare level is not blown up beyond this
 SHRINKAGE = 0.4  # of its sampling variance, under which an effect is taken for noise
+MEAN_SIZE = 0.8  # of a standard normal, nearly
 END_SHARE = 4  # beyond either end, the trend keeps the slope of that quarter of its knots
 
 
@@ -133,14 +135,13 @@ class Trend(nn.Module):
         moves = np.diff(hats, axis=0)[within]
         widths = np.diff(knots)[:, None]
         bends = np.diff(np.diff(np.eye(len(knots)), axis=0) / widths, axis=0) * widths.mean()
-        faint = 1e-4  # The rows' own heights settle what no step does.
-        gram = moves.T @ moves + faint * hats.T @ hats + faint * SMOOTHING * bends.T @ bends
-        target = moves.T @ np.diff(z)[within] + faint * hats.T @ z
+        gram = moves.T @ moves + FAINT * hats.T @ hats + FAINT * bends.T @ bends
+        target = moves.T @ np.diff(z)[within] + FAINT * hats.T @ z
         heights = np.linalg.lstsq(gram, target, rcond=1e-12)[0]
 
         residuals = z - hats @ heights
         steps = np.abs(np.diff(residuals)[within]) if within.any() else np.abs(residuals)
-        unit = max(1.25 * steps.mean(), MIN_UNIT * z.std(), 1e-12)
+        unit = max(steps.mean() / MEAN_SIZE, MIN_UNIT * z.std(), 1e-12)
         features = covariates[owners[first]]
         height = residuals[first].mean()
         gram = features.T @ features + RIDGE * np.eye(features.shape[1])
@@ -155,9 +156,9 @@ class Trend(nn.Module):
         return self.guessed_effects + self.effects
 
     def _walk(self) -> Tensor:
-        """How far a random walk of typical steps gets across the family's times, within reason."""
+        """The scale of a slope's whole effect: the tasks' spread, or a random walk's if less."""
         steps = self.timeline.span / self.timeline.unit
-        return self.unit * self.spread.clamp(min=4, max=max(steps**0.5, 4))
+        return self.unit * self.spread.clamp(min=MIN_WALK, max=max(steps**0.5, MIN_WALK))
 
     def _widths(self) -> Tensor:
         return self.unit.new_tensor(self.timeline.knots).diff()[:, None] / self.timeline.unit
