@@ -53,7 +53,7 @@ def on_panel(panel: records.Panel, quick: bool) -> dict[str, object]:
 
 
 def run(quick: bool, *files: Path) -> harness.Outcome:
-    """Score metagen as `records_peers` scored its rivals, then without its correction and its networks."""
+    """Score metagen as `records_peers` scored its rivals, and then without some of its parts."""
     return {name: on_panel(p, quick) for name, p in records.panels(quick, files).items()}, None
 
 

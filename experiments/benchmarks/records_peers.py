@@ -1,4 +1,4 @@
-"""A mixed model and boosted trees on real records, and the training tasks as their own synthetic copy."""
+"""A mixed model and boosted trees on real records, and the training tasks as a synthetic copy."""
 
 from pathlib import Path
 

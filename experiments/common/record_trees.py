@@ -17,10 +17,10 @@ FOLDS = 3
 class BoostedTrees:
     """LightGBM on each column's neighbours in time, its slope and mean, and the other columns.
 
-    A positive number is taken as its log, and each is scaled by its typical step. One model predicts its change from the
-    nearest known value, and a second the size of the first one's errors on held-out tasks. Draws
-    are those errors, rescaled. Forecasts and gaps share the models, and early stopping sets their
-    size.
+    A positive number is taken as its log, and each is scaled by its typical step. One model
+    predicts its change from the nearest known values, and a second the size of the first one's
+    errors on held-out tasks. Draws are those errors, rescaled. Forecasts and gaps share the
+    models, and early stopping sets their size.
     """
 
     def fit(self, train: pd.DataFrame, varying: list[str]) -> "BoostedTrees":

@@ -106,7 +106,7 @@ class Panel:
         return result
 
     def realism(self, drawn: pd.DataFrame) -> dict[str, float]:
-        """How well trees tell `drawn` records from held-out ones, and whether they hug the training ones."""
+        """How well trees tell `drawn` from held-out ones, and how near to training rows."""
         drawn = drawn.sort_values(["task", "time"], kind="stable")
         drawn = drawn[drawn.duplicated("task", keep=False)]
         train, test, new = map(self._points, (self.train, self.test, drawn))
@@ -154,7 +154,7 @@ class Panel:
     def _marks(
         self, seen: pd.DataFrame, drawn: list[pd.DataFrame], column: str, rng: np.random.Generator
     ) -> tuple[float | None, np.ndarray]:
-        """A column's energy score over that of its nearest known value, and which cells are covered."""
+        """A column's score over that of its nearest known value, and which cells are covered."""
         known = seen[["time", column]].where(seen[column].notna()).groupby(seen.task)
         last, coming = known.ffill(), known.bfill()
         is_nearer = last.time.isna() | (coming.time - seen.time < seen.time - last.time)

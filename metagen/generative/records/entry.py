@@ -97,7 +97,7 @@ class Entry:
 
 
 def first_rows(schema: Schema, columns: Columns, rows: Rows) -> Array:
-    """Each owner's earliest row, in the order of owners, with what any row tells of its covariates."""
+    """Each owner's earliest row, in their order, with what any row tells of its covariates."""
     order = np.lexsort((rows.codes[:, columns.time], rows.owners))
     firsts = order[starts(rows.owners[order])]
     codes = rows.codes[firsts]

@@ -1,4 +1,4 @@
-"""Train the equation by the filter's likelihood, and add each network that held-out tasks bear out."""
+"""Train the equation by its likelihood, and add each network that held-out tasks bear out."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -125,7 +125,7 @@ class EquationFit:
     def _loss(
         self, dynamics: Dynamics, chosen: Tensor, share: float, rng: torch.Generator
     ) -> Tensor:
-        """Minus the log likelihood of an average cell. A `share` of the records end as forecasts."""
+        """Minus an average cell's log likelihood. A `share` of the records end as forecasts."""
         lengths, order = self.sizes[chosen].sort(descending=True, stable=True)
         luck, place = torch.rand(2, len(chosen), generator=rng, dtype=torch.float64)
         cuts = (1 + place * (lengths - 1)).long().where(luck < share, lengths)
@@ -142,7 +142,7 @@ class EquationFit:
         return Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
 
     def _forecast_errors(self, dynamics: Dynamics, judges: Tensor) -> Tensor:
-        """Each number's score, (numbers,), for simulated paths through the records' second halves."""
+        """Each number's score, (numbers,), for paths through the records' second halves."""
         whole = self._some(judges)
         late = torch.arange(whole.times.shape[1]) >= self.sizes[judges, None] // 2
         late = late[..., None].to(whole.times.device)

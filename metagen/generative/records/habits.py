@@ -1,4 +1,4 @@
-"""How a family keeps its records: when the next row comes, when none does, and what is left empty."""
+"""How a family keeps its records: when a row comes, when they end, and what is left empty."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -187,7 +187,7 @@ def _edges(key: Array) -> Array:
 
 
 def _best_key(keys: Array, target: np.ndarray) -> tuple[int, Array]:
-    """The key (keys, n) whose bins best predict each `target` (n,) from the others, and its edges."""
+    """The key (keys, n) whose bins best predict `target` (n,), left out, and its edges."""
     errors = []
     for key in keys:
         bins = np.searchsorted(_edges(key), key, "right")

@@ -32,7 +32,7 @@ def deviations(
     Returns:
         Shape (wanted cells, draws), in float32 and in the order of `wanted.nonzero()`.
     """
-    records, length, d = wanted.shape
+    records, _, d = wanted.shape
     steps = filtered.steps
     informed = filtered.known.flip(1).cumsum(1).flip(1).sum(-1, keepdim=True) > 0
     drawn = (wanted | ~informed).to(filtered.known)

@@ -89,7 +89,7 @@ def log_density(hidden: Hidden, ignored: list[int]) -> Array:
     low, high = (_normal_scores(panel, (edge - centres) / spreads) for edge in (starts, ends))
     total += np.where(numbers.known, _log_mass(low, high) - sizes, 0).sum(1)
     for k, j in enumerate(panel.columns.categories):
-        chances, own = _level_chances(hidden, k, numbers.coordinates, later=False)
+        _, own = _level_chances(hidden, k, numbers.coordinates, later=False)
         total += np.where(np.isnan(hidden.codes[:, j]), 0, np.log(own))
     return total
 

@@ -182,7 +182,7 @@ class RecordTasks:
 
     @cached_property
     def _dated(self) -> Rows:
-        """The adapted rows. One of covariates alone is at its task's first time, or the family's."""
+        """The adapted rows. One without a time is at its task's first, or the family's."""
         columns = self.model.columns
         times = self.rows.codes[:, columns.time]
         firsts = np.full(self.count, np.nan)
@@ -208,9 +208,9 @@ class RecordTasks:
         levels: Levels = "all",
         guessing: bool = True,
     ) -> Iterator[Drawn]:
-        """Draws of the asked rows, by their positions in the question. No `seed` spreads them evenly.
+        """Draws of the asked rows, by their positions in the question.
 
-        Without `guessing`, a covariate that is empty stays so.
+        Without a `seed` they are evenly spread. Without `guessing`, a covariate that is empty stays so.
         """
         columns = self.model.columns
         offsets = columns.offsets(worlds.rows, worlds.count)
@@ -243,7 +243,7 @@ class RecordTasks:
         return guesses
 
     def _typical(self, codes: Array) -> Array:
-        """Medians and likeliest levels of draws (n, draws, columns), or the nearest that keeps rules."""
+        """Medians and likeliest levels of draws (n, draws, columns), moved to keep the rules."""
         typical = np.empty((len(codes), codes.shape[2]))
         for j, field in enumerate(self.schema.fields):
             if field.categorical and not field.monotone:
@@ -258,7 +258,7 @@ class RecordTasks:
         return typical
 
     def _fixed_cells(self, asked: Asked, offsets: Array) -> tuple[Array, Mask]:
-        """The fixed cells (n, columns) that are news for their task, and marks on contradictions."""
+        """The fixed cells (n, columns) that are news for their task, and the contradictions."""
         columns = self.model.columns
         own = asked.codes[:, columns.fixed]
         new = np.full(asked.codes.shape, np.nan)

@@ -18,7 +18,7 @@ END_SHARE = 4  # beyond either end, the trend keeps the slope of that quarter of
 
 
 class Trend(nn.Module):
-    """A broken line in time, plus each covariate's effect at the start, on the slope and at each knot.
+    """A broken line in time, which each covariate shifts, tilts, and turns at each knot.
 
     The weights are departures from a first guess, in units that give them all a like curvature.
 
@@ -63,7 +63,7 @@ class Trend(nn.Module):
         self.slopes = nn.Parameter(zeros(covariates, numbers))
 
     def forward(self, times: Tensor, covariates: Tensor) -> Tensor:
-        """The mean (records, length, numbers) at `times`, for `standardised` features (records, ...)."""
+        """The mean (records, length, numbers) at `times`, for `standardised` covariates."""
         knots = times.new_tensor(self.timeline.knots)
         heights = self._heights()
         inside = times.clamp(knots[0], knots[-1])
@@ -88,7 +88,7 @@ class Trend(nn.Module):
         return line + effects[:, None] + progress * slopes[:, None]
 
     def standardised(self, covariates: Tensor) -> Tensor:
-        """Features (records, features) in standard deviations. An empty one is taken as the mean."""
+        """Features (records, features) in standard deviations. An empty one is the mean."""
         return ((covariates - self.centre) / self.deviation).nan_to_num()
 
     def penalty(self, records: int, rows: int) -> Tensor:

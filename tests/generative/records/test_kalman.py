@@ -1,4 +1,4 @@
-"""The filter, the smoother and the paths, against the dense Gaussian process that they stand for."""
+"""The filter, the smoother and the paths, against the Gaussian process that they stand for."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def dynamics():
 
 
 def dense_covariance():
-    """Of all 16 cells. The state (walk + ∫slope, slope, transient) moves by Van Loan's exponential."""
+    """Of all 16 cells. The state (walk + ∫slope, slope, transient) moves by Van Loan's rule."""
     a, b = START["transient_rate"], START["slope_rate"]
     drift = np.array([[0, 1, 0], [0, -b, 0], [0, 0, -a]])
     noise = np.diag(
