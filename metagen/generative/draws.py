@@ -47,3 +47,11 @@ def quantiles(values: Array, weights: Array, level: float) -> tuple[Array, Array
     misses = np.where(can_end, np.abs(upto - below[rows, starts][..., None] - level), np.inf)
     best = misses.min(-1).argmin(0)
     return median, values[rows, starts[best, rows]], values[rows, misses[best, rows].argmin(1)]
+
+
+def unwrapped(period: float | None, values: Array, weights: Array | float) -> Array:
+    """Draws (n, draws) of a cycle, moved by whole periods to lie round their circular mean."""
+    if period is None:
+        return values
+    turns = np.angle((weights * np.exp(2j * np.pi * values / period)).sum(1)) / (2 * np.pi)
+    return values - period * np.round(values / period - turns[:, None])

@@ -114,7 +114,7 @@ class RecordLaw:
             "entry": entry,
         }
         tensors = {f"habits.{k}": torch.tensor(v) for k, v in self.habits.arrays().items()}
-        tensors |= {f"entry.{name}": tensor for name, tensor in entry_tensors.items()}
+        tensors |= storage.prefixed("entry.", entry_tensors)
         tensors["usual"] = torch.tensor(self.usual)
         return settings, tensors | self.model.state_dict(prefix="model.")
 
@@ -122,10 +122,6 @@ class RecordLaw:
     def restore(cls, schema: Schema, saved: Saved, device: torch.device) -> "RecordLaw":
         """Invert `saved`, with the networks on `device`."""
         settings, tensors = saved
-
-        def under(prefix: str) -> dict[str, torch.Tensor]:
-            return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
         columns = Columns.from_dict(settings["columns"])
         timeline = Timeline(
             **settings["timeline"] | {"knots": tuple(settings["timeline"]["knots"])}
@@ -135,8 +131,8 @@ class RecordLaw:
             lambda: RecordModel(schema, columns, timeline, generator(0)), "model."
         )
         model.dynamics.networks = tuple(settings["networks"])
-        entry = Entry.restore(schema, (settings["entry"], under("entry.")), device)
-        habits = Habits(**{name: tensor.numpy() for name, tensor in under("habits.").items()})
+        entry = Entry.restore(schema, (settings["entry"], storage.under("entry.", tensors)), device)
+        habits = Habits(**{k: v.numpy() for k, v in storage.under("habits.", tensors).items()})
         model = model.requires_grad_(False).to(device)
         return cls(schema, model, entry, habits, tensors["usual"].numpy())
 

@@ -17,6 +17,7 @@ from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask, Ro
 from metagen.generative.records import scoring
 from metagen.generative.records.entry import Entry, first_rows
 from metagen.generative.records.model import Drawn, Levels, RecordModel
+from metagen.generative.records.sampling import RowSampler
 from metagen.generative.records.worlds import Worlds, apart, joined
 from metagen.generative.table.outliers import p_values, row_surprises
 from metagen.progress import progress_bar
@@ -24,10 +25,6 @@ from metagen.stochastic.seeding import generator
 
 EVEN_DRAWS = 256  # paths behind a prediction
 TYPICAL_DRAWS = 64  # and behind a median
-SAMPLED_TIMES = 16  # among which the time of a lone row is drawn
-MAX_ROUND = 2048  # candidates for each task and time, in one round of sampling
-MIN_ACCEPTED = 1e-3  # conditions that fewer candidates meet are given up
-MIN_TRIED = 8000  # but not before as many were tried
 QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
 
 
@@ -88,7 +85,7 @@ class RecordTasks:
             for j, field, table in zip(columns, fields, tables, strict=True):
                 if not field.categorical:
                     weights = np.broadcast_to(1 / EVEN_DRAWS, codes.shape[:2])
-                    values = _round_their_mean(codes[..., j], field.period)
+                    values = weighted.unwrapped(field.period, codes[..., j], 1.0)
                     table[rows] = weighted.summary(values, weights, level)
                 elif j in chances and not field.monotone:
                     table[rows] = chances[j]
@@ -152,29 +149,8 @@ class RecordTasks:
         Raises:
             InputError: If hardly any row meets the conditions.
         """
-        rng = np.random.default_rng(seed)
-        width = len(self.schema.fields)
-        given = given or Boxes(np.full((1, width), -np.inf), np.full((1, width), np.inf))
-        templates = self._templates(given)
-        result = np.full((len(owners), width), np.nan)
-        waiting = np.arange(len(owners))
-        tried = 0
-        while len(waiting):
-            tasks, which, needs = np.unique(owners[waiting], False, True, True)
-            accepted = (len(owners) - len(waiting) + 1) / (tried + 1)
-            if accepted < MIN_ACCEPTED and tried > MIN_TRIED:
-                raise InputError("hardly any row meets the conditions of given=: widen them")
-            draws = int(min(math.ceil(needs.max() / accepted), MAX_ROUND))
-            candidates = self._candidates(tasks, templates, draws, rng)
-            cells = candidates[:, :, None]
-            met = ((cells >= given.low) & (cells <= given.high)).all(-1).any(-1)
-            queues = np.split(waiting[np.argsort(which, kind="stable")], needs.cumsum()[:-1])
-            for queue, rows, marks in zip(queues, candidates, met, strict=True):
-                found = rows[marks][: len(queue)]
-                result[queue[: len(found)]] = found
-            tried += draws * len(tasks)
-            waiting = waiting[np.isnan(result[waiting]).all(1)]
-        return result
+        sampler = RowSampler(self.schema, self.model, self._dated, self._drawn)
+        return sampler.sample(owners, given, seed)
 
     def saved(self) -> Saved:
         """Nothing: the rows are all that a batch adds to its law."""
@@ -210,7 +186,7 @@ class RecordTasks:
     ) -> Iterator[Drawn]:
         """Draws of the asked rows, by their positions in the question.
 
-        Without a `seed` they are evenly spread. Without `guessing`, a covariate that is empty stays so.
+        Without a `seed` they are evenly spread. Without `guessing`, empty covariates stay so.
         """
         columns = self.model.columns
         offsets = columns.offsets(worlds.rows, worlds.count)
@@ -249,7 +225,7 @@ class RecordTasks:
             if field.categorical and not field.monotone:
                 typical[:, j] = _shares(codes[..., j], len(field.levels)).argmax(1)
             else:
-                values = np.sort(_round_their_mean(codes[..., j], field.period))
+                values = np.sort(weighted.unwrapped(field.period, codes[..., j], 1.0))
                 typical[:, j] = field.wrapped(values[:, values.shape[1] // 2])
         broken = np.flatnonzero(Constraints(self.schema).broken(typical).any(1))
         spread = codes[broken].std(1, keepdims=True) + np.finfo(float).tiny
@@ -270,49 +246,9 @@ class RecordTasks:
         wrong[:, columns.fixed] = np.abs(own - offsets - columns.elapsed(asked.codes)) > slack
         return new, wrong
 
-    def _templates(self, given: Boxes) -> Array:
-        """Rows (times, columns) that hold a time, and each value that all the boxes name."""
-        time = self.model.columns.time
-        knots = self.model.timeline.knots
-        low = given.low.min(0)
-        high = given.high.max(0)
-        first = np.clip(knots[0], low[time], high[time])
-        last = np.clip(knots[-1], low[time], high[time])
-        ends = np.interp([first, last], knots, range(len(knots)))
-        times = np.interp(np.linspace(*ends, SAMPLED_TIMES), range(len(knots)), knots)
-        if step := self.schema.fields[time].step:
-            times = np.round(times / step) * step
-        times = np.unique(times.clip(first, last))
-        return np.where(self._is_time, times[:, None], np.where(low == high, low, np.nan))
-
-    def _candidates(
-        self, tasks: Index, templates: Array, draws: int, rng: np.random.Generator
-    ) -> Array:
-        """Independent rows (tasks, draws, columns), each filled in from one of the `templates`."""
-        count = len(tasks) * len(templates)
-        codes = np.tile(templates, (len(tasks), 1))
-        asked = Asked(codes, tasks.repeat(len(templates)), np.full(count, NO_TWIN))
-        pinned = (~np.isnan(codes)).sum(1) > 1
-        worlds = joined(self._dated, asked, np.arange(count) % len(templates) * pinned)
-        chosen = rng.integers(len(templates), size=(len(tasks), draws))
-        candidates = np.empty((len(tasks), draws, codes.shape[1]))
-        for rows, drawn, _ in self._drawn(worlds, draws, int(rng.integers(2**62))):
-            task, template = np.divmod(rows, len(templates))
-            row, draw = np.nonzero(chosen[task] == template[:, None])
-            candidates[task[row], draw] = drawn[row, draw]
-        return candidates
-
 
 def _shares(levels: Array, size: int) -> Array:
     """The share (n, size) of each level among draws (n, draws)."""
     places = np.arange(len(levels))[:, None] * size + levels.astype(int).clip(0)
     counts = np.bincount(places.ravel(), minlength=len(levels) * size)
     return counts.reshape(-1, size) / levels.shape[1]
-
-
-def _round_their_mean(values: Array, period: float | None) -> Array:
-    """Draws (n, draws) of a cycle, moved by whole periods to lie round their circular mean."""
-    if period is None:
-        return values
-    turns = np.angle(np.exp(2j * np.pi * values / period).sum(1)) / (2 * np.pi)
-    return values - period * np.round(values / period - turns[:, None])
