@@ -32,7 +32,7 @@ def filler(law: RecordLaw) -> records.Filler:
     return fill
 
 
-def on_panel(panel: records.Panel, quick: bool) -> dict[str, object]:
+def on_panel(panel: records.Panel, quick: bool, ablated: bool) -> dict[str, object]:
     steps = 0 if quick else None
     prior = metagen.MetaPrior(seed=0, steps=steps, progress=False)
     _, seconds = harness.timed(prior.fit, panel.train, "task", time="time")
@@ -42,6 +42,8 @@ def on_panel(panel: records.Panel, quick: bool) -> dict[str, object]:
     if quick:
         return result
     result["synthetic"] = panel.realism(prior.sample_tasks(records.NEW_TASKS, seed=0))
+    if not ablated:
+        return result
     uncorrected = copy.deepcopy(law.model)
     for weight in uncorrected.correction.committee.buffers():
         weight.zero_()
@@ -54,7 +56,8 @@ def on_panel(panel: records.Panel, quick: bool) -> dict[str, object]:
 
 def run(quick: bool, *files: Path) -> harness.Outcome:
     """Score metagen as `records_peers` scored its rivals, and then without some of its parts."""
-    return {name: on_panel(p, quick) for name, p in records.panels(quick, files).items()}, None
+    panels = records.panels(quick, files).items()
+    return {name: on_panel(p, quick, name not in records.UNSEEN) for name, p in panels}, None
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ def ablation() -> Iterator[str]:
     rows = (
         [label(name), ", ".join(run["networks"]) or "none", *(errors(run[p]) for p in parts)]
         for name, run in recorded("records").items()
+        if name not in UNSEEN
     )
     yield table("Family | Networks kept | Linear | With networks | And the correction", rows)
 
