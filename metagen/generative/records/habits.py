@@ -35,6 +35,7 @@ class Habits:
         risks: The effect of the row's numbers on those, with an intercept first.
         limits: The longest record, and the last time.
         grid: The times that the tasks share, or none.
+        empty_at_first: Marks the changing columns that some first row leaves empty.
         empty_edges: Where the bins of time meet, for empty cells.
         empty_odds: The log odds that a changing cell is empty, (columns, bins).
         empty_weights: The effects of `_empty_features` on those, (columns, features).
@@ -48,6 +49,7 @@ class Habits:
     risks: Array
     limits: Array
     grid: Array
+    empty_at_first: Mask
     empty_edges: Array
     empty_odds: Array
     empty_weights: Array
@@ -97,6 +99,7 @@ class Habits:
             risks,
             np.array([place.max() + 1, times.max()], float),
             grid if is_shared else grid[:0],
+            empty[first].any(0),
             empty_edges,
             np.array(odds),
             np.array(weights),
@@ -157,7 +160,7 @@ class Habits:
         """Mark empty cells (n, columns) of sorted rows, given those of the first rows."""
         place = places_in_runs(starts(owners))
         empty = np.zeros((len(times), firsts.shape[1]), bool)
-        empty[place == 0] = firsts
+        empty[place == 0] = firsts & self.empty_at_first
         counts = empty.astype(float)
         bins = np.searchsorted(self.empty_edges, times, "right")
         order = np.argsort(place, kind="stable")

@@ -217,8 +217,12 @@ def smoothed(filtered: Filtered) -> tuple[Tensor, Tensor]:
     mean = filtered.stacked("expected") + torch.cat(shifts, 1)
     precision = mean.new_zeros(len(mean), PARTS * d, PARTS * d)
     covariances = []
+    unknown_from = int((filtered.known.any(2).any(0).flip(0).cumsum(0) > 0).sum())
     for k in reversed(range(mean.shape[1])):
         cross, row, _, whiten, gain = filtered.places[k].update
+        if k >= unknown_from:  # Hindsight adds nothing to a forecast.
+            covariances.append(row)
+            continue
         explained = whiten @ row
         remaining = cross - explained.mT @ gain
         covariances.append(row - explained.mT @ explained - remaining @ precision @ remaining.mT)

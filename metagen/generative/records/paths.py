@@ -36,6 +36,7 @@ def deviations(
     steps = filtered.steps
     informed = filtered.known.flip(1).cumsum(1).flip(1).sum(-1, keepdim=True) > 0
     drawn = (wanted | ~informed).to(filtered.known)
+    bridging = bool((wanted & informed).any())  # Else the known cells have nothing to take out.
     seen = torch.maximum(filtered.known, drawn)
     first = int(drawn.any(-1).any(0).int().argmax())
     tails = dynamics.tails()._make(part.float() for part in dynamics.tails())
@@ -76,7 +77,7 @@ def deviations(
         row = moved[..., :d] + innovation @ update.factor.mT.float()
         error = moved + accepted @ update.gain.float()
         simulated.append(row)
-        if informed[:, k].any():
+        if bridging and informed[:, k].any():
             innovations.append(row @ place.update.whiten.mT.float())
             error -= innovations[-1] @ place.update.gain.float()
     if innovations:

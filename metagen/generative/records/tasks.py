@@ -23,7 +23,7 @@ from metagen.generative.table.outliers import p_values, row_surprises
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import generator
 
-EVEN_DRAWS = 256  # paths behind a prediction
+EVEN_DRAWS = 128  # paths behind a prediction
 TYPICAL_DRAWS = 64  # and behind a median
 QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
 

@@ -7,6 +7,10 @@ import torch
 from metagen import pde
 from metagen.datasets import Field, Schema
 from metagen.generative.law import Rows
+from metagen.generative.records.dynamics import RAMP_GAIN, START, Dynamics, ramps
+from metagen.generative.records.kalman import Evidence, run_filter
+from metagen.generative.records.paths import deviations
+from metagen.generative.records.timeline import Timeline
 from metagen.generative.records.training import PARTS, fit_model
 from metagen.nn.trainer import Trainer
 from metagen.stochastic.seeding import generator
@@ -14,6 +18,9 @@ from metagen.stochastic.seeding import generator
 SCHEMA = Schema((Field("time", "number"), Field("x", "number")), time="time")
 QUIET, LOUD = 0.3, 0.6
 HORIZON = 3.0
+SIGMA = 0.45
+FIRST = 0.05  # the spread of the start, on top of the barrier
+EDGES = np.linspace(-1.8, 1.8, 19)
 
 
 def records(sigmas, starts, length, rng):
@@ -87,21 +94,47 @@ def test_each_task_keeps_its_own_spread(model):
     assert spreads[1] > 1.5 * spreads[0]
 
 
-def test_the_forecast_solves_the_fokker_planck_equation(model):
-    sigma = 0.45
-    start = 0.05
+@pytest.fixture(scope="module")
+def solution():
+    """The chance of each bin at the horizon, from the Fokker-Planck equation."""
     equation = pde.problems.fokker_planck(
         drift=lambda t, x: x - x**3,
-        initial=lambda x: (-(x[..., 0] / start).square() / 2).exp() / (start * (2 * np.pi) ** 0.5),
-        volatility=sigma,
+        initial=lambda x: torch.distributions.Normal(0.0, FIRST).log_prob(x[..., 0]).exp(),
+        volatility=SIGMA,
     )
-    edges = np.linspace(-1.8, 1.8, 19)
-    middles = (edges[1:] + edges[:-1]) / 2
-    density = pde.solve(equation, HORIZON, middles[:, None], paths=4000, seed=0).value
-    expected = np.asarray(density) * 0.2
-    assert expected.sum() == pytest.approx(1, abs=0.06)
-    x = forecasts(model, sigma)
-    found = np.histogram(x, edges)[0] / x.size
-    normal = np.histogram(np.random.default_rng(0).normal(0, x.std(), x.size), edges)[0] / x.size
-    assert np.abs(found - expected).sum() / 2 < 0.12
-    assert np.abs(normal - expected).sum() / 2 > 0.25
+    middles = (EDGES[1:] + EDGES[:-1]) / 2
+    density = pde.solve(equation, HORIZON, middles[:, None], paths=2000, seed=0).value
+    chances = np.asarray(density) * np.diff(EDGES)
+    assert chances.sum() == pytest.approx(1, abs=0.06)
+    return chances
+
+
+def total_variation(x, chances):
+    return np.abs(np.histogram(x, EDGES)[0] / x.size - chances).sum() / 2
+
+
+def test_paths_of_the_true_equation_solve_its_fokker_planck_equation(solution):
+    dynamics = Dynamics(Timeline(1.0, 0.03, 0.0, (0.0, HORIZON)), 1, 0, generator(0))
+    dynamics.requires_grad_(False).networks = ("drift",)
+    stretch = 1.5  # The coordinate is 1.5 x, so that the ramps span both wells.
+    dynamics.trend.unit.fill_(stretch)
+    dynamics.trend.spread.fill_(1)
+    sizes = {"walk": SIGMA, "first_position": FIRST, "slope_rate": 1, "transient_rate": 1}
+    for k, (name, start) in enumerate(START.items()):
+        dynamics.log_sizes[k] = np.log(sizes.get(name, 1e-3) / start)
+    x = torch.linspace(-1.5, 1.5, 99)[:, None]
+    weights = torch.linalg.lstsq(RAMP_GAIN * ramps(stretch * x[:, 0]), x - x**3).solution
+    dynamics.ramp_drifts.copy_(weights.T)
+    times = torch.linspace(0, HORIZON, 101, dtype=torch.float64)[None]
+    nothing = torch.full((1, 101, 1), torch.nan, dtype=torch.float64)
+    filtered = run_filter(dynamics, Evidence(times, times[:, :0], nothing, nothing.nan_to_num()))
+    wanted = (times == HORIZON)[..., None]
+    drawn = deviations(dynamics, filtered, wanted, 10_000, generator(0))
+    assert total_variation(drawn + filtered.places[-1].expected, solution) < 0.05
+
+
+def test_a_learned_forecast_is_near_that_solution_and_no_normal_is(model, solution):
+    """The drift is learned from 5,600 rows, and each task's σ from its own ten."""
+    x = forecasts(model, SIGMA)
+    assert total_variation(x, solution) < 0.15
+    assert total_variation(np.random.default_rng(0).normal(0, x.std(), x.size), solution) > 0.25

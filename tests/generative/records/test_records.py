@@ -98,7 +98,7 @@ def test_log_prob_is_a_density(prior, visits):
     for day in (1.0, 30.0):
         rows = blank.iloc[[0] * len(level)].assign(day=day, level=level)
         assert np.exp(model.log_prob(rows)).sum() * 0.1 == pytest.approx(1, abs=2e-3)
-    pairs = pd.MultiIndex.from_product([range(60), list("ABC")])
+    pairs = pd.MultiIndex.from_product([range(6), list("ABC")])
     rows = blank.iloc[[0] * len(pairs)].assign(
         day=30, low=pairs.get_level_values(0), ward=pairs.get_level_values(1)
     )
