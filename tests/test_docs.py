@@ -20,6 +20,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "_BUILDERS", dict(registry._BUILDERS))
     monkeypatch.setattr("metagen.generative.presets.default.fitting.STEPS", 50)
     monkeypatch.setattr("metagen.generative.mixed.training.STEPS", 20)
+    monkeypatch.setattr("metagen.generative.table.training.STEPS", 20)
     blocks, names = re.findall(r"^```python\n(.*?)^```", PAGES[page], re.M | re.S), {}
     assert blocks
     for number, block in enumerate(blocks, start=1):

@@ -108,3 +108,36 @@ def test_a_fit_that_is_cut_short_says_so(groups, fitted):
         prior = fitted(table, 150)
     found = prior.predict(pd.DataFrame({"x": [-1.5, 0, 1.5]}), "y")["median"]
     np.testing.assert_allclose(found, [2.25, 0, 2.25], atol=0.35)
+
+
+def awkward_tables():
+    rng, task = np.random.default_rng(0), np.repeat(np.arange(12), 10)
+    x, other = rng.normal(size=(2, 120))
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(10**7, size=120), "s")
+    columns = {
+        "one category": {"c": rng.choice(list("abc"), 120)},
+        "covariates alone": {"a": x[task], "s": np.where(task % 2, "m", "f")},
+        "constants": {"x": x, "k": 5.0, "w": "same"},
+        "one task": {"task": 0, "x": x, "c": np.where(x > 0, "a", "b")},
+        "one row each": {"task": np.arange(120), "x": x, "y": x + other},
+        "nearly empty": {"x": x, "y": np.where(np.arange(120) < 2, x, NAN)},
+        "copies": {"x": x, "y": 2 * x, "z": x},
+        "far units": {"x": 1e12 * x, "y": np.where(np.arange(120) == 3, 1, 1e-9 * other)},
+        "empty covariates": {"x": x, "a": np.where(task % 3, other[task], NAN)},
+        "dates": {"start": start, "end": start + pd.to_timedelta(np.exp(8 + x).round(), "s")},
+    }
+    return [pytest.param(pd.DataFrame({"task": task} | c), id=name) for name, c in columns.items()]
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("table", awkward_tables())
+def test_an_awkward_table_gets_a_finite_answer_to_every_question(fitted, table):
+    prior = fitted(table, 3)
+    hidden = (np.random.default_rng(0).random(table.shape) < 0.3) & (table.columns != "task")
+    rows = table.mask(hidden)[:20]
+    models = prior.adapt(rows, task="task")
+    assert models.impute(rows, draws=2)[0].notna().all().all()
+    assert models.outliers(table[:20]).p_value.between(0, 1).all()
+    assert np.isfinite(models.log_prob(rows)).all()
+    assert all(models.predict(rows, name).notna().all().all() for name in prior.columns)
+    assert prior.sample_tasks(3).task.nunique() == 3

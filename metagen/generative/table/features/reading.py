@@ -99,7 +99,7 @@ def read(
 
     rows = contexts.rows[which, None]
     nearest = centre + local.weights[:, :, 0] @ neighbours.numbers
-    hints = np.broadcast_arrays(linear.own_mean, linear.task_mean[:, None])
+    task_mean = np.broadcast_to(linear.task_mean[:, None], linear.own_mean.shape)
     crowding = np.log(1 / (np.square(local.weights).sum(-1) + (rows == 0)[..., None]))
     summary = stacked(
         np.log1p(rows) / 2 - 1,
@@ -114,8 +114,8 @@ def read(
     )
     features = Features(
         points,
-        hints[1][..., :count],
-        squashed(np.concatenate([*hints, nearest], -1)),
+        task_mean[..., :count],
+        squashed(np.concatenate([linear.own_mean, task_mean, nearest], -1)),
         summary,
         *variables.on_coordinate(first, mean, scale),
         described,
