@@ -59,9 +59,8 @@ def penalties(constraints: Constraints, codes: Array) -> Array:
     """
     result = np.zeros(codes.shape)
     for _, declared, rows, columns in breaches(constraints, constraints.completed(codes)):
-        result[np.ix_(np.flatnonzero(rows), columns)] += (
-            -np.inf if declared else math.log(BREACH_CHANCE)
-        )
+        penalty = -np.inf if declared else math.log(BREACH_CHANCE)
+        result[np.flatnonzero(rows)[:, None], columns] += penalty
     return result
 
 
