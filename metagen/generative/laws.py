@@ -40,10 +40,10 @@ def fit_law(family: TaskFamily, rows: Rows, training: Training) -> Law:
         return NumericLaw.fit(family, training)
     schema = _checked(family.schema, rows.codes, training.bounds or {})
     kind = _batched_law(schema, training.preset)
-    if kind is None:
+    if kind is None or (kind is TableLaw and training.resumes_density()):
         return MixedLaw.fit(schema, family, training)
     data = rows.codes.tobytes() + rows.owners.tobytes() + json.dumps(schema.to_dict()).encode()
-    trainer = training.trainer(data)
+    trainer = training.trainer(data, kind.name)
     return kind.fit(schema, rows, len(family), training.steps, trainer, training.device)
 
 

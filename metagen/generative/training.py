@@ -3,10 +3,11 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 import torch
 
-from metagen import distributed
+from metagen import distributed, storage
 from metagen.datasets.encoder import Bounds
 from metagen.files import PathLike
 from metagen.generative.presets.base import Preset
@@ -28,8 +29,18 @@ class Training:
     checkpoint: PathLike | None
     resume: bool
 
-    def trainer(self, data: bytes) -> Trainer:
-        """The trainer of a fit on `data`. It resumes only a checkpoint of that very fit."""
+    def resumes_density(self) -> bool:
+        """Whether the fit goes on from a density's checkpoint, as all of version 0.2 are."""
+        if not (self.resume and self.checkpoint and Path(self.checkpoint).exists()):
+            return False
+        with storage.reading(self.checkpoint) as record:
+            return "law" not in record.settings.get("identity", {})
+
+    def trainer(self, data: bytes, law: str | None = None) -> Trainer:
+        """The trainer of a fit on `data`. It resumes only a checkpoint of that very fit.
+
+        A density leaves the name of its `law` out.
+        """
         identity = {
             "data": hashlib.sha256(data).hexdigest(),
             "seed": self.seed,
@@ -37,5 +48,6 @@ class Training:
             "preset": json.dumps([self.preset.name, asdict(self.preset)]),
             "processes": distributed.size(),
         }
+        identity |= {} if law is None else {"law": law}
         checkpoint = Checkpoint(self.checkpoint, identity, self.resume, renamed)
         return Trainer(self.seed, self.progress, checkpoint, shared=True)

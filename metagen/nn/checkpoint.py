@@ -93,7 +93,9 @@ class Checkpoint:
                 raise InputError(f"{path} holds a {record.kind}, not a checkpoint")
             record = upgrade(record)
             saved = record.settings["identity"]
-            if changed := [name for name in self.identity if saved[name] != self.identity[name]]:
+            if changed := [
+                name for name in self.identity if saved.get(name) != self.identity[name]
+            ]:
                 raise InputError(
                     f"{path} comes from a fit with other {' and '.join(changed)}: repeat that "
                     "fit exactly, or delete the file and start again"
