@@ -121,9 +121,9 @@ class Columns:
         groups = tasks.groupby(rows.owners)
         offsets = groups.first()
         # A rounded clock lags and leads by turns. The middle of its range rounds to every reading.
-        clocks = np.flatnonzero(self.rates)
-        if len(clocks):
-            offsets[clocks] = (groups[clocks].min() + groups[clocks].max()) / 2
+        clocks = [k for k, rate in enumerate(self.rates) if rate]
+        if clocks:
+            offsets[clocks] = ((groups.min() + groups.max()) / 2)[clocks]
         return offsets.reindex(range(count)).to_numpy(float, copy=True)
 
     def with_fixed(self, schema: Schema, codes: Array, offsets: Array) -> Array:

@@ -1,7 +1,7 @@
 """Small networks that each hold out a fold of the tasks, and answer by their mean."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -99,7 +99,10 @@ def cross_train(
         return float(network.scores.sum()) / judged.numel()
 
     def optimiser(network: _Trainee) -> torch.optim.Optimizer:
-        own = {"params": [network.own_first, network.own_second], "weight_decay": DECAY}
+        own: dict[str, Any] = {
+            "params": [network.own_first, network.own_second],
+            "weight_decay": DECAY,
+        }
         others = {"params": [network.shared_first, network.shared_second, network.bias]}
         return torch.optim.AdamW([own, others], rate, weight_decay=0.0, foreach=True)
 

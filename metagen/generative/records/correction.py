@@ -146,7 +146,9 @@ def describe(
     features = np.concatenate([features, np.concatenate(row, -1)[record, place]], -1)
     columns = (number, mean[where], spread[where], ((nearest - mean) / spread)[where])
     tensors = [torch.from_numpy(c).to(wanted.device) for c in (*columns, later[where] >= 0)]
-    return Cells(*tensors, torch.from_numpy(features).to(wanted.device).float().nan_to_num())
+    return Cells._make(
+        [*tensors, torch.from_numpy(features).to(wanted.device).float().nan_to_num()]
+    )
 
 
 class Correction(nn.Module):

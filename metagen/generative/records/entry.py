@@ -7,7 +7,7 @@ import torch
 
 from metagen.datasets import Schema
 from metagen.errors import silenced_warnings
-from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Rows, Saved, Tasks
+from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows, Saved, Tasks
 from metagen.generative.records.columns import Columns
 from metagen.generative.records.timeline import starts
 from metagen.generative.table.law import TableLaw
@@ -78,7 +78,7 @@ class Entry:
         """The log density (n,) of the known cells of first rows (n, columns)."""
         return self._prior(schema).log_prob(self._asked(codes))
 
-    def outliers(self, schema: Schema, codes: Array, seed: int) -> tuple[Array, Array]:
+    def outliers(self, schema: Schema, codes: Array, seed: int) -> tuple[Array, Index]:
         """The p-values (n,) of first rows (n, columns), and the columns of their oddest cells."""
         p_values, oddest = self._prior(schema).outliers(self._asked(codes), seed)
         return p_values, np.array([*self.kept, -1])[oddest]

@@ -99,7 +99,7 @@ class Habits:
             risks,
             np.array([place.max() + 1, times.max()], float),
             grid if is_shared else grid[:0],
-            empty[first].any(0),
+            np.asarray(empty[first].any(0)),
             empty_edges,
             np.array(odds),
             np.array(weights),

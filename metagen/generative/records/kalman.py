@@ -119,7 +119,7 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
     places: list[Place] = []
     heeded = (spans.cuts[:, None] > torch.arange(length)).to(trend)[..., None]
     # Split once, a tensor costs one node of the graph, where each index would copy it whole.
-    parts = (departures, known, blur, heeded, trend.roll(1, 1), context, steps.elapsed)
+    parts = [departures, known, blur, heeded, trend.roll(1, 1), context, steps.elapsed]
     parts += dynamics.gains(known * heeded)
     packed = (part.swapaxes(0, 1)[inside.to(trend.device)].split(active) for part in parts)
     for k, (row, seen, rounding, heed, *rest) in enumerate(zip(*packed, strict=True)):

@@ -137,7 +137,7 @@ class Chain(nn.Module):
             last = np.where(follows[cells, None], levels[cells - 1], known.last[cells, None])
             counts = known.counts[cells, None] + drawn[record[cells]]
             same = (np.repeat(part[cells], draws) for part in (since, known.coming, known.until))
-            past = History(last.ravel(), *same, counts.reshape(-1, size))
+            past = History._make([last.ravel(), *same, counts.reshape(-1, size)])
             found = self.chances(past, context[cells].reshape(last.size, -1))
             found = found.reshape(len(cells), draws, size)
             if shared and self.shared.any():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -66,6 +66,10 @@ class RecordModel(nn.Module):
         times = rows.codes[:, self.columns.time]
         for grid in self.timeline.grids(times, rows.owners, GRID_VALUES // (2 * size)):
             yield Panel(self, schema, grid, grid.spread(rows.codes), offsets[grid.owners])
+
+    def chain(self, k: int) -> Chain:
+        """The chain of the `k`th category."""
+        return cast(Chain, self.chains[k])
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """`values` on the model's device."""
@@ -232,9 +236,7 @@ class Panel:
         """Write drawn categories to `codes` (n, columns, draws), and return their chances."""
         levels = np.repeat(self.levels[asked][:, None], codes.shape[-1], 1)
         chances = {}
-        for k, (j, chain) in enumerate(
-            zip(self.columns.categories, self.model.chains, strict=True)
-        ):
+        for k, j in enumerate(self.columns.categories):
             size = len(self.schema.fields[j].levels)
             wanted = asked & np.isnan(self.codes[..., j])
             rows = wanted[asked]
@@ -243,7 +245,7 @@ class Panel:
                 context = self.chain_context(
                     k, wanted, coordinates[rows].swapaxes(1, 2), levels[rows]
                 )
-                drawn = chain.draw(
+                drawn = self.model.chain(k).draw(
                     self.codes[..., j], self.clock, size, wanted, context, shared, rng
                 )
                 levels[rows, :, k], chances[j][rows] = drawn

@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from metagen.generative.records.dynamics import PARTS, Dynamics, learned
+from metagen.generative.records.dynamics import PARTS, Dynamics, Tails, learned
 from metagen.generative.records.kalman import Filtered, advance, hindsight
 from metagen.stochastic.seeding import generator, normal, permutation
 
@@ -39,7 +39,7 @@ def deviations(
     bridging = bool((wanted & informed).any())  # Else the known cells have nothing to take out.
     seen = torch.maximum(filtered.known, drawn)
     first = int(drawn.any(-1).any(0).int().argmax())
-    tails = dynamics.tails()._make(part.float() for part in dynamics.tails())
+    tails = Tails(*(part.float() for part in dynamics.tails()))
     gains = [gain.float()[:, :, None] for gain in dynamics.gains(seen)]
 
     covariance = steps.first.expand(records, -1, -1)

@@ -108,7 +108,7 @@ def _replace_faults(
     rounding = 1e-9 * np.abs(drawn)
     outside = (drawn + rounding < low[:, None]) | (drawn - rounding > high[:, None])
     broken = constraints.broken(drawn) & ~constraints.broken(known)[:, None]
-    faults = (outside & np.isnan(known)[:, None]).any(-1) | broken.any(-1)
+    faults = np.asarray((outside & np.isnan(known)[:, None]).any(-1) | broken.any(-1))
     hopeless = faults.all(1)
     for row in np.flatnonzero(faults.any(1) & ~hopeless):
         sound = np.flatnonzero(~faults[row])

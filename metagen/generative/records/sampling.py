@@ -51,7 +51,7 @@ class RowSampler:
             draws = int(min(math.ceil(needs.max() / accepted), MAX_ROUND))
             candidates = self._candidates(tasks, templates, draws, rng)
             cells = candidates[:, :, None]
-            met = ((cells >= given.low) & (cells <= given.high)).all(-1).any(-1)
+            met = np.asarray(((cells >= given.low) & (cells <= given.high)).all(-1).any(-1))
             queues = np.split(waiting[np.argsort(which, kind="stable")], needs.cumsum()[:-1])
             for queue, rows, marks in zip(queues, candidates, met, strict=True):
                 found = rows[marks][: len(queue)]
@@ -68,8 +68,9 @@ class RowSampler:
         high = given.high.max(0)
         first = np.clip(knots[0], low[time], high[time])
         last = np.clip(knots[-1], low[time], high[time])
-        ends = np.interp([first, last], knots, range(len(knots)))
-        times = np.interp(np.linspace(*ends, SAMPLED_TIMES), range(len(knots)), knots)
+        places = np.arange(len(knots))
+        start, end = np.interp([first, last], knots, places)
+        times: Array = np.interp(np.linspace(start, end, SAMPLED_TIMES), places, knots)
         if step := self.schema.fields[time].step:
             times = np.round(times / step) * step
         times = np.unique(times.clip(first, last))

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from metagen.datasets import Schema
 from metagen.generative.law import NO_TWIN, Array, Asked, Index, Mask, Rows
 from metagen.generative.records.columns import middles
-from metagen.generative.records.levels import history
+from metagen.generative.records.levels import History, history
 from metagen.generative.records.model import Panel, RecordModel
 from metagen.generative.records.timeline import NO_ROW
 from metagen.generative.records.worlds import joined
@@ -51,7 +51,7 @@ def hidden_rows(
     blank[:, columns.changing] = np.nan
     worlds = joined(adapted, Asked(blank, asked.owners[firsts], asked.twins[firsts]), turns[firsts])
     places = worlds.places[slot.ravel()]
-    offsets = columns.offsets(worlds.rows, worlds.count)
+    offsets = columns.offsets(worlds.rows, worlds.number)
     for panel in model.panels(schema, worlds.rows, offsets, 1):
         where = panel.marked(worlds.asked)
         slots = np.full(len(worlds.rows), NO_ROW)
@@ -194,7 +194,7 @@ def _level_chances(hidden: Hidden, k: int, coordinates: Array, later: bool) -> t
     places = tuple(index[hidden.slots] for index in np.nonzero(hidden.where))
     context = panel.chain_context(k, places, coordinates[:, None], levels[:, None])[:, 0]
     past = history(panel.codes[..., j], panel.clock, size, hidden.where)
-    past = past._make(part[hidden.slots] for part in past)
-    chances = panel.model.chains[k].chances(past, context)
+    past = History(*(part[hidden.slots] for part in past))
+    chances = panel.model.chain(k).chances(past, context)
     padded = np.column_stack([chances, chances.min(1)])
     return chances, padded[np.arange(len(own)), np.nan_to_num(own[:, k]).astype(int)]

@@ -189,7 +189,7 @@ class RecordTasks:
         Without a `seed` they are evenly spread. Without `guessing`, empty covariates stay so.
         """
         columns = self.model.columns
-        offsets = columns.offsets(worlds.rows, worlds.count)
+        offsets = columns.offsets(worlds.rows, worlds.number)
         rng = None if seed is None else generator(seed)
         is_asked = worlds.asked
         firsts = None

@@ -17,7 +17,7 @@ from metagen.generative.records.equation import EquationFit
 from metagen.generative.records.kalman import Evidence
 from metagen.generative.records.levels import History, history
 from metagen.generative.records.model import Panel, RecordModel
-from metagen.generative.records.timeline import NO_ROW, Timeline, places_in_runs, starts
+from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, places_in_runs, starts
 from metagen.nn.trainer import Outcome, Trainer, warn_if_cut_short
 from metagen.stochastic.seeding import generator
 
@@ -88,9 +88,10 @@ def fit_model(
         outcomes += fit.train(model.dynamics, held, [p for p in NETWORKS if p in parts])
     if columns.numbers and "correction" in parts and len(family.folds) >= MIN_JUDGES:
         outcomes += _fit_correction(model, family, most(CORRECTION_STEPS), trainer, rng)
-    for j, chain in zip(columns.categories, model.chains, strict=True):
-        held = np.unique(np.column_stack([rows.codes[:, j], rows.owners]), axis=0)[:, :1]
-        chain.shared.copy_(model.tensor((held == np.arange(len(chain.shared))).sum(0) > 1))
+    for k, j in enumerate(columns.categories):
+        chain = model.chain(k)
+        holdings = np.unique(np.column_stack([rows.codes[:, j], rows.owners]), axis=0)[:, :1]
+        chain.shared.copy_(model.tensor((holdings == np.arange(len(chain.shared))).sum(0) > 1))
     outcomes += _fit_chains(model, family, most(CHAIN_STEPS), trainer, rng)
     warn_if_cut_short(steps, CORRECTION_STEPS, outcomes)
     return model
@@ -114,7 +115,7 @@ def _all_evidence(model: RecordModel, family: Family) -> tuple[Evidence, Tensor]
     """Every piece on one grid, and each one's length. The trend makes its first guess from them."""
     times = family.rows.codes[:, model.columns.time]
     (grid,) = model.timeline.grids(times, family.rows.owners, np.iinfo(int).max)
-    grid = grid._make(part[np.argsort(grid.owners)] for part in grid)
+    grid = Grid._make(part[np.argsort(grid.owners)] for part in grid)
     codes = grid.spread(family.rows.codes)
     real = grid.rows != NO_ROW
     values = model.columns.readings(family.schema, codes).values[real]
@@ -166,8 +167,8 @@ def _fit_correction(
         wanted = np.isnan(panel.codes[..., columns.diffusing]) & ~np.isnan(whole)
         if wanted.any():
             cells, draws = panel.uncorrected(wanted, EXAMPLE_DRAWS, noise)
-            folds = family.folds[pieces[panel.grid.owners]][np.nonzero(wanted)[0]]
-            examples.append((*cells, draws, model.tensor(whole[wanted]), model.tensor(folds)))
+            folds = model.tensor(family.folds[pieces[panel.grid.owners]][np.nonzero(wanted)[0]])
+            examples.append((*cells, draws, model.tensor(whole[wanted]), folds))
     joined = [torch.cat(part) for part in zip(*examples, strict=True)]
     if not joined or len(joined[0].unique()) < len(columns.numbers):
         trainer.skip()
@@ -219,9 +220,11 @@ def _fit_chains(
                 folds = place % FOLDS
             examples[k].append((*past, context, whole[..., j][where], folds))
     outcomes = []
-    for chain, found in zip(model.chains, examples, strict=True):
-        *past, context, truth, folds = map(np.concatenate, zip(*found, strict=True))
+    for k, found in enumerate(examples):
+        *histories, context, truth, folds = map(np.concatenate, zip(*found, strict=True))
         outcomes.append(
-            chain.fit(History(*past), context, truth, model.tensor(folds), steps, trainer)
+            model.chain(k).fit(
+                History(*histories), context, truth, model.tensor(folds), steps, trainer
+            )
         )
     return outcomes

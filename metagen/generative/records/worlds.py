@@ -21,12 +21,12 @@ class Worlds(NamedTuple):
 
     Attributes:
         rows: Each is owned by its world. The asked rows come last.
-        count: The number of worlds.
+        number: The number of worlds.
         places: Each asked row's position among `rows`.
     """
 
     rows: Rows
-    count: int
+    number: int
     places: Index
 
     @property
