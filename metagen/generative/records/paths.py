@@ -57,6 +57,8 @@ def deviations(
         noise = (
             _even(draws, k, d).to(error) if rng is None else normal(volatility.shape, error, rng)
         )
+        if not bridging and not free.all():  # Those records' paths have not begun.
+            noise = noise * free
         innovation = tails.innovation(noise)
         accepted = torch.lerp(innovation, noise, tails.doubt * free)
         moved = error @ transition.mT.float()

@@ -99,11 +99,11 @@ def solution():
     """The chance of each bin at the horizon, from the Fokker-Planck equation."""
     equation = pde.problems.fokker_planck(
         drift=lambda t, x: x - x**3,
-        initial=lambda x: torch.distributions.Normal(0.0, FIRST).log_prob(x[..., 0]).exp(),
+        initial=lambda x: (-((x[..., 0] / FIRST) ** 2) / 2).exp() / (FIRST * (2 * np.pi) ** 0.5),
         volatility=SIGMA,
     )
     middles = (EDGES[1:] + EDGES[:-1]) / 2
-    density = pde.solve(equation, HORIZON, middles[:, None], paths=2000, seed=0).value
+    density = pde.solve(equation, HORIZON, middles[:, None], paths=4000, seed=0).value
     chances = np.asarray(density) * np.diff(EDGES)
     assert chances.sum() == pytest.approx(1, abs=0.06)
     return chances

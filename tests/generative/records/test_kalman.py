@@ -117,3 +117,13 @@ def test_a_grid_sorts_rows_and_cuts_long_gaps_into_steps():
     assert grid.owners.tolist() == [0, 5]
     assert grid.times.tolist() == [[0, 0, 2, 4, 6], [0, 1, 1, 1, 1]]
     assert grid.rows.tolist() == [[2, 3, NO_ROW, NO_ROW, 0], [NO_ROW, 1, NO_ROW, NO_ROW, NO_ROW]]
+
+
+def test_forecasts_of_records_that_end_at_different_places_keep_their_variances(dynamics):
+    whole = np.nan_to_num(VALUES)
+    records = [np.where(np.arange(8)[:, None] < end, whole, np.nan) for end in (2, 6)]
+    filtered = kalman.run_filter(dynamics, evidence(*records))
+    wanted = torch.tensor(np.isnan(records))
+    drawn = paths.deviations(dynamics, filtered, wanted, 20_000, generator(0))
+    expected = kalman.smoothed(filtered)[1].diagonal(dim1=-2, dim2=-1)[wanted]
+    np.testing.assert_allclose(drawn.var(1), expected, rtol=0.05)

@@ -104,7 +104,7 @@ def test_log_prob_is_a_density(prior, visits):
     )
     assert np.exp(model.log_prob(rows)).sum() == pytest.approx(1, abs=2e-3)
     rows = blank.iloc[[0, 0]].assign(day=0, arm=["control", "treated"])
-    assert np.exp(prior.log_prob(rows)).sum() == pytest.approx(1, abs=1e-3)
+    assert 0.97 < np.exp(prior.log_prob(rows)).sum() <= 1  # A new level keeps a small chance.
 
 
 def test_covariates_alone_move_a_task_and_an_empty_one_gets_one_value(prior, visits):
