@@ -156,7 +156,7 @@ class Questions:
             seed: Equal seeds give equal results. None gives fresh noise.
 
         Returns:
-            A DataFrame with the index of `rows`. `p_value` is uniform on rows that follow the
+            A DataFrame with the index of `rows`. `p_value` is about uniform on rows that fit the
             model, so one in a hundred of those falls under 0.01. `column` names the known cell
             that fits the rest of its row worst.
 

@@ -61,7 +61,8 @@ class MaskedNetwork(nn.Module):
         rng: Draws the first weights.
 
     Attributes:
-        trust: How far the trunk counts for each variable, from 0 to 1, (V,).
+        trust: For each variable, how far the trunk counts, and how far all that was learned, from 0
+            to 1, (2, V).
         log_shares: The family's shares of the levels, (F,).
         reach: The least and the greatest points that training met where each number was known, and
             last in any row, (N + 1, 2, N). What was learned fades beyond them.
@@ -104,7 +105,7 @@ class MaskedNetwork(nn.Module):
         self.number_bias = zeros(numbers, SHAPE + COMPONENTS * SHIFTS)
         self.gate_bias = zeros(len(sizes), RATIOS)
         self.level_bias = zeros(levels)
-        self.register_buffer("trust", like.new_ones(variables))
+        self.register_buffer("trust", like.new_ones(2, variables))
         self.register_buffer("log_shares", like.new_zeros(levels))
         self.register_buffer("reach", like.new_zeros(numbers + 1, 2, numbers))
 
@@ -130,7 +131,7 @@ class MaskedNetwork(nn.Module):
             cells: Which of the n · N numbers to answer for.
             rng: With one, units drop out.
         """
-        first, last, _ = wanted.indices(len(self.trust))
+        first, last, _ = wanted.indices(self.trust.shape[1])
         state = self._trunk(features, rng)
         summary = self.summary(features.summary)
         count = features.mean.shape[1]
@@ -201,7 +202,7 @@ class MaskedNetwork(nn.Module):
         def picked(tensor: Tensor) -> Tensor:
             return tensor.flatten(0, 1).index_select(0, places)
 
-        head = self.number_head[wanted] * self.trust[wanted, None, None]
+        head = self.number_head[wanted] * self.trust[0, wanted, None, None]
         direct = picked((state @ head.flatten(0, 1).T).view(len(state), count, REFEREE + SHAPE))
         advice, direct = direct.split([REFEREE, SHAPE], 1)
         described = picked(features.numbers)
@@ -209,8 +210,9 @@ class MaskedNetwork(nn.Module):
         hidden = silu(hidden + advice + self.number_entry(described))
         outputs = hidden @ self.number_exit.T + self.number_bias.index_select(0, variables)
         familiarity = self._familiarity(features, rows, self.reach.index_select(0, variables))
-        outputs = outputs * familiarity
-        shape = outputs[:, :SHAPE] + direct * familiarity
+        trust = familiarity * self.trust[1, variables, None]
+        outputs = outputs * trust
+        shape = outputs[:, :SHAPE] + direct * trust
         shift, stretch, logits, offsets, widths = shape.split([1, 1, *[COMPONENTS] * 3], -1)
         gates = outputs[..., SHAPE:].unflatten(-1, (COMPONENTS, SHIFTS))
         borrowed = (gates * described[:, None, :SHIFTS]).sum(-1)
@@ -226,7 +228,7 @@ class MaskedNetwork(nn.Module):
 
     def _levels(self, features: Features, state: Tensor, summary: Tensor, wanted: slice) -> Tensor:
         variables = slice(self.numbers + wanted.start, self.numbers + wanted.stop)
-        trust = self.trust[variables]
+        trust, overall = self.trust[:, variables]
         listed = slice(self.starts[wanted.start], self.starts[wanted.stop])
         sizes = self.sizes[wanted]
         variable = torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes), device=state.device)
@@ -234,11 +236,13 @@ class MaskedNetwork(nn.Module):
         advice = (state @ head.flatten(0, 1).T).view(len(state), len(sizes), REFEREE)
         hidden = self.identity[variables] + summary[:, None]
         hidden = silu(hidden + advice + self.level_entry(features.levels))
-        gates = hidden @ self.level_exit.T + self.gate_bias[wanted] + hidden.new_tensor(FIRST_GATES)
+        gates = (hidden @ self.level_exit.T + self.gate_bias[wanted]) * overall[:, None]
+        gates = gates + hidden.new_tensor(FIRST_GATES)
         gated, refuted = features.ratios.split([RATIOS, 1], -1)
         borrowed = (gates.index_select(1, variable) * gated).sum(-1) + refuted[..., 0]
         direct = state @ self.level_head[listed].T * trust[variable]
-        return self.log_shares[listed] + self.level_bias[listed] + borrowed + direct
+        learned = (self.level_bias[listed] + direct) * overall[variable]
+        return self.log_shares[listed] + borrowed + learned
 
 
 def _reach(points: Array) -> Array:

@@ -40,7 +40,9 @@ TRUNK = (
 )
 LAST_SHARE = 0.35  # of the steps that helped, taken again on all tasks while the rate falls to 0
 MIN_GAIN = 0.01  # in the loss of a question, from which fine-tuning is kept
-TRUSTS = (0.0, 0.3, 0.55, 0.8, 1.0)
+# The network's `trust` is chosen along this path, from the experts alone to the whole network.
+TRUSTS = ((0.0, 0.0), (0.0, 0.5), (0.0, 1.0), (0.4, 1.0), (0.7, 1.0), (1.0, 1.0))
+EXPERTS_ODDS = 2.0  # the prior log odds of the experts alone: a small table teaches mostly noise
 MAX_LOGIT = 30.0
 MAX_LOSS = 30.0  # nats of one cell, beyond which a wild one teaches nothing
 OPEN = 200.0  # a coordinate that stands for no bound
@@ -129,7 +131,7 @@ def train_validated(
 def train_on_all(
     network: MaskedNetwork, everything: Episodes, outcome: Outcome, trainer: Trainer, name: str
 ) -> None:
-    """Finish with the held-out rows too. The trunk trains in full, and keeps its `trust`."""
+    """Finish with the held-out rows too. The network trains in full, and keeps its `trust`."""
     trust = network.trust.clone()
     network.trust.fill_(1)
     train(network, everything, None, int(LAST_SHARE * outcome.step), trainer, name)
@@ -230,12 +232,14 @@ def train(
 
 @torch.no_grad()
 def _best_trust(network: MaskedNetwork, variables: Variables, validation: Batch) -> Tensor:
-    """For each variable, the share of the trunk that held-out questions bear out, (V,)."""
+    """The network's `trust` (2, V) that held-out questions bear out: a posterior mean."""
     objective = Objective.of(variables, network.trust.device)
+    trusts = network.trust.new_tensor(TRUSTS)
     totals = []
-    for trust in TRUSTS:
-        network.trust.fill_(trust)
+    for trust in trusts:
+        network.trust[:] = trust[:, None]
         totals.append(objective.totals(network, validation))
     network.trust.fill_(1)
-    weights = (-torch.stack(totals)).nan_to_num(-math.inf).softmax(0)
-    return network.trust.new_tensor(TRUSTS) @ weights
+    log_posterior = (-torch.stack(totals)).nan_to_num(-math.inf)
+    log_posterior[0] += EXPERTS_ODDS
+    return trusts.T @ log_posterior.softmax(0)

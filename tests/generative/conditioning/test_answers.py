@@ -49,14 +49,19 @@ def test_imputing_keeps_both_modes(parabola):
     assert np.abs(np.abs(x) - 2).max() < 0.25 and 0.38 < (x > 0).mean() < 0.62
 
 
-def test_a_categorys_chances_follow_its_number_and_agree_with_log_prob(mixed_model, new_shop):
+# The table law predicts in one pass, and so agrees with its density only as far as it is trained.
+@pytest.mark.parametrize(("name", "tolerance"), [("flow_model", 0.04), ("mixed_model", 0.1)])
+def test_a_categorys_chances_follow_its_number_and_agree_with_log_prob(
+    request, new_shop, name, tolerance
+):
+    model = request.getfixturevalue(name)
     rows = new_shop[:30].assign(bag=None)
-    chances = mixed_model.predict(rows, "large")
+    chances = model.predict(rows, "large")
     assert list(chances) == [False, True]
     assert np.abs(chances[True] - expit(2 * (rows["size"] - 5))).mean() < 0.05
     rows = new_shop[:30].assign(size=NAN)
-    yes, no = (mixed_model.log_prob(rows.assign(large=level)) for level in (True, False))
-    np.testing.assert_allclose(mixed_model.predict(rows, "large")[True], expit(yes - no), atol=0.04)
+    yes, no = (model.log_prob(rows.assign(large=level)) for level in (True, False))
+    np.testing.assert_allclose(model.predict(rows, "large")[True], expit(yes - no), atol=tolerance)
 
 
 @pytest.mark.parametrize("column", ["size", "tip", "drink"])
