@@ -130,7 +130,7 @@ def test_paths_of_the_true_equation_solve_its_fokker_planck_equation(solution):
     filtered = run_filter(dynamics, Evidence(times, times[:, :0], nothing, nothing.nan_to_num()))
     wanted = (times == HORIZON)[..., None]
     drawn = deviations(dynamics, filtered, wanted, 10_000, generator(0))
-    assert total_variation(drawn + filtered.places[-1].expected, solution) < 0.05
+    assert total_variation((drawn + filtered.places[-1].expected).numpy(), solution) < 0.05
 
 
 def test_a_learned_forecast_is_near_that_solution_and_no_normal_is(model, solution):
