@@ -107,7 +107,7 @@ class TableTasks:
                     table[chunk.rows[:, None], codes.astype(np.int64)] = weights
                 else:
                     table[chunk.rows] = weighted.summary(
-                        _unwrapped(field.period, codes, weights), weights, level
+                        weighted.unwrapped(field.period, codes, weights), weights, level
                     )
         return tables
 
@@ -221,11 +221,3 @@ def _posterior(chain: Chain, column: int) -> tuple[Array, Array]:
         return np.tile(law.values, (n, 1)), chances / chances.sum(1, keepdims=True)
     codes = law.quantiles(np.tile(SCORES[::BETWEEN], (n, 1, 1)), low, high, BETWEEN)[:, 0]
     return np.where(low == high, low, codes), np.broadcast_to(WEIGHTS, codes.shape)
-
-
-def _unwrapped(period: float | None, codes: Array, weights: Array) -> Array:
-    """Codes (n, k) of a cycle, moved by whole periods to lie round their circular mean."""
-    if period is None:
-        return codes
-    turns = np.angle((weights * np.exp(2j * np.pi * codes / period)).sum(1)) / (2 * np.pi)
-    return codes - period * np.round(codes / period - turns[:, None])
