@@ -7,6 +7,7 @@ import numpy as np
 from metagen.generative.law import Array, Index, Mask
 
 PENALTIES = np.logspace(-6, 3, 28)  # of a ridge regression, for each row; 1e3 leaves no slope
+COMPACT = 0.8  # the share of coordinates in use under which it pays to leave the others out
 MIN_RESIDUAL = 1e-6  # of a coordinate's variance: columns that repeat each other keep a density
 
 
@@ -34,6 +35,12 @@ class Conditional(NamedTuple):
 
 def masked_inverse(covariance: Array, known: Mask) -> Array:
     """Invert `covariance` (n, d, d) or (d, d) on the `known` (n, d) coordinates. The rest is 0."""
+    used = np.flatnonzero(known.any(0))  # Early in a chain, most are known in no row.
+    if len(used) < COMPACT * known.shape[1]:
+        block = ..., used[:, None], used
+        inverse = np.zeros((*known.shape, known.shape[1]))
+        inverse[block] = masked_inverse(covariance[block], known[:, used])
+        return inverse
     both = known[:, :, None] & known[:, None, :]
     return np.linalg.inv(np.where(both, covariance, np.eye(known.shape[1]))) * both
 
