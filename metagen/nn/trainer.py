@@ -281,7 +281,8 @@ class Trainer:
         if self.size > 1:
             pooled = self._mean(torch.cat([gradient.flatten() for gradient in gradients]))
             parts = pooled.split([weight.numel() for weight in weights])
-            gradients = [part.view_as(weight) for part, weight in zip(parts, weights, strict=True)]
+            # Weights may differ in dtype, and pooling gave them all the widest.
+            gradients = [part.view_as(w).to(w) for part, w in zip(parts, weights, strict=True)]
         for weight, gradient in zip(weights, gradients, strict=True):
             weight.grad = gradient
         finite = bool(nn.utils.clip_grad_norm_(weights, stage.max_norm, foreach=True).isfinite())
