@@ -75,8 +75,10 @@ def imputation() -> Iterator[str]:
     for name, run in (recorded("imputation") | recorded("imputation_peers")).items():
         errors = [f"{error:+z.0%}".replace("-", "−") for error in run["errors"].values()]
         seconds = [duration(run["seconds"])] if "seconds" in run else []
-        rows.append([name, *errors, f"{run['coverage']:.0%}", *seconds])
-    yield table("Method | Intercept | x | c | var b₀ | var b₁ | var e | Coverage | A study", rows)
+        rows.append([name, run["studies"], *errors, f"{run['coverage']:.0%}", *seconds])
+    yield table(
+        "Method | Studies | Intercept | x | c | var b₀ | var b₁ | var e | Coverage | A study", rows
+    )
 
 
 def questions() -> Iterator[str]:
