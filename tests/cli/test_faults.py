@@ -46,7 +46,7 @@ def files():
         ("sample model -n 1 --seed -1", "seed must be"),
         ("score model worded.csv -o rest.csv", "row 2, column 'age': 'old' is not a number"),
         ("evaluate model narrow.csv --plot out.png", "no column"),
-        ("compare long.csv --task site --shots 900", "at most 25 shots"),
+        ("compare long.csv --task site --shots 900", "at most 29 shots"),
         (f"{FIT} --schema absent.json -o out", "absent.json"),
         ("sample model -n 1 --given size=3", "the columns are age, =pay"),
         ("sample model -n 1 --given age", "is not COLUMN=VALUE"),

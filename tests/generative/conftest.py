@@ -102,7 +102,7 @@ def mixed_model(mixed_prior, new_shop):
 @pytest.fixture(scope="session")
 def flow_prior(sales):
     """The same shops under a density law."""
-    prior = metagen.MetaPrior(steps=60, preset="flow", progress=False)
+    prior = metagen.MetaPrior(steps=200, preset="flow", progress=False)
     return prior.fit(sales, "shop", schema="auto")
 
 
