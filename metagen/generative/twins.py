@@ -8,6 +8,7 @@ import pandas as pd
 from metagen.datasets import Schema
 from metagen.generative.law import NO_TWIN, Array, Index, Mask, Rows
 
+MIN_FITTING = 0.8  # of the rows with an adapted row's label, or the labels are taken for chance
 MAX_TRIES = 8  # rows of one label or one time that are compared with an asked row
 MAX_REPEATS = 0.05  # where more of the adapted rows repeat, equal cells prove nothing
 MIN_VARIETY = 100  # times as many possible rows as the task has, for a match not to be chance
@@ -75,7 +76,13 @@ class Twins:
             return fits & shown
 
         own_keys = _keys(self.adapted.owners, own_labels[:, None])
-        self._pair(own_keys, _keys(self.asked.owners, labels[:, None]), agrees)
+        keys = _keys(self.asked.owners, labels[:, None])
+        # Two tables that are both numbered from 0 share their labels by accident.
+        self._pair(own_keys, keys, self._fits)
+        fitting = (self.found != NO_TWIN).sum()
+        self.found[:] = NO_TWIN
+        if fitting >= MIN_FITTING * np.isin(keys, own_keys).sum():
+            self._pair(own_keys, keys, agrees)
         if (self.found == NO_TWIN).any():
             own_keys, keys = self._cell_keys()
             self._pair(own_keys, keys, lambda rows, _: self._is_singular(rows, own_keys))

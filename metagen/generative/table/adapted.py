@@ -20,7 +20,7 @@ LEAVE_ONE_OUT = 64  # A longer task leaves a row out with the rest of its fold.
 FOLDS = 16
 ENTRIES = 2**20  # numbers in the largest arrays of a group of contexts, or of a chunk of rows
 DRAW_ENTRIES = 1500  # that the network needs for one draw, whatever the table
-CHANCE_COPY = 1e-3  # A repeated row is a copy if chance would give fewer such rows than this.
+CHANCE_COPY = 1e-2  # A repeated row is a copy if chance would give fewer such rows than this.
 WHOLE_TASK = -1  # in place of a fold that is left out
 
 
@@ -134,15 +134,19 @@ class Adapted:
 def task_covariates(
     variables: Variables, values: Array, owners: Index, count: int
 ) -> tuple[Array, Index]:
-    """The covariates (count, V) on which each task's rows agree, and how many rows know each."""
+    """The covariates (count, V) that most of each task's rows hold, and how many rows know each."""
     agreed = np.full((count, len(variables)), np.nan)
     counts = np.zeros(agreed.shape, np.int64)
     for v in np.flatnonzero(variables.is_covariate & ~variables.is_flag):
         known = np.flatnonzero(~np.isnan(values[:, v]))
-        agreed[owners[known], v] = values[known, v]
-        differing = known[values[known, v] != agreed[owners[known], v]]
-        agreed[owners[differing], v] = np.nan
         counts[:, v] = np.bincount(owners[known], minlength=count)
+        # A value that most rows hold is their median.
+        ranked = known[np.lexsort((values[known, v], owners[known]))]
+        tasks = np.flatnonzero(counts[:, v])
+        middles = np.cumsum(counts[tasks, v]) - counts[tasks, v] // 2 - 1
+        agreed[tasks, v] = values[ranked[middles], v]
+        votes = np.bincount(owners[known], values[known, v] == agreed[owners[known], v], count)
+        agreed[2 * votes <= counts[:, v], v] = np.nan
     return agreed, counts
 
 
@@ -165,7 +169,8 @@ def first_copies(variables: Variables, experts: Experts, values: Array, owners: 
     repeats = np.flatnonzero(firsts[kinds] != positions)
     if len(repeats):
         expected = (
-            _chance(variables, experts, values[repeats]) * np.bincount(owners)[owners[repeats]]
+            _chance(variables, experts, values[repeats])
+            * np.bincount(owners[firsts])[owners[repeats]]
         )
         copies = repeats[expected < CHANCE_COPY]
         positions[copies] = firsts[kinds[copies]]

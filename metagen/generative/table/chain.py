@@ -8,6 +8,7 @@ import numpy as np
 from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.answering import Answer, Answerer
 from metagen.generative.table.cells import LevelLaw, NumberLaw
+from metagen.generative.table.features.reading import OWN_GAPS
 from metagen.generative.table.limits import limits
 from metagen.generative.table.noise import Noise
 
@@ -41,6 +42,19 @@ class Chain:
         """This chain, with its unknown cells read as gaps in a user's rows."""
         is_cell = ~self.answerer.variables.is_flag
         return replace(self, gaps=np.isnan(self.values[:, 0, is_cell]).mean(1))
+
+    def gaps_for(self, column: int) -> Array:
+        """The `gaps` (n,) of a question about one column alone, which is then taken as hidden.
+
+        A row's other gaps are its own unless it lacks a column that the family always had.
+        """
+        variables = self.answerer.variables
+        is_own = variables.columns == column
+        unknown = np.isnan(self.values[:, 0])
+        has_flag = np.isin(variables.columns, variables.columns[variables.is_flag])
+        is_withheld = unknown & ~is_own & (variables.is_flag | ~has_flag)
+        shares = (unknown | is_own)[:, ~variables.is_flag].mean(1)
+        return np.where(is_withheld.any(1), shares, OWN_GAPS)
 
     def ask(self, v: int, rows: Index) -> Answer:
         """What the network says of the variable `v` in `rows`."""

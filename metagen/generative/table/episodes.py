@@ -10,7 +10,7 @@ from torch import Tensor
 
 from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.experts import Experts
-from metagen.generative.table.features.reading import Features, read
+from metagen.generative.table.features.reading import OWN_GAPS, Features, read
 from metagen.generative.table.support import PADDING, alike, padded, runs
 from metagen.generative.table.variables import Variables
 
@@ -159,7 +159,7 @@ def _masks(
     least = np.where(known & ~is_flag, luck, np.inf).min(1, keepdims=True)
     hidden = (luck < rate) | (luck == least)
     looks_empty = np.where(is_flag, points == 1, ~known) | hidden
-    gaps = looks_empty[:, ~is_flag].mean(1) * ~is_chain
+    gaps = np.where(kind > ONE_HIDDEN, looks_empty[:, ~is_flag].mean(1) * ~is_chain, OWN_GAPS)
     # Drawing fills the hidden cells in order, so those before some cell are shown again.
     is_target = hidden & known & ~is_flag
     turn = np.where(is_target, rng.random(points.shape), -1).argmax(1)

@@ -43,7 +43,7 @@ def cell_surprises(answerer: Answerer, values: Array, uniform: Array) -> Array:
             points = given.points[rows]
             points[..., v] = np.nan
             points[..., variables.is_flag & (variables.columns == variables.columns[v])] = 1
-            gaps = given.gaps[rows] + 1 / (~variables.is_flag).sum()
+            gaps = given.gaps_for(variables.columns[v])[rows]
             law = answerer.ask(rows, points, gaps, slice(v, v + 1)).law(v)
             p_values = law.p_value(values[rows, v, None], uniform[rows, v, None])
             surprises[0, rows, v] = -np.log(p_values[:, 0])

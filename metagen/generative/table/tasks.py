@@ -25,6 +25,7 @@ BETWEEN = 6  # Only every sixth is solved for.
 WEIGHTS = np.diff(ndtr(np.r_[-np.inf, (SCORES[1:] + SCORES[:-1]) / 2, np.inf]))
 SPLIT_DRAWS = 256  # from which a date of several variables is predicted
 INTEGRATION_DRAWS = 32  # of the empty cells that `log_prob` integrates out
+CHANCE_GAPS = 1e-3  # A column that is all empty is withheld if its usual gaps hardly explain that.
 TUNED = "tuned."  # the prefix of a batch's own weights in its file
 
 
@@ -88,13 +89,13 @@ class TableTasks:
             drawn = values[lacking[firsts]][task]
             values[lacking] = np.where(is_empty[lacking, None], drawn, values[lacking])
         if len(lacking := np.flatnonzero(np.isnan(values[:, 0]).any(1))):
-            fill(lacking, list(variables.order))
+            fill(lacking, [v for v in variables.order if not variables.is_flag[v]])
         codes = variables.codes(values.swapaxes(0, 1))
         return np.where(np.isnan(asked.codes), codes, asked.codes)
 
     def predict(self, asked: Asked, columns: Sequence[int], level: float) -> list[Array]:
         """The mean, median and interval of each number (n, 4), or each category's chances."""
-        values = self._values(asked)
+        values = self._values(asked, columns)
         extrapolation.warn_of_rows(self.adapted, values, np.ones(len(values), bool))
         fields = [self.schema.fields[j] for j in columns]
         tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
@@ -128,10 +129,10 @@ class TableTasks:
                 cells[:, rows] = outliers.cell_surprises(answerer, values[rows], uniform[rows])
                 advance(len(rows))
 
-        # A covariate that the task's other rows know is either theirs or wrong.
+        # A covariate that contradicts the task's other rows is wrong.
         given = variables.values(asked.codes)
         of_task = self.adapted.covariates(asked)
-        cells[:, np.isnan(given) | (given == of_task)] = np.nan
+        cells[:, np.isnan(given)] = np.nan
         cells[0, _differ(given, of_task)] = -2 * math.log(BREACH_CHANCE)
         breaches = -penalties(variables.constraints, asked.codes)[:, variables.columns]
         is_breach = (breaches > 0) & ~np.isnan(given) & ~variables.is_flag
@@ -182,10 +183,21 @@ class TableTasks:
         """The batch's own weights, if it has any."""
         return {}, self.adapted.network.state_dict(prefix=TUNED) if self.is_tuned else {}
 
-    def _values(self, asked: Asked) -> Array:
-        """The asked rows' values (n, V), with the covariates that other rows of their task know."""
+    def _values(self, asked: Asked, predicted: Sequence[int] = ()) -> Array:
+        """The asked rows' values (n, V), with the covariates that other rows of their task know.
+
+        A column that the caller has emptied in all rows is withheld, and its gaps tell nothing.
+        """
         variables = self.adapted.variables
         values = variables.values(variables.constraints.completed(asked.codes))
+        is_emptied = variables.is_flag & ~variables.is_covariate & (values == 1).all(0)
+        for flag in np.flatnonzero(is_emptied & ~np.isin(variables.columns, predicted)):
+            of_family = (
+                1 - self.seen[variables.of_column(variables.columns[flag])[0]] / self.seen[flag]
+            )
+            of_tasks = self.adapted.values[:, flag].sum() / (len(self.adapted.values) + 1)
+            if max(of_family, of_tasks) ** len(values) < CHANCE_GAPS:
+                values[:, flag] = np.nan
         if not variables.is_covariate.any():
             return values
         values = np.where(np.isnan(values), self.adapted.covariates(asked), values)
@@ -210,7 +222,7 @@ def _posterior(chain: Chain, column: int) -> tuple[Array, Array]:
         many.draw([v for v in variables.order if v in parts], Independent(np.random.default_rng(0)))
         return variables.codes(many.values)[..., column], np.full((n, SPLIT_DRAWS), 1 / SPLIT_DRAWS)
     (v,) = parts
-    law = chain.ask(v, np.arange(n)).law(v)
+    law = replace(chain, gaps=chain.gaps_for(column)).ask(v, np.arange(n)).law(v)
     # A value that is known by now is a covariate of the task, or the last term of a sum.
     known = chain.values[..., v]
     ends = limits(variables, v, chain.values, variables.bounds[:, None, None])

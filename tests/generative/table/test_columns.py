@@ -141,3 +141,21 @@ def test_an_awkward_table_gets_a_finite_answer_to_every_question(fitted, table):
     assert np.isfinite(models.log_prob(rows)).all()
     assert all(models.predict(rows, name).notna().all().all() for name in prior.columns)
     assert prior.sample_tasks(3).task.nunique() == 3
+
+
+def test_a_column_that_is_withheld_from_all_rows_tells_nothing(groups, fitted):
+    table = groups(
+        30,
+        30,
+        x=noise,
+        died=lambda rng, t, effect: rng.random(len(t)) < 0.25,
+        lab=lambda rng, t, effect: np.where(
+            t.died ^ (rng.random(len(t)) < 0.03), NAN, effect + t.x
+        ),
+    )
+    prior = fitted(table, 250)
+    rows = table[:60].drop(columns="task")
+    assert prior.predict(rows, "died")[True][rows.lab.isna()].mean() == pytest.approx(
+        0.92, abs=0.08
+    )
+    assert prior.predict(rows.assign(lab=NAN), "died")[True].mean() == pytest.approx(0.25, abs=0.08)

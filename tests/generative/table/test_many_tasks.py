@@ -149,3 +149,34 @@ def test_a_second_thread_changes_no_result(fitted, multilevel, monkeypatch):
     alone = fitted(multilevel[:200], 90).log_prob(multilevel[:4])
     monkeypatch.setattr("metagen.generative.table.pools.callers_threads", lambda: 2)
     np.testing.assert_array_equal(fitted(multilevel[:200], 90).log_prob(multilevel[:4]), alone)
+
+
+def test_a_mistyped_covariate_is_outvoted_and_an_absurd_one_is_odd(patient_prior, patients):
+    rows = patients[:5].assign(age=[83.0, 38.3, 38.3, NAN, 38.3], bp=124.0 + np.arange(5))
+    with pytest.warns(metagen.MetagenWarning, match="constant within a task"):
+        model = patient_prior.adapt(rows)
+    assert set(model.sample(9).age) == {38.3} and model.impute(rows).age[3] == 38.3
+    absurd = patients[:5].assign(age=190.0)
+    found = patient_prior.adapt(absurd).outliers(absurd)
+    assert found.p_value.max() < 0.01 and set(found.column) <= {"age", "bp"}
+
+
+def test_a_second_table_numbered_from_zero_holds_new_rows(groups, fitted):
+    table = groups(
+        60,
+        4,
+        drug=lambda rng, t, effect: rng.choice(["a", "b"], len(t)),
+        y=lambda rng, t, effect: rng.normal(2 * effect, 0.3),
+    )
+    models = fitted(table, 0).adapt(table[::4].reset_index(drop=True), task="task")
+    second = table[1::4]
+    found = models.predict(second.reset_index(drop=True), "y")
+    np.testing.assert_array_equal(found, models.predict(second.set_axis(second.index + 999), "y"))
+
+
+def test_rounded_rows_that_are_repeated_count_once(fitted, multilevel):
+    table = multilevel.round(2)
+    prior = fitted(table, 0)
+    few = table[:4].drop(columns="task")
+    once, repeated = (prior.adapt(pd.concat([few] * k)) for k in (1, 5))
+    pd.testing.assert_frame_equal(once.predict(few, "y"), repeated.predict(few, "y"))

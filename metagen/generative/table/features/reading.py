@@ -17,6 +17,7 @@ from metagen.generative.table.gaussian import Conditional
 from metagen.generative.table.kernel import HEADS, Neighbours
 from metagen.generative.table.variables import Variables
 
+OWN_GAPS = -0.4  # in place of a share of gaps: each flag is true, and so tells all that it can
 SUMMARY = 4 + 2 * HEADS  # features of a whole row
 
 
@@ -82,8 +83,8 @@ def read(
         contexts: Of the rows' tasks.
         which: Each row's context, (n,).
         points: (n, r, V).
-        gaps: The share of each row's cells that were given empty, or 0 if its gaps are no
-            evidence, (n,).
+        gaps: The share of each row's cells that were given empty, for any reason; `OWN_GAPS` if
+            it lacks only the wanted cell and those that it never had; or 0 in a chain, (n,).
         wanted: The variables to describe.
     """
     count = experts.numbers
