@@ -2,12 +2,13 @@
 
 import re
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
 from experiments.common import harness
 from experiments.report import __main__ as report
-from experiments.report import text
+from experiments.report import tables, text
 
 
 def page(name):
@@ -42,9 +43,11 @@ def test_a_new_run_rewrites_its_table_and_reports_its_phrases(tmp_path, monkeypa
     run.write_text(re.sub(r'("adapt to 20": )[^,]*', r"\g<1>7777", run.read_text()))
     monkeypatch.setattr(harness, "RESULTS", run.parent)
     monkeypatch.setattr(report, "ROOT", tmp_path)
+    readme = SimpleNamespace(PAGE="README.md", QUOTES=[lambda: ["adapts in 7,800 s"]])
+    monkeypatch.setattr(report, "MODULES", (tables, readme))
     report.main()
     assert "| Adapt to 20 | 7,800 s | 13 ms |" in page("docs/benchmarks.md")
-    assert re.match("README.md must say:\n.*20 rows in 7,800 s.*\n$", capsys.readouterr().out)
+    assert capsys.readouterr().out == "README.md must say:\nadapts in 7,800 s\n"
 
 
 def test_a_figure_is_not_found_inside_another():
