@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 from metagen.datasets import registry
 
@@ -23,8 +24,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr("metagen.generative.table.training.STEPS", 20)
     blocks, names = re.findall(r"^```python\n(.*?)^```", PAGES[page], re.M | re.S), {}
     assert blocks
-    for number, block in enumerate(blocks, start=1):
-        exec(compile(block, f"{page.name}, example {number}", "exec"), names)
+    with torch.random.fork_rng(enabled="torch.manual_seed" in PAGES[page]):
+        for number, block in enumerate(blocks, start=1):
+            exec(compile(block, f"{page.name}, example {number}", "exec"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,25 +1,36 @@
 """The README's headline figures."""
 
 from collections.abc import Iterator
+from statistics import mean, median
 
-from experiments.report.solvers import OPTIONS, over_direct
+from experiments.common.records import UNSEEN
+from experiments.report.records import KINDS, RIVALS
+from experiments.report.solvers import FAMILY_GOAL, OPTIONS, over_direct
+from experiments.report.tables import error_ratio
 from experiments.report.text import duration, recorded, rounded, span
 
 
 def tables() -> Iterator[str]:
-    runs = recorded("questions").values()
-
-    def lead(question: str) -> str:
-        errors = [[x["error"] for x in run[question].values()] for run in runs]
-        return " and ".join(f"{1 - ours / min(peers):.0%}" for ours, *peers in errors)
-
-    yield f"imputes with {lead('impute')} less error"
-    yield f"have {lead('predict')} less error"
-    yield "hold {:.0%} and {:.0%}".format(*(run["predict"]["metagen"]["coverage"] for run in runs))
-    seconds = recorded("table_speed")["long tasks"]["seconds"]
-    yield "fits in {}, adapts to 20 rows in {}, and imputes 1,000 rows in {}".format(
-        *(duration(seconds[job]) for job in ("fit", "adapt to 20", "impute 1,000"))
+    peers = recorded("unseen_peers")
+    ratios = [
+        error_ratio(run["predict"]["errors"], peers[name]["LightGBM"]["errors"])
+        for name, run in recorded("unseen").items()
+    ]
+    yield "{:.2f}, {:.2f}, {:.2f} and {:.2f} of LightGBM's error".format(*sorted(ratios))
+    seconds = recorded("table_speed")["short tasks"]["seconds"]
+    yield "it fits in {}, adapts to all in {}, and imputes a quarter of the cells in {}".format(
+        *(duration(seconds[job]) for job in ("fit", "adapt", "impute, 1 draw"))
     )
+
+
+def records() -> Iterator[str]:
+    ours = recorded("records")
+    peers = recorded("records_peers")
+    shares = (
+        mean(ours[n]["default"][k] / min(peers[n][r][k] for r in RIVALS) for n in UNSEEN)
+        for k in KINDS
+    )
+    yield "forecasts have {:.2f} and filled gaps {:.2f} of the error".format(*shares)
 
 
 def equations() -> Iterator[str]:
@@ -28,9 +39,12 @@ def equations() -> Iterator[str]:
     runs = recorded("option_speed")
     yield f"take {span(x['ratio'] for name in OPTIONS for x in runs[name].values())} times as long"
     yield f"{rounded(over_direct(recorded('path_bank')['bank, 4000 paths']))} times faster"
-    runs = recorded("ngo_speed")["semi-linear"]
-    yield f"{span(x['speed-up'] for name, x in runs.items() if ', 2-d' not in name)} times faster"
+    family = recorded("ngo_speed")["manufactured"]
+    accurate = sum(abs(x["error"]) <= FAMILY_GOAL for x in family["NGO"])
+    seconds = median(x["seconds"] for x in family["NGO"])
+    yield f"Of {len(family['NGO'])} random ones in 10 to 30 dimensions, it solves {accurate}"
+    yield f"in a median of {duration(seconds)}"
 
 
 PAGE = "README.md"
-QUOTES = (tables, equations)
+QUOTES = (tables, records, equations)

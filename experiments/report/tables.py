@@ -115,6 +115,7 @@ def questions() -> Iterator[str]:
                 or "None",
             ]
             for name, run in runs.items()
+            if "spreads" in run
         ),
     )
 
