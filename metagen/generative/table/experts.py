@@ -96,7 +96,8 @@ class Experts:
         varying = blocks[0].places[blocks[0].covariates :]
         compared = ~(variables.is_covariate | variables.is_flag)[count:] & (variables.sizes > 1)
         blank = Kernel(varying[varying < count], np.empty(0), np.empty(0, int), np.empty((2, 0)))
-        trees = Trees.fit(variables, rng.permutation(points))
+        order = rng.permutation(len(points))
+        trees = Trees.fit(variables, points[order], owners[order])
         experts = cls(count, indicators, tuple(blocks), shares, blank, trees)
         kernel = experts._fitted_kernel(rows, support != PADDING, np.flatnonzero(compared), rng)
         return replace(experts, kernel=kernel)

@@ -5,10 +5,11 @@ exactly. A row goes down the tree as far as its known cells take it.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from metagen.generative.law import Array, Index
+from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.variables import Variables
 
 MAX_LEVELS = 32  # of a variable that gets a tree, and that a tree can ask about
@@ -17,6 +18,8 @@ MAX_CELLS = 500_000  # rows times questions that one tree is grown on
 MIN_LEAF = 10  # rows
 MIN_GAIN = 30.0  # bits that a split must save. Noise saves about 10 at the best of many places.
 PARENT_ROWS = 0.5  # that a node's shares borrow from its parent's, so that none is zero
+SURE = 0.9  # a level's chance in a leaf
+MAX_WRONG = 0.03  # of the other tasks' rows in such leaves, beyond twice what the leaves expect
 LEAF = -1
 
 
@@ -40,11 +43,13 @@ class Trees:
     log_ratios: Array
 
     @classmethod
-    def fit(cls, variables: Variables, points: Array) -> "Trees":
-        """Grow the trees on `points` (n, V), which are in random order."""
+    def fit(cls, variables: Variables, points: Array, owners: Index) -> "Trees":
+        """Grow the trees on `points` (n, V), which are in random order, of tasks `owners`."""
         count = len(variables.numbers)
         questions = _questions(variables)
         points = points[: MAX_CELLS // max(len(questions), 1)]
+        owners = owners[: len(points)]
+        in_half = (owners if owners.any() else np.arange(len(owners))) % 2 == 0
         answers = _answers(count, questions, points)
         nodes = [_Node(np.ones(1), np.ones(1)) for _ in variables.levels]
         for k, level in enumerate(variables.levels):
@@ -53,7 +58,9 @@ class Trees:
             is_wanted = 1 < level.trained <= MAX_LEVELS and not variables.is_covariate[level.index]
             if is_wanted and others.any() and rows.any():
                 targets = points[rows, level.index].astype(np.int64)
-                _grow(nodes, k, questions[others], answers[rows][:, others], targets, level.trained)
+                x = answers[rows][:, others]
+                if _carries_over(x, targets, in_half[rows]):
+                    _grow(nodes, k, questions[others], x, targets, level.trained)
         log_ratios = np.zeros((len(nodes), MAX_LEVELS))
         for node, row in zip(nodes, log_ratios, strict=True):
             row[: len(node.shares)] = np.log(node.shares / node.root_shares)
@@ -112,19 +119,38 @@ def _answers(numbers: int, questions: Index, points: Array) -> Array:
     return np.where(questions[:, 0] < numbers, np.nan_to_num(x), x == questions[:, 1])
 
 
-def _grow(
-    nodes: list[_Node], root: int, questions: Index, answers: Array, targets: Index, size: int
-) -> None:
-    """Replace the node `root` by a tree that predicts `targets`, and append its other nodes."""
+def _classifier(answers: Array, targets: Index) -> Any:
     from sklearn.tree import DecisionTreeClassifier  # Slow to import, and only fitting needs it.
 
-    classifier = DecisionTreeClassifier(
+    return DecisionTreeClassifier(
         criterion="entropy",
         min_samples_leaf=MIN_LEAF,
         max_leaf_nodes=MAX_LEAVES,
         min_impurity_decrease=MIN_GAIN / len(targets),
         random_state=0,
     ).fit(answers, targets)
+
+
+def _carries_over(answers: Array, targets: Index, in_half: Mask) -> bool:
+    """Whether a tree of half the tasks is right about the others, where it is sure.
+
+    A tree can also learn which task a row is from, and is then sure and wrong about a new one.
+    """
+    if in_half.all() or not in_half.any():
+        return True
+    classifier = _classifier(answers[in_half], targets[in_half])
+    chances = classifier.predict_proba(answers[~in_half])
+    is_sure = chances.max(1) > SURE
+    is_wrong = classifier.classes_[chances.argmax(1)] != targets[~in_half]
+    expected = (1 - chances.max(1))[is_sure].sum()
+    return is_wrong[is_sure].sum() <= 2 * expected + MAX_WRONG * is_sure.sum()
+
+
+def _grow(
+    nodes: list[_Node], root: int, questions: Index, answers: Array, targets: Index, size: int
+) -> None:
+    """Replace the node `root` by a tree that predicts `targets`, and append its other nodes."""
+    classifier = _classifier(answers, targets)
     tree = classifier.tree_
     counts = np.zeros((tree.node_count, size))
     counts[:, classifier.classes_] = tree.value[:, 0] * tree.n_node_samples[:, None]

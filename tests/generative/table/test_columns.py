@@ -159,3 +159,16 @@ def test_a_column_that_is_withheld_from_all_rows_tells_nothing(groups, fitted):
         0.92, abs=0.08
     )
     assert prior.predict(rows.assign(lab=NAN), "died")[True].mean() == pytest.approx(0.25, abs=0.08)
+
+
+def test_a_tree_that_only_knows_the_training_tasks_is_not_believed(groups, fitted):
+    """Each task has its own place and nearly one colour, but the place tells no new colour."""
+    table = groups(
+        24,
+        40,
+        place=lambda rng, t, effect: rng.normal(effect, 0.003),
+        red=lambda rng, t, effect: (effect > 0) ^ (rng.random(len(t)) < 0.02),
+    )
+    prior = fitted(table, 0)
+    chances = prior.predict(pd.DataFrame({"place": np.linspace(-2, 2, 50)}), "red")[True]
+    assert chances.between(0.15, 0.85).all()
