@@ -39,7 +39,9 @@ def step_error(run: Run, sampler: Sampler) -> StepError:
     slow_bound = slow_size + slow_stderr
     if sampler.extrapolated:
         # Euler's own error can cancel the slow one in the change, but it is gone from the gap.
-        slow_bound = slow_bound.maximum(run.gap.detach().abs() / (ratio - 1))
+        gap = run.gap.detach().abs()
+        is_clear = gap > chance_level(len(gap)) * run.gap_stderr
+        slow_bound = slow_bound.maximum(is_clear * gap / (ratio - 1))
     slow = slow_bound > size
     bound = slow_bound.where(slow, size) + sampler.unseen_error(run)
     return StepError(slow_size.where(slow, size), slow_stderr.where(slow, stderr), bound)
