@@ -4,17 +4,22 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 
 from metagen.datasets import Field, Schema
-from metagen.generative.law import Array, Index, Rows
+from metagen.generative.law import Array, Index, Mask, Rows
 from metagen.generative.marginal import Marginal, find_heaps
 from metagen.generative.records.timeline import at, before, places_in_runs, starts
 
 MAX_INDICATORS = 12  # a category is read through its commonest levels alone
 MAX_COORDINATE = 4.0  # a covariate beyond this many standard deviations moves a task no further
 MIN_CLOCK_STEPS = 10  # pairs of rows that must agree before a column is taken to follow time
+CLOCK_STEPS = 1.1  # A rounded clock stays within one step, and its rate's error adds a little.
+CLOCK_PRECISION = 1e-6  # of the largest reading, for a clock that is not rounded
+READING_STEPS = 0.99  # A reading that is a whole step from its task's clock is wrong,
+READING_PRECISION = 1e-5  # and so is one without steps that is off by this share.
+STRAY = 2.0  # times as far from its task's median, a reading does not set the task's clock
+MIN_MASS = 1e-12  # the normal mass under which a cell's mean cannot be computed
 
 
 class Readings(NamedTuple):
@@ -82,7 +87,8 @@ class Columns:
                 numbers.append(_stepwise_marginal(j, field, x, owners))
             if j in rates and not field.categorical:
                 offsets = (x - rates[j] * (times[known] - origin))[starts(owners)]
-                if len(np.unique(offsets)) > 1:
+                noise = CLOCK_PRECISION * np.abs(x).max() if rates[j] else 0.0
+                if np.ptp(offsets) > noise:
                     scales.append(Marginal.fit(j, offsets, np.zeros(len(offsets), int), None, None))
         parts = (rates, rates.values(), scales, numbers, categories, indicated)
         return cls(time, origin, *map(tuple, parts))  # type: ignore[arg-type]
@@ -115,16 +121,36 @@ class Columns:
         """How far each fixed column has grown from the origin to the times of rows, (n, fixed)."""
         return (codes[..., [self.time]] - self.origin) * np.array(self.rates)
 
-    def offsets(self, rows: Rows, count: int) -> Array:
-        """Each task's fixed columns at the origin, (count, fixed), with NaN where no row tells."""
-        tasks = pd.DataFrame(rows.codes[:, self.fixed] - self.elapsed(rows.codes))
-        groups = tasks.groupby(rows.owners)
-        offsets = groups.first()
+    def offsets(self, schema: Schema, rows: Rows, count: int, asked: Mask | None = None) -> Array:
+        """Each task's fixed columns at the origin, (count, fixed), with NaN where no row tells.
+
+        Where a task's rows disagree, their median decides, so that one slip does not. The rows
+        marked `asked` (n,) have a say in it only where no other row tells.
+        """
+        readings = rows.codes[:, self.fixed]
+        own = readings - self.elapsed(rows.codes)
+        medians = _medians(own, rows.owners, count)
+        if asked is not None:
+            adapted = _medians(own[~asked], rows.owners[~asked], count)
+            medians = np.where(np.isnan(adapted), medians, adapted)
+        sizes = _of_each(np.fmax, np.abs(readings), rows.owners, count)
+        reach = STRAY * self._slack(schema, sizes)[rows.owners]
+        own[np.abs(own - medians[rows.owners]) > reach] = np.nan
         # A rounded clock lags and leads by turns. The middle of its range rounds to every reading.
-        clocks = [k for k, rate in enumerate(self.rates) if rate]
-        if clocks:
-            offsets[clocks] = ((groups.min() + groups.max()) / 2)[clocks]
-        return offsets.reindex(range(count)).to_numpy(float, copy=True)
+        least, most = (_of_each(end, own, rows.owners, count) for end in (np.fmin, np.fmax))
+        return (least + most) / 2
+
+    def contradictions(self, schema: Schema, codes: Array, offsets: Array, span: float) -> Mask:
+        """Mark the cells of rows (n, columns) that their tasks' `offsets` (n, fixed) rule out.
+
+        A clock near zero is no more exact than elsewhere in the `span` of the family's times.
+        """
+        readings = codes[:, self.fixed]
+        sizes = np.maximum(np.abs(readings), span * np.abs(self.rates))
+        errors = np.abs(readings - offsets - self.elapsed(codes))
+        wrong = np.zeros(codes.shape, bool)
+        wrong[:, self.fixed] = errors > self._slack(schema, sizes)
+        return wrong
 
     def with_fixed(self, schema: Schema, codes: Array, offsets: Array) -> Array:
         """Rows (..., columns), with their empty fixed cells as `offsets` (..., fixed) make them."""
@@ -169,6 +195,12 @@ class Columns:
             values[..., k], blur[..., k] = middles(marginal, x)
         return Readings(values, blur)
 
+    def _slack(self, schema: Schema, sizes: Array) -> Array:
+        """How far readings of these `sizes` (n, fixed) may be off. A covariate must be exact."""
+        steps = np.array([schema.fields[j].step or 0 for j in self.fixed])
+        is_clock = np.array(self.rates) != 0
+        return is_clock * np.maximum(READING_STEPS * steps, READING_PRECISION * sizes)
+
 
 def unwrapped(x: Array, period: float) -> Array:
     """Angles (records, length) moved by whole turns, so that each step is the shorter way round."""
@@ -184,14 +216,33 @@ def middles(marginal: Marginal, x: Array) -> tuple[Array, Array]:
     width = end - start
     if width.max(initial=0) > 1:
         # So wide a cell comes from normal scores, whose mass lies towards zero.
-        mass = np.maximum(ndtr(end) - ndtr(start), 1e-12)
+        mass = np.maximum(ndtr(end) - ndtr(start), MIN_MASS)
         mean = (np.exp(-(start**2) / 2) - np.exp(-(end**2) / 2)) / np.sqrt(2 * np.pi) / mass
-        middle = np.where((width > 1) & (mass > 1e-12), mean, middle)
+        middle = np.where((width > 1) & (mass > MIN_MASS), mean, middle)
     values = np.full(x.shape, np.nan)
     blur = np.zeros(x.shape)
     values[known] = middle
     blur[known] = np.minimum(width, 2) ** 2 / 12
     return values, blur
+
+
+def _medians(values: Array, owners: Index, count: int) -> Array:
+    """Each owner's lower median of its known `values` (n, k), as (count, k), or NaN."""
+    medians = np.full((count, values.shape[1]), np.nan)
+    for k, x in enumerate(values.T):
+        known = ~np.isnan(x)
+        ranked = x[known][np.lexsort((x[known], owners[known]))]
+        sizes = np.bincount(owners[known], minlength=count)
+        places = sizes.cumsum() - sizes + (sizes - 1) // 2
+        medians[sizes > 0, k] = ranked[places[sizes > 0]]
+    return medians
+
+
+def _of_each(extreme: np.ufunc, values: Array, owners: Index, count: int) -> Array:
+    """Each owner's `np.fmin` or `np.fmax` of `values` (n, k), as (count, k), or NaN."""
+    result = np.full((count, values.shape[1]), np.nan)
+    extreme.at(result, owners, values)
+    return result
 
 
 def _stepwise_marginal(index: int, field: Field, x: Array, owners: Index) -> Marginal:
@@ -219,6 +270,5 @@ def _clock_rate(x: Array, times: Array, owners: Index, step: float | None) -> fl
     offsets = x - rate * (times - times.min())
     firsts = np.flatnonzero(first)
     ranges = np.maximum.reduceat(offsets, firsts) - np.minimum.reduceat(offsets, firsts)
-    # A rounded reading stays within one step, and the rate's own error adds a little.
-    slack = 1.1 * step if step else 1e-6 * np.abs(x).max()
+    slack = CLOCK_STEPS * step if step else CLOCK_PRECISION * np.abs(x).max()
     return rate if ranges.max() <= slack and np.abs(rises).max() > 2 * slack else 0.0

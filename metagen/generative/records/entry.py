@@ -101,7 +101,7 @@ def first_rows(schema: Schema, columns: Columns, rows: Rows) -> Array:
     order = np.lexsort((rows.codes[:, columns.time], rows.owners))
     firsts = order[starts(rows.owners[order])]
     codes = rows.codes[firsts]
-    offsets = columns.offsets(rows, int(rows.owners.max()) + 1)[rows.owners[firsts]]
+    offsets = columns.offsets(schema, rows, int(rows.owners.max()) + 1)[rows.owners[firsts]]
     return columns.with_fixed(schema, codes, offsets)
 
 

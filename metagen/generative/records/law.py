@@ -91,7 +91,8 @@ class RecordLaw:
         codes[:, columns.time] = times
         rows = Rows(codes.copy(), owners)
         noise = generator(seed, 0)
-        for panel in self.model.panels(self.schema, rows, columns.offsets(rows, count), 1):
+        offsets = columns.offsets(self.schema, rows, count)
+        for panel in self.model.panels(self.schema, rows, offsets, 1):
             drawn = panel.draw(panel.marked(np.ones(len(rows), bool)), 1, noise, levels="shared")
             codes[drawn.rows] = drawn.codes[:, 0]
 

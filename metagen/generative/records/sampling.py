@@ -10,7 +10,7 @@ from metagen.datasets import Schema
 from metagen.errors import InputError
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Rows
 from metagen.generative.records.model import Drawn, RecordModel
-from metagen.generative.records.worlds import Worlds, joined
+from metagen.generative.records.worlds import Worlds, joined, of_tasks
 
 SAMPLED_TIMES = 16  # among which the time of a lone row is drawn
 MAX_ROUND = 2048  # candidates for each task and time, in one round of sampling
@@ -44,10 +44,15 @@ class RowSampler:
         waiting = np.arange(len(owners))
         tried = 0
         while len(waiting):
-            tasks, which, needs = np.unique(owners[waiting], False, True, True)
+            tasks, which, needs = np.unique(
+                owners[waiting], return_inverse=True, return_counts=True
+            )
             accepted = (len(owners) - len(waiting) + 1) / (tried + 1)
             if accepted < MIN_ACCEPTED and tried > MIN_TRIED:
-                raise InputError("hardly any row meets the conditions of given=: widen them")
+                raise InputError(
+                    "hardly any row meets the conditions of given=: widen them, and see that they "
+                    "agree with the task's covariates"
+                )
             draws = int(min(math.ceil(needs.max() / accepted), MAX_ROUND))
             candidates = self._candidates(tasks, templates, draws, rng)
             cells = candidates[:, :, None]
@@ -63,20 +68,27 @@ class RowSampler:
     def _templates(self, given: Boxes) -> Array:
         """Rows (times, columns) that hold a time, and each value that all the boxes name."""
         time = self.model.columns.time
-        knots = self.model.timeline.knots
         low = given.low.min(0)
         high = given.high.max(0)
-        first = np.clip(knots[0], low[time], high[time])
-        last = np.clip(knots[-1], low[time], high[time])
-        places = np.arange(len(knots))
-        start, end = np.interp([first, last], knots, places)
-        times: Array = np.interp(np.linspace(start, end, SAMPLED_TIMES), places, knots)
-        if step := self.schema.fields[time].step:
-            times = np.round(times / step) * step
-        times = np.unique(times.clip(first, last))
+        if (given.low[:, time] == given.high[:, time]).all():
+            times = np.unique(given.low[:, time])
+        else:
+            times = self._times_between(low[time], high[time])
         templates = np.tile(np.where(low == high, low, np.nan), (len(times), 1))
         templates[:, time] = times
         return templates
+
+    def _times_between(self, low: float, high: float) -> Array:
+        """Times that are spread like the family's, or the end that is nearest to those."""
+        knots = self.model.timeline.knots
+        first = np.clip(knots[0], low, high)
+        last = np.clip(knots[-1], low, high)
+        places = np.arange(len(knots))
+        start, end = np.interp([first, last], knots, places)
+        times: Array = np.interp(np.linspace(start, end, SAMPLED_TIMES), places, knots)
+        if step := self.schema.fields[self.model.columns.time].step:
+            times = np.round(times / step) * step
+        return np.unique(times.clip(first, last))
 
     def _candidates(
         self, tasks: Index, templates: Array, draws: int, rng: np.random.Generator
@@ -84,8 +96,14 @@ class RowSampler:
         """Independent rows (tasks, draws, columns), each filled in from one of the `templates`."""
         count = len(tasks) * len(templates)
         codes = np.tile(templates, (len(tasks), 1))
-        asked = Asked(codes, tasks.repeat(len(templates)), np.full(count, NO_TWIN))
+        owners = tasks.repeat(len(templates))
         pinned = (~np.isnan(codes)).sum(1) > 1
+        # A fixed cell that the task rules out takes the task's value, and its rows are rejected.
+        columns = self.model.columns
+        offsets = of_tasks(self.schema, columns, self.adapted, owners)
+        span = self.model.timeline.span
+        codes[columns.contradictions(self.schema, codes, offsets, span)] = np.nan
+        asked = Asked(codes, owners, np.full(count, NO_TWIN))
         worlds = joined(self.adapted, asked, np.arange(count) % len(templates) * pinned)
         chosen = rng.integers(len(templates), size=(len(tasks), draws))
         candidates = np.empty((len(tasks), draws, codes.shape[1]))

@@ -12,7 +12,7 @@ import torch
 from scipy.special import log_ndtr
 
 from metagen.datasets import Schema
-from metagen.generative.law import NO_TWIN, Array, Asked, Index, Mask, Rows
+from metagen.generative.law import Array, Asked, Index, Mask, Rows
 from metagen.generative.records.columns import middles
 from metagen.generative.records.levels import History, history
 from metagen.generative.records.model import Panel, RecordModel
@@ -51,7 +51,7 @@ def hidden_rows(
     blank[:, columns.changing] = np.nan
     worlds = joined(adapted, Asked(blank, asked.owners[firsts], asked.twins[firsts]), turns[firsts])
     places = worlds.places[slot.ravel()]
-    offsets = columns.offsets(worlds.rows, worlds.number)
+    offsets = worlds.offsets(schema, columns, adapted)
     for panel in model.panels(schema, worlds.rows, offsets, 1):
         where = panel.marked(worlds.asked)
         slots = np.full(len(worlds.rows), NO_ROW)
@@ -111,19 +111,6 @@ def surprises(hidden: Hidden, ignored: list[int], rng: np.random.Generator) -> A
         p_values = (chances * (chances < own[:, None])).sum(1) + own * (1 - rng.random(len(own)))
         result[:, j] = np.where(np.isnan(hidden.codes[:, j]), np.nan, -np.log(p_values))
     return result
-
-
-def of_their_tasks(model: RecordModel, adapted: Rows, asked: Asked) -> Array:
-    """The offsets (n, fixed) that each asked row's task is known to have, or NaN."""
-    count = max(adapted.owners.max(initial=0), asked.owners.max(initial=0)) + 1
-    return model.columns.offsets(adapted, int(count))[asked.owners]
-
-
-def by_covariates(model: RecordModel, asked: Asked, offsets: Array) -> Index:
-    """Turns (n,) that part the rows which bring different values for a task's empty `offsets`."""
-    own = asked.codes[:, model.columns.fixed] - model.columns.elapsed(asked.codes)
-    brought = np.where(np.isnan(offsets) & ~np.isnan(own), own, np.inf)
-    return np.unique(np.c_[brought, asked.twins == NO_TWIN], axis=0, return_inverse=True)[1].ravel()
 
 
 class _Numbers(NamedTuple):

@@ -18,13 +18,16 @@ from metagen.generative.records import scoring
 from metagen.generative.records.entry import Entry, first_rows
 from metagen.generative.records.model import Drawn, Levels, RecordModel
 from metagen.generative.records.sampling import RowSampler
-from metagen.generative.records.worlds import Worlds, apart, joined
+from metagen.generative.records.worlds import Worlds, apart, by_covariates, joined, of_tasks, parted
 from metagen.generative.table.outliers import p_values, row_surprises
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import generator
 
 EVEN_DRAWS = 128  # paths behind a prediction
 TYPICAL_DRAWS = 64  # and behind a median
+WIDE_LEVEL = 0.99  # A wider interval reaches beyond the outermost of `EVEN_DRAWS` paths,
+TAIL_DRAWS = 4  # so it takes enough to put as many on either side,
+MAX_EVEN_DRAWS = 4096  # up to this number.
 QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
 
 
@@ -64,7 +67,9 @@ class RecordTasks:
         filled = np.empty((draws or 1, *distinct.codes.shape))
         worlds = joined(self._dated, distinct)
         noise = None if draws is None else seed
-        for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, noise):
+        # A task's fixed cell is left out only if all of the answer is for the row that told it.
+        left_out = np.bincount(worlds.rows.owners[worlds.places])[:, None] == 1
+        for rows, codes, _ in self._drawn(worlds, draws or TYPICAL_DRAWS, noise, left_out):
             filled[:, order[rows]] = codes.swapaxes(0, 1) if draws else self._typical(codes)
         filled = filled[:, copies.ravel()]
         return np.where(np.isnan(asked.codes), filled, asked.codes)
@@ -76,15 +81,19 @@ class RecordTasks:
             raise InputError(f"{self.schema.time!r} is the time, which answers are given for")
         asked = self._completed(asked)
         alone = (asked.twins != NO_TWIN) | ((~np.isnan(asked.codes)).sum(1) > 1)
-        worlds = joined(self._dated, asked, apart(self._dated, asked, parts.time, alone))
+        turns = apart(self._dated, asked, parts.time, alone)
+        groups = by_covariates(parts, asked, self._offsets(asked.owners))
+        worlds = joined(self._dated, asked, parted(turns, groups))
         fields = [self.schema.fields[j] for j in columns]
         tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
         levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
-        guessing = bool(set(columns) & set(parts.fixed))
-        for rows, codes, chances in self._drawn(worlds, EVEN_DRAWS, None, levels, guessing):
+        targets = np.isin(parts.fixed, columns)
+        draws = _even_draws(level)
+        drawn = self._drawn(worlds, draws, None, targets, levels, guessing=bool(targets.any()))
+        for rows, codes, chances in drawn:
             for j, field, table in zip(columns, fields, tables, strict=True):
                 if not field.categorical:
-                    weights = np.broadcast_to(1 / EVEN_DRAWS, codes.shape[:2])
+                    weights = np.broadcast_to(1 / draws, codes.shape[:2])
                     values = weighted.unwrapped(field.period, codes[..., j], 1.0)
                     table[rows] = weighted.summary(values, weights, level)
                 elif j in chances and not field.monotone:
@@ -101,9 +110,11 @@ class RecordTasks:
     def surprises(self, asked: Asked, seed: int) -> tuple[Array, Index]:
         """Each row's surprise before calibration, and its oddest column."""
         constraints = Constraints(self.schema)
-        offsets = scoring.of_their_tasks(self.model, self._dated, asked)
-        turns = apart(self._dated, asked, self.model.columns.time, asked.twins != NO_TWIN)
-        turns += (turns.max(initial=0) + 1) * scoring.by_covariates(self.model, asked, offsets)
+        columns = self.model.columns
+        offsets = self._offsets(asked.owners)
+        is_new = asked.twins == NO_TWIN
+        turns = apart(self._dated, asked, columns.time, ~is_new)
+        turns = parted(by_covariates(columns, asked, offsets), is_new, turns)
         rng = np.random.default_rng(seed)
         cells = np.full((2, *asked.codes.shape), np.nan)
         for hidden in scoring.hidden_rows(self.model, self.schema, self._dated, asked, turns):
@@ -122,8 +133,8 @@ class RecordTasks:
     def log_prob(self, asked: Asked) -> Array:
         """The log density of each row's known cells, given its time and the adapted rows, (n,)."""
         asked = replace(asked, twins=np.full(len(asked), NO_TWIN))
-        offsets = scoring.of_their_tasks(self.model, self._dated, asked)
-        turns = scoring.by_covariates(self.model, asked, offsets)
+        offsets = self._offsets(asked.owners)
+        turns = by_covariates(self.model.columns, asked, offsets)
         new, wrong = self._fixed_cells(asked, offsets)
         total = wrong.sum(1) * math.log(BREACH_CHANCE)
         derived = Constraints(self.schema).derived
@@ -171,6 +182,9 @@ class RecordTasks:
     def _is_time(self) -> Mask:
         return np.arange(len(self.schema.fields)) == self.model.columns.time
 
+    def _offsets(self, tasks: Index) -> Array:
+        return of_tasks(self.schema, self.model.columns, self._dated, tasks)
+
     def _completed(self, asked: Asked, rows: Index | slice = slice(None)) -> Asked:
         """Some asked `rows`, with the empty cells that a sum settles."""
         codes = Constraints(self.schema).completed(asked.codes[rows])
@@ -181,20 +195,23 @@ class RecordTasks:
         worlds: Worlds,
         draws: int,
         seed: int | None,
+        left_out: Mask | None = None,
         levels: Levels = "all",
         guessing: bool = True,
     ) -> Iterator[Drawn]:
         """Draws of the asked rows, by their positions in the question.
 
         Without a `seed` they are evenly spread. Without `guessing`, empty covariates stay so.
+        `left_out` is that of `Worlds.offsets`.
         """
         columns = self.model.columns
-        offsets = columns.offsets(worlds.rows, worlds.number)
+        offsets = worlds.offsets(self.schema, columns, self._dated, left_out)
         rng = None if seed is None else generator(seed)
         is_asked = worlds.asked
         firsts = None
         if guessing and np.isnan(offsets).any():
             firsts = first_rows(self.schema, columns, worlds.rows)
+            firsts = columns.with_fixed(self.schema, firsts, offsets)
         with progress_bar("drawing paths", len(worlds.places), delay=QUIET_SECONDS) as advance:
             for panel in self.model.panels(self.schema, worlds.rows, offsets, draws):
                 guesses = None
@@ -239,12 +256,16 @@ class RecordTasks:
         own = asked.codes[:, columns.fixed]
         new = np.full(asked.codes.shape, np.nan)
         new[:, columns.fixed] = np.where(np.isnan(offsets), own, np.nan)
-        # A clock is read to its step, and its rate is an estimate.
-        steps = np.array([self.schema.fields[j].step or 0 for j in columns.fixed])
-        slack = (np.array(columns.rates) != 0) * np.maximum(0.99 * steps, 1e-5 * np.abs(own))
-        wrong = np.zeros(asked.codes.shape, bool)
-        wrong[:, columns.fixed] = np.abs(own - offsets - columns.elapsed(asked.codes)) > slack
-        return new, wrong
+        span = self.model.timeline.span
+        return new, columns.contradictions(self.schema, asked.codes, offsets, span)
+
+
+def _even_draws(level: float) -> int:
+    """The number of paths behind an interval with the chance `level`."""
+    if level <= WIDE_LEVEL:
+        return EVEN_DRAWS
+    needed = 2 * TAIL_DRAWS / (1 - level)
+    return min(2 ** math.ceil(math.log2(needed)), MAX_EVEN_DRAWS)  # Sobol points come in such sets.
 
 
 def _shares(levels: Array, size: int) -> Array:

@@ -105,7 +105,7 @@ def _in_pieces(
     walked -= np.maximum.accumulate(walked * first)
     begins = first | starts(walked // PIECE)
     tasks = rows.owners[begins]
-    offsets = columns.offsets(rows, tasks.max() + 1)[tasks]
+    offsets = columns.offsets(schema, rows, tasks.max() + 1)[tasks]
     groups = np.cumsum(starts(tasks)) - 1 if first.sum() >= MIN_JUDGES else np.arange(len(tasks))
     folds = rng.permutation(groups.max() + 1)[groups] % FOLDS
     return Family(schema, Rows(rows.codes, begins.cumsum() - 1), offsets, folds)
@@ -222,9 +222,10 @@ def _fit_chains(
     outcomes = []
     for k, found in enumerate(examples):
         *histories, context, truth, folds = map(np.concatenate, zip(*found, strict=True))
-        outcomes.append(
-            model.chain(k).fit(
-                History(*histories), context, truth, model.tensor(folds), steps, trainer
-            )
-        )
+        if not len(truth):  # The sample of a large family may miss a column that is mostly empty.
+            trainer.skip()
+            continue
+        past = History(*histories)
+        chain = model.chain(k)
+        outcomes.append(chain.fit(past, context, truth, model.tensor(folds), steps, trainer))
     return outcomes

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metagen.generative.law import NO_TWIN, Asked, Index, Mask, Rows
+from metagen.datasets import Schema
+from metagen.generative.law import NO_TWIN, Array, Asked, Index, Mask, Rows
+from metagen.generative.records.columns import Columns
 from metagen.generative.records.timeline import places_in_runs, starts
 
 MIN_WORLDS = 8
@@ -21,18 +23,38 @@ class Worlds(NamedTuple):
 
     Attributes:
         rows: Each is owned by its world. The asked rows come last.
-        number: The number of worlds.
+        tasks: Each world's task.
         places: Each asked row's position among `rows`.
     """
 
     rows: Rows
-    number: int
+    tasks: Index
     places: Index
 
     @property
     def asked(self) -> Mask:
         """Marks the asked rows among `rows`."""
         return np.arange(len(self.rows)) >= self.places.min(initial=len(self.rows))
+
+    def offsets(
+        self, schema: Schema, columns: Columns, adapted: Rows, left_out: Mask | None = None
+    ) -> Array:
+        """Each world's fixed columns, (worlds, fixed).
+
+        They belong to the task, so a world keeps those that only its replaced rows told, except
+        where it is marked `left_out`, which is broadcast.
+        """
+        own = columns.offsets(schema, self.rows, len(self.tasks), self.asked)
+        recalled = of_tasks(schema, columns, adapted, self.tasks)
+        if left_out is not None:
+            recalled = np.where(left_out, np.nan, recalled)
+        return np.where(np.isnan(own), recalled, own)
+
+
+def of_tasks(schema: Schema, columns: Columns, adapted: Rows, tasks: Index) -> Array:
+    """The offsets (n, fixed) that the `adapted` rows give each of `tasks` (n,), or NaN."""
+    count = max(adapted.owners.max(initial=0), tasks.max(initial=0)) + 1
+    return columns.offsets(schema, adapted, int(count))[tasks]
 
 
 def joined(adapted: Rows, asked: Asked, turns: Index | None = None) -> Worlds:
@@ -41,9 +63,9 @@ def joined(adapted: Rows, asked: Asked, turns: Index | None = None) -> Worlds:
     width = turns.max(initial=0) + 1
     keys, world = np.unique(asked.owners * width + turns, return_inverse=True)
     order = np.argsort(adapted.owners, kind="stable")
-    begins, ends = (
-        np.searchsorted(adapted.owners[order], keys // width, s) for s in ("left", "right")
-    )
+    tasks = keys // width
+    begins = np.searchsorted(adapted.owners[order], tasks, "left")
+    ends = np.searchsorted(adapted.owners[order], tasks, "right")
     owners = np.repeat(np.arange(len(keys)), ends - begins)
     copied = order[begins[owners] + places_in_runs(starts(owners))]
     has_twin = asked.twins != NO_TWIN
@@ -51,7 +73,7 @@ def joined(adapted: Rows, asked: Asked, turns: Index | None = None) -> Worlds:
     kept = ~np.isin(owners * len(adapted) + copied, replaced)
     codes = np.concatenate([adapted.codes[copied[kept]], asked.codes])
     rows = Rows(codes, np.concatenate([owners[kept], world]))
-    return Worlds(rows, len(keys), kept.sum() + np.arange(len(asked)))
+    return Worlds(rows, tasks, kept.sum() + np.arange(len(asked)))
 
 
 def apart(adapted: Rows, asked: Asked, time: int, alone: Mask) -> Index:
@@ -68,3 +90,15 @@ def apart(adapted: Rows, asked: Asked, time: int, alone: Mask) -> Index:
     repeats = places_in_runs(first | starts(asked.codes[rows, time])) * is_new
     turns[rows] = 1 + places_in_runs(first) % worlds + repeats // worlds * worlds
     return turns
+
+
+def by_covariates(columns: Columns, asked: Asked, offsets: Array) -> Index:
+    """Groups (n,) of the rows that bring the same values for their tasks' empty `offsets`."""
+    own = asked.codes[:, columns.fixed] - columns.elapsed(asked.codes)
+    brought = np.where(np.isnan(offsets) & ~np.isnan(own), own, np.inf)
+    return parted(*brought.T, np.zeros(len(asked)))
+
+
+def parted(*keys: np.ndarray) -> Index:
+    """Turns (n,) that part the rows which differ in any of `keys`, each (n,), in their order."""
+    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()

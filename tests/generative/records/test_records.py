@@ -6,6 +6,7 @@ import pytest
 
 import metagen
 from metagen import InputError
+from metagen.generative.records import training, worlds
 
 CHANGING = ["age", "level", "total", "low", "high", "ward"]
 
@@ -200,3 +201,66 @@ def test_odd_families_get_finite_answers(family, name):
     assert drawn.patient.nunique() == 20 and drawn.notna().all().all()
     if name == "a sum":
         np.testing.assert_allclose(drawn.both, drawn.low + drawn.total)
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_a_task_keeps_its_covariates_where_its_rows_are_replaced(prior, visits):
+    filled = prior.adapt(visits).impute(visits[["day", "level"]])
+    assert filled.height.equals(visits.height) and filled.age.equals(visits.age)
+    model = prior.adapt(pd.DataFrame({"day": [0], "arm": ["treated"], "height": [195.0]}))
+    own_time = pd.DataFrame({"day": [0]})
+    assert model.forecast([0]).set_index("column")["median"]["level"] > 55
+    assert model.predict(own_time, "height")["median"].item() < 180  # It does not vouch for itself.
+    assert model.impute(own_time).height.item() < 180
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+@pytest.mark.parametrize("column", ["height", "age"])
+def test_one_slip_in_a_fixed_column_is_outvoted(prior, visits, column):
+    odd = visits.copy()
+    odd.loc[odd.index[0], column] = 120
+    model = prior.adapt(odd)
+    assert (model.outliers(odd).p_value < 1e-3).tolist() == [True] + [False] * (len(odd) - 1)
+    later = pd.DataFrame({"day": [20]})
+    assert model.impute(later)[column].equals(prior.adapt(visits).impute(later)[column])
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_rows_with_other_covariates_do_not_share_a_world(prior, monkeypatch):
+    monkeypatch.setattr(worlds, "WORLD_ROWS", 0)
+    rows = pd.DataFrame({"day": range(18), "arm": ["control", "treated", "treated"] * 6})
+    found = prior.adapt(pd.DataFrame({"height": [170.0]})).predict(rows, "level")
+    assert (found["median"] > 53).equals(rows.arm == "treated")
+
+
+def test_a_very_wide_interval_keeps_its_level(prior, visits):
+    model = prior.adapt(visits[:2])
+    found = model.forecast([5], level=0.999).set_index("column").loc["level"]
+    assert model.sample(5000, times=[5]).level.between(found.low, found.high).mean() > 0.997
+
+
+def test_lone_rows_keep_to_their_task_and_to_listed_times(prior, visits):
+    model = prior.adapt(visits)
+    assert set(model.sample(40, given={"day": [1, 7, 25]}).day) == {1, 7, 25}
+    rows = model.sample(5, given={"age": visits.age.iloc[0]})
+    assert (rows.day == visits.day.iloc[0]).all()
+    other = {"control": "treated", "treated": "control"}[visits.arm.iloc[0]]
+    with pytest.raises(InputError, match="task's covariates"):
+        model.sample(5, given={"arm": other, "day": 3})
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_the_time_in_another_unit_is_no_breach(family):
+    table = family[["patient", "level"]].assign(day=family.day + family.patient % 5)[:240]
+    table["years"] = table.day / 365.25
+    prior = metagen.MetaPrior(steps=0, progress=False).fit(table, "patient", time="day")
+    models = prior.adapt(table, task="patient")
+    np.testing.assert_allclose(models.log_prob(table), models.log_prob(table.assign(years=np.nan)))
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_a_category_that_the_examples_miss(family, monkeypatch):
+    monkeypatch.setattr(training, "EXAMPLE_ROWS", 16)
+    table = family[["patient", "day"]][:240].assign(note=pd.Series(["a", "b"]))
+    prior = metagen.MetaPrior(steps=1, progress=False).fit(table, "patient", time="day")
+    assert prior.predict(table[:1], "note").sum().sum() == pytest.approx(1)
