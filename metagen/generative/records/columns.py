@@ -75,9 +75,12 @@ class Columns:
             owners = rows.owners[known]
             if field.categorical:
                 counts = np.bincount(x.astype(int))
-                common = np.argsort(-counts, kind="stable")[: min(MAX_INDICATORS, len(counts))]
-                indicated.append((j, tuple(common[int(len(common) <= 2) :].tolist())))
-            if field.covariate or not (field.categorical or len(np.unique(x)) > 1):
+                common = np.argsort(-counts, kind="stable")[:MAX_INDICATORS]
+                if len(common) <= 2:  # Of two levels, the rarer tells both.
+                    common = common[1:]
+                indicated.append((j, tuple(common.tolist())))
+            is_constant = not field.categorical and len(np.unique(x)) <= 1
+            if field.covariate or is_constant:
                 rates[j] = 0.0
             elif field.categorical:
                 categories.append(j)
@@ -88,7 +91,7 @@ class Columns:
             if j in rates and not field.categorical:
                 offsets = (x - rates[j] * (times[known] - origin))[starts(owners)]
                 noise = CLOCK_PRECISION * np.abs(x).max() if rates[j] else 0.0
-                if np.ptp(offsets) > noise:
+                if len(offsets) and np.ptp(offsets) > noise:
                     scales.append(Marginal.fit(j, offsets, np.zeros(len(offsets), int), None, None))
         parts = (rates, rates.values(), scales, numbers, categories, indicated)
         return cls(time, origin, *map(tuple, parts))  # type: ignore[arg-type]

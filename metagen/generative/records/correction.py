@@ -5,6 +5,7 @@ directly on forecasts at every distance and on gaps, by the continuous ranked pr
 It keeps the order of a cell's draws, so they still join into the equation's paths.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ RANK_POINTS = 128
 RANK_REACH = 6.0  # the table of ranks spans as many coordinates on either side of zero
 UNRANKED = 0.03  # the coordinate's own weight in the score, for values beyond the family's
 SHRINKAGES = (0.5, 1.0)
+MIN_VARIANCE = 1e-10  # in squared steps: draws are divided by its root
+MIN_SCORE = 1e-6  # A group that is predicted exactly still gets a finite weight.
+LAST_PLACE = RANK_POINTS - 1.001  # in the table of ranks, that still has a point on its right
 
 
 class Cells(NamedTuple):
@@ -76,7 +80,7 @@ def describe(
         wanted: Marks empty cells, (records, length, numbers).
     """
     unit = dynamics.trend.unit
-    variance = moments[1].diagonal(dim1=-2, dim2=-1).clamp(min=1e-10)
+    variance = moments[1].diagonal(dim1=-2, dim2=-1).clamp(min=MIN_VARIANCE)
     parts = (evidence.values, filtered.trend, filtered.trend + unit * moments[0], variance.sqrt())
     values, trend, mean, steps = (part.cpu().numpy() for part in parts)
     normal, log_scale, state = (
@@ -146,9 +150,8 @@ def describe(
     features = np.concatenate([features, np.concatenate(row, -1)[record, place]], -1)
     columns = (number, mean[where], spread[where], ((nearest - mean) / spread)[where])
     tensors = [torch.from_numpy(c).to(wanted.device) for c in (*columns, later[where] >= 0)]
-    return Cells._make(
-        [*tensors, torch.from_numpy(features).to(wanted.device).float().nan_to_num()]
-    )
+    inputs = torch.from_numpy(features).to(wanted.device).float().nan_to_num()
+    return Cells._make([*tensors, inputs])
 
 
 class Correction(nn.Module):
@@ -215,10 +218,8 @@ class Correction(nn.Module):
         # Each number's forecasts, and its gaps, count as much as any other's.
         kinds = 2 * cells.number + cells.inner
         plain = score(draws.new_zeros(OUTPUTS), torch.arange(len(draws), device=draws.device))
-        usual = torch.bincount(kinds, plain, 2 * len(ranks)) / torch.bincount(
-            kinds, minlength=2 * len(ranks)
-        )
-        weights = 1 / usual[kinds].clamp(min=1e-6)
+        usual = torch.bincount(kinds, plain) / torch.bincount(kinds)
+        weights = 1 / usual[kinds].clamp(min=MIN_SCORE)
 
         def loss(outputs: Tensor, chosen: Tensor) -> Tensor:
             return score(outputs, chosen) * weights[chosen]
@@ -231,24 +232,22 @@ class Correction(nn.Module):
         slopes = (stretch + slopes).clamp(-FAR, 2).exp()
         mapped = shift + (pulls * cells.features[..., :ANCHORS]).sum(-1, keepdim=True)
         edges = (-torch.inf, *BENDS, torch.inf)
-        for k in range(len(BENDS) + 1):
-            stretch_of_line = draws.clamp(edges[k], edges[k + 1]) - min(
-                max(0, edges[k]), edges[k + 1]
-            )
-            mapped = torch.addcmul(mapped, slopes[..., k : k + 1], stretch_of_line)
+        for k, (low, high) in enumerate(pairwise(edges)):
+            # How much of the way from zero to each draw lies between these two bends.
+            covered = draws.clamp(low, high) - min(max(0, low), high)
+            mapped = torch.addcmul(mapped, slopes[..., k : k + 1], covered)
         if not self.sticky.any():
             return mapped
         # Draws near the nearest known value become that value, and the others close up.
         held = (self.sticky[cells.number] & ~cells.nearest.isnan())[..., None]
         width = (2 * hold + FIRST_HOLD).clamp(min=0) * held
-        return mapped - torch.clamp(
-            mapped - cells.nearest.nan_to_num().float()[..., None], -width, width
-        )
+        nearest = cells.nearest.nan_to_num().float()[..., None]
+        return mapped - (mapped - nearest).clamp(-width, width)
 
 
 def _ranked(ranks: Tensor, number: Tensor, values: Tensor) -> Tensor:
     """The ranks of coordinates (..., draws) in the columns `number` (...)."""
-    place = ((values / RANK_REACH + 1) * ((RANK_POINTS - 1) / 2)).clamp(0, RANK_POINTS - 1.001)
+    place = ((values / RANK_REACH + 1) * ((RANK_POINTS - 1) / 2)).clamp(0, LAST_PLACE)
     left = place.detach().long()
     flat = left + RANK_POINTS * number[..., None]
     return torch.lerp(ranks.take(flat), ranks.take(flat + 1), place - left) + UNRANKED * values

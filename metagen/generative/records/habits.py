@@ -12,10 +12,13 @@ from metagen.generative.records.timeline import MAX_KNOTS, places_in_runs, start
 MAX_BINS = 32
 BIN_ROWS = 20  # a bin is to hold as many, so that no single task shows in it
 GAP_QUANTILES = 64
+LAST_PLACE = GAP_QUANTILES - 1.001  # among them, that still has a quantile on its right
 PSEUDO_ROWS = 0.02  # of the pooled rate, in each bin: a panel's last time must still end it
 MAX_RISK = 2.0  # by how much a task's state may move the log odds that its record ends
 NEWTON_STEPS = 25
 RIDGE = 2.0
+MAX_CHANCE = 1 - 1e-9  # It keeps the log odds of a certainty finite.
+EMPTY_GAIN = 3  # on the features of emptiness, whose effects are often large
 SHARED_TIME = 5  # rows at each time, on average, in a family whose times are a common grid
 
 
@@ -131,11 +134,10 @@ class Habits:
             margins = rng.logistic(size=len(times)) - odds
             drawn.append((times, owners, margins))
             bins = np.searchsorted(self.gap_edges, gap_key, "right")
-            level = rng.uniform(-0.5, GAP_QUANTILES - 0.5, len(times)).clip(
-                0, GAP_QUANTILES - 1.001
-            )
+            level = rng.uniform(-0.5, GAP_QUANTILES - 0.5, len(times)).clip(0, LAST_PLACE)
             left = level.astype(int)
-            low, high = self.gaps[bins, left], self.gaps[bins, left + 1]
+            low = self.gaps[bins, left]
+            high = self.gaps[bins, left + 1]
             later = times + low + (level - left) * (high - low)
             going = (margins > -MAX_RISK) & (times < latest) & (later <= latest + (high - low))
             later = self._on_grid(later, step)
@@ -202,10 +204,11 @@ def _best_key(keys: Array, target: np.ndarray) -> tuple[int, Array]:
 
 
 def _binned_odds(key: Array, edges: Array, marks: Mask) -> tuple[Array, Array]:
-    """The log odds of `marks` (n,) in each bin, and for each of them. Never is −inf."""
+    """The log odds of `marks` (n,) in each bin, and for each row. They are −inf if none is set."""
     bins = np.searchsorted(edges, key, "right")
     hits = np.bincount(bins, marks, len(edges) + 1) + PSEUDO_ROWS * marks.sum() / max(len(key), 1)
-    odds = logit((hits / (np.bincount(bins, minlength=len(hits)) + PSEUDO_ROWS)).clip(0, 1 - 1e-9))
+    sizes = np.bincount(bins, minlength=len(hits)) + PSEUDO_ROWS
+    odds = logit((hits / sizes).clip(0, MAX_CHANCE))
     return odds, odds[bins]
 
 
@@ -225,4 +228,4 @@ def _empty_features(j: int, empty: Mask, previous: Mask, so_far: Array, place: I
     earlier = empty & (np.arange(empty.shape[1]) < j)
     trust = place / (place + 2)
     own = [np.ones(len(place)), previous[:, j], trust, trust * so_far[:, j]]
-    return 3 * np.column_stack([*own, earlier])  # Scaled, as such effects are often large.
+    return EMPTY_GAIN * np.column_stack([*own, earlier])

@@ -115,19 +115,21 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
     state = trend.new_zeros(len(trend), PARTS * d)
     volatility = trend.new_zeros(len(trend), d)
     covariance = steps.first.expand(len(trend), -1, -1)
-    drift, log_scale = None, volatility
+    drift = None
+    log_scale = volatility
     places: list[Place] = []
     heeded = (spans.cuts[:, None] > torch.arange(length)).to(trend)[..., None]
     # Split once, a tensor costs one node of the graph, where each index would copy it whole.
     parts = [departures, known, blur, heeded, trend.roll(1, 1), context, steps.elapsed]
     parts += dynamics.gains(known * heeded)
     packed = (part.swapaxes(0, 1)[inside.to(trend.device)].split(active) for part in parts)
-    for k, (row, seen, rounding, heed, *rest) in enumerate(zip(*packed, strict=True)):
+    for k, given in enumerate(zip(*packed, strict=True)):
+        row, seen, rounding, heed, last_trend, features, elapsed, *gains = given
         if len(row) < len(state):
             state, volatility, covariance = (x[: len(row)] for x in (state, volatility, covariance))
         transition = steps.transition[k]
         if k:
-            drift, log_scale = dynamics.controls(state, volatility, *rest[:3])
+            drift, log_scale = dynamics.controls(state, volatility, last_trend, features, elapsed)
             state = (transition * state[:, None]).sum(-1)
             if drift is not None:
                 state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
@@ -137,7 +139,7 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
         normal = tails.normal(innovation)
         accepted = torch.lerp(innovation, normal, tails.doubt)
         state = state + (accepted[..., None] * update.gain).sum(1)
-        volatility = learned(volatility, normal, *rest[3:])
+        volatility = learned(volatility, normal, *gains)
         places.append(
             Place(expected, drift, log_scale, normal, accepted, state, volatility, update)
         )

@@ -9,6 +9,10 @@ from metagen.generative.law import Array, Mask
 from metagen.generative.records.timeline import after, at, before
 
 ROUNDS = 30  # of alternating projections
+MIN_SLACK = 1e-12  # A cell whose draws all agree can still give way.
+ON_STEP = 1e-6  # of a step: a bound this near to one is on it
+SETTLED = 1e-12  # of the size of a rule's terms: a smaller excess ends the projections
+ROUNDING = 1e-9  # the relative error that arithmetic may leave in a cell
 
 
 def keep_schema(
@@ -45,7 +49,7 @@ def keep_schema(
     # A cell gives way in proportion to how little is known of it.
     slack = np.nan_to_num(drawn.var(1) if drawn.shape[1] > 1 else np.abs(drawn[:, 0]))
     movable = free & ~np.isin(np.arange(free.shape[1]), fixed)
-    slack = (slack + 1e-12) * movable
+    slack = (slack + MIN_SLACK) * movable
     for _ in range(ROUNDS):
         if not _project(constraints, drawn, slack):
             break
@@ -64,8 +68,10 @@ def _limits(
     low, high = constraints.limits(codes[asked])
     for j, field in enumerate(schema.fields):
         if field.step:
-            low[:, j] = np.fmax(low[:, j], np.ceil(low[:, j] / field.step - 1e-6) * field.step)
-            high[:, j] = np.fmin(high[:, j], np.floor(high[:, j] / field.step + 1e-6) * field.step)
+            low[:, j] = np.fmax(low[:, j], np.ceil(low[:, j] / field.step - ON_STEP) * field.step)
+            high[:, j] = np.fmin(
+                high[:, j], np.floor(high[:, j] / field.step + ON_STEP) * field.step
+            )
         if field.monotone:
             known = ~np.isnan(codes[..., j])
             ends = [at(codes[..., j], side(known))[asked] for side in (before, after)]
@@ -95,17 +101,17 @@ def _project(constraints: Constraints, drawn: Array, slack: Array) -> bool:
         direction /= np.where(length > 0, length, np.inf)[:, None]
         excess = np.nan_to_num(drawn[..., terms] @ coefficients[terms] - constant)
         excess = (excess if equal else excess.clip(0)) * (length > 0)[:, None]
-        moved |= bool((np.abs(excess) > 1e-12 * np.abs(drawn[..., terms]).sum(-1)).any())
+        moved |= bool((np.abs(excess) > SETTLED * np.abs(drawn[..., terms]).sum(-1)).any())
         # A hair further, so that rounding leaves an inequality kept.
-        drawn[..., terms] -= (1 + 1e-9 * (not equal)) * excess[..., None] * direction[:, None]
+        drawn[..., terms] -= (1 + ROUNDING * (not equal)) * excess[..., None] * direction[:, None]
     return moved
 
 
 def _replace_faults(
     constraints: Constraints, drawn: Array, known: Array, low: Array, high: Array
 ) -> None:
-    """Give a draw that rounding left outside the values of one of its row's sound draws."""
-    rounding = 1e-9 * np.abs(drawn)
+    """Replace each draw that still breaks a bound or a rule by one of its row's sound draws."""
+    rounding = ROUNDING * np.abs(drawn)
     outside = (drawn + rounding < low[:, None]) | (drawn - rounding > high[:, None])
     broken = constraints.broken(drawn) & ~constraints.broken(known)[:, None]
     faults = np.asarray((outside & np.isnan(known)[:, None]).any(-1) | broken.any(-1))

@@ -21,6 +21,8 @@ from metagen.generative.records.worlds import joined
 
 TIE_BREAK = 0.01  # in normal scores: rounded values would otherwise share their p-values
 POINT = 1e-4  # in normal scores: the density is flat across a narrower cell
+MIN_UNROUNDED = 1e-6  # the share of a variance that is left when its rounding is taken out
+JITTER = 1e-9  # in squared steps: a long smoother may leave a variance a hair under zero
 
 
 class Hidden(NamedTuple):
@@ -64,13 +66,12 @@ def log_density(hidden: Hidden, ignored: list[int]) -> Array:
     """The log density (n,) of the rows' changing cells, less the columns that are `ignored`."""
     panel = hidden.panel
     numbers = _Numbers.of(hidden, ignored)
-    total = np.zeros(len(hidden.rows))
     factor = np.linalg.cholesky(numbers.covariance)
     whitened = np.linalg.solve(factor, numbers.residuals[..., None])[..., 0]
     pivots = np.diagonal(factor, axis1=1, axis2=2)
     # Each number is scored given those before it, by the chance of its whole cell.
     centres = numbers.coordinates - whitened * pivots
-    spreads = np.sqrt((pivots**2 - numbers.blur).clip(1e-6 * pivots**2))
+    spreads = np.sqrt((pivots**2 - numbers.blur).clip(MIN_UNROUNDED * pivots**2))
     starts, ends, sizes = np.zeros((3, *centres.shape))
     for k, marginal in enumerate(panel.columns.numbers):
         known = numbers.known[:, k]
@@ -78,16 +79,14 @@ def log_density(hidden: Hidden, ignored: list[int]) -> Array:
         start, end, sizes[known, k] = marginal.cells(x, x)
         field = panel.schema.fields[marginal.index]
         if marginal.step and not field.period:  # Draws beyond a bound land on it.
-            start = np.where(
-                x - marginal.step < (-np.inf if field.low is None else field.low), -np.inf, start
-            )
-            end = np.where(
-                x + marginal.step > (np.inf if field.high is None else field.high), np.inf, end
-            )
+            if field.low is not None:
+                start = np.where(x - marginal.step < field.low, -np.inf, start)
+            if field.high is not None:
+                end = np.where(x + marginal.step > field.high, np.inf, end)
         starts[known, k] = start
         ends[known, k] = end
     low, high = (_normal_scores(panel, (edge - centres) / spreads) for edge in (starts, ends))
-    total += np.where(numbers.known, _log_mass(low, high) - sizes, 0).sum(1)
+    total = np.where(numbers.known, _log_mass(low, high) - sizes, 0).sum(1)
     for k, j in enumerate(panel.columns.categories):
         _, own = _level_chances(hidden, k, numbers.coordinates, later=False)
         total += np.where(np.isnan(hidden.codes[:, j]), 0, np.log(own))
@@ -128,25 +127,21 @@ class _Numbers(NamedTuple):
         panel = hidden.panel
         mean = panel.coordinates[hidden.where][hidden.slots]
         unit = panel.model.dynamics.trend.unit.cpu().numpy()
-        covariance = panel.moments[1].cpu().numpy()[hidden.where][hidden.slots] * np.outer(
-            unit, unit
-        )
+        in_steps = panel.moments[1].cpu().numpy()[hidden.where][hidden.slots]
+        covariance = in_steps * np.outer(unit, unit)
         codes = hidden.codes[:, panel.columns.diffusing]
         values, blur = np.zeros((2, *codes.shape))
         for k, marginal in enumerate(panel.columns.numbers):
             if marginal.index in ignored:
                 codes[:, k] = np.nan
             if period := panel.schema.fields[marginal.index].period:
-                codes[:, k] -= period * np.round(
-                    (codes[:, k] - marginal.decode(mean[:, k])) / period
-                )
+                turns = np.round((codes[:, k] - marginal.decode(mean[:, k])) / period)
+                codes[:, k] -= period * turns
             values[:, k], blur[:, k] = middles(marginal, codes[:, k])
         known = ~np.isnan(codes)
-        # Rounding in a long smoother may leave a variance a hair under zero.
-        floor = np.where(known, blur + 1e-9 * unit**2, 1.0)
-        covariance = covariance * (known[:, None] & known[..., None]) + floor[:, None] * np.eye(
-            len(unit)
-        )
+        floor = np.where(known, blur + JITTER * unit**2, 1.0)
+        both = known[:, None] & known[..., None]
+        covariance = covariance * both + floor[:, None] * np.eye(len(unit))
         coordinates = np.where(known, values, mean)
         return cls(codes, known, coordinates, coordinates - mean, blur, covariance)
 

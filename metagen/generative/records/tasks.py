@@ -25,6 +25,7 @@ from metagen.stochastic.seeding import generator
 
 EVEN_DRAWS = 128  # paths behind a prediction
 TYPICAL_DRAWS = 64  # and behind a median
+SUMMARY_WIDTH = 4  # mean, median, low and high
 WIDE_LEVEL = 0.99  # A wider interval reaches beyond the outermost of `EVEN_DRAWS` paths,
 TAIL_DRAWS = 4  # so it takes enough to put as many on either side,
 MAX_EVEN_DRAWS = 4096  # up to this number.
@@ -61,7 +62,9 @@ class RecordTasks:
         # Rows that share a twin are one row.
         keys = np.where(asked.twins == NO_TWIN, -1 - np.arange(len(asked)), asked.twins)
         cells = np.nan_to_num(asked.codes, nan=np.inf)
-        _, kept, copies = np.unique(np.c_[keys, cells], True, True, axis=0)
+        _, kept, copies = np.unique(
+            np.c_[keys, cells], return_index=True, return_inverse=True, axis=0
+        )
         order = np.argsort(kept)
         distinct = self._completed(asked, kept[order])
         filled = np.empty((draws or 1, *distinct.codes.shape))
@@ -80,12 +83,13 @@ class RecordTasks:
         if parts.time in columns:
             raise InputError(f"{self.schema.time!r} is the time, which answers are given for")
         asked = self._completed(asked)
+        # A row needs a world of its own if it replaces one, or holds more than its time.
         alone = (asked.twins != NO_TWIN) | ((~np.isnan(asked.codes)).sum(1) > 1)
         turns = apart(self._dated, asked, parts.time, alone)
         groups = by_covariates(parts, asked, self._offsets(asked.owners))
         worlds = joined(self._dated, asked, parted(turns, groups))
         fields = [self.schema.fields[j] for j in columns]
-        tables = [np.zeros((len(asked), len(field.levels) or 4)) for field in fields]
+        tables = [np.zeros((len(asked), len(field.levels) or SUMMARY_WIDTH)) for field in fields]
         levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
         targets = np.isin(parts.fixed, columns)
         draws = _even_draws(level)

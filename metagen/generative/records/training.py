@@ -1,5 +1,6 @@
 """Fit a `RecordModel`: the linear equation, its networks, the correction, and the chains."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -91,7 +92,8 @@ def fit_model(
     for k, j in enumerate(columns.categories):
         chain = model.chain(k)
         holdings = np.unique(np.column_stack([rows.codes[:, j], rows.owners]), axis=0)[:, :1]
-        chain.shared.copy_(model.tensor((holdings == np.arange(len(chain.shared))).sum(0) > 1))
+        holders = (holdings == np.arange(len(chain.shared))).sum(0)
+        chain.shared.copy_(model.tensor(holders > 1))
     outcomes += _fit_chains(model, family, most(CHAIN_STEPS), trainer, rng)
     warn_if_cut_short(steps, CORRECTION_STEPS, outcomes)
     return model
@@ -122,15 +124,14 @@ def _all_evidence(model: RecordModel, family: Family) -> tuple[Evidence, Tensor]
     covariates = model.columns.covariates(family.offsets)
     model.dynamics.trend.initialise(times, family.rows.owners, values, covariates)
     sizes = real.shape[1] - real[:, ::-1].argmax(1)
-    return Panel(model, family.schema, grid, codes, family.offsets).evidence, torch.from_numpy(
-        sizes
-    )
+    panel = Panel(model, family.schema, grid, codes, family.offsets)
+    return panel.evidence, torch.from_numpy(sizes)
 
 
 def _copies(family: Family, rng: np.random.Generator) -> tuple[Rows, Index]:
     """The pieces over and over, or a sample of them, to `EXAMPLE_ROWS`; and each copy's piece."""
     sizes = np.bincount(family.rows.owners)
-    rounds = min(-(-EXAMPLE_ROWS // len(family.rows)), MAX_HIDINGS)
+    rounds = min(math.ceil(EXAMPLE_ROWS / len(family.rows)), MAX_HIDINGS)
     pieces = np.concatenate([rng.permutation(len(sizes)) for _ in range(rounds)])
     pieces = pieces[sizes[pieces].cumsum() <= EXAMPLE_ROWS]
     owners = np.repeat(np.arange(len(pieces)), sizes[pieces])
