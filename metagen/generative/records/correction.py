@@ -174,8 +174,12 @@ class Correction(nn.Module):
         self.committee = Committee(2 * numbers, inputs, WIDTH, OUTPUTS)
         self.register_buffer("sticky", torch.zeros(numbers, dtype=torch.bool))
 
-    def forward(self, cells: Cells, draws: Tensor) -> Tensor:
-        """Map `draws` (n, draws), which are in standard deviations from each cell's mean."""
+    def forward(self, cells: Cells, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Map `draws` (n, draws), which are in standard deviations from each cell's mean.
+
+        Returns:
+            The mapped draws, and marks for those that are held at the nearest known value.
+        """
         outputs = draws.new_zeros(len(draws), OUTPUTS)
         groups = 2 * cells.number + cells.inner
         for group in groups.unique().tolist():
@@ -211,7 +215,7 @@ class Correction(nn.Module):
 
         def score(outputs: Tensor, chosen: Tensor) -> Tensor:
             some = cells.take(chosen)
-            mapped = self._mapped(outputs, some, draws[chosen])
+            mapped, _ = self._mapped(outputs, some, draws[chosen])
             values = torch.addcmul(some.mean[..., None], some.spread[..., None], mapped)
             return crps(_ranked(ranks, some.number, values), target[chosen])
 
@@ -227,7 +231,7 @@ class Correction(nn.Module):
         lessons = Lessons(cells.features, OWN_FEATURES, counts, kinds, folds, loss, SHRINKAGES)
         return cross_train(self.committee, lessons, "correction", steps, RATE, trainer)
 
-    def _mapped(self, outputs: Tensor, cells: Cells, draws: Tensor) -> Tensor:
+    def _mapped(self, outputs: Tensor, cells: Cells, draws: Tensor) -> tuple[Tensor, Tensor]:
         shift, pulls, stretch, slopes, hold = outputs.split([1, ANCHORS, 1, len(BENDS) + 1, 1], -1)
         slopes = (stretch + slopes).clamp(-FAR, 2).exp()
         mapped = shift + (pulls * cells.features[..., :ANCHORS]).sum(-1, keepdim=True)
@@ -237,12 +241,13 @@ class Correction(nn.Module):
             covered = draws.clamp(low, high) - min(max(0, low), high)
             mapped = torch.addcmul(mapped, slopes[..., k : k + 1], covered)
         if not self.sticky.any():
-            return mapped
+            return mapped, torch.zeros_like(mapped, dtype=torch.bool)
         # Draws near the nearest known value become that value, and the others close up.
-        held = (self.sticky[cells.number] & ~cells.nearest.isnan())[..., None]
-        width = (2 * hold + FIRST_HOLD).clamp(min=0) * held
+        can_hold = (self.sticky[cells.number] & ~cells.nearest.isnan())[..., None]
+        width = (2 * hold + FIRST_HOLD).clamp(min=0) * can_hold
         nearest = cells.nearest.nan_to_num().float()[..., None]
-        return mapped - (mapped - nearest).clamp(-width, width)
+        distance = mapped - nearest
+        return mapped - distance.clamp(-width, width), distance.abs() < width
 
 
 def _ranked(ranks: Tensor, number: Tensor, values: Tensor) -> Tensor:

@@ -203,10 +203,9 @@ class Panel:
         wanted = np.isnan(self.codes[..., columns.diffusing]) & asked[..., None]
         if wanted.any():
             cells, standard = self.uncorrected(wanted, draws, rng)
-            corrected = self.model.correction(cells, standard).double()
-            drawn = torch.addcmul(cells.mean[:, None], cells.spread[:, None], corrected)
+            corrected, held = self.model.correction(cells, standard)
+            drawn = torch.addcmul(cells.mean[:, None], cells.spread[:, None], corrected.double())
             coordinates[wanted[asked]] = drawn.cpu().numpy()
-            held = corrected == cells.nearest.float()[:, None]
             self._decode(codes, coordinates, asked, wanted, held.cpu().numpy())
 
         chances = {}
@@ -226,7 +225,8 @@ class Panel:
             rows = wanted[asked][:, k]
             values = marginal.decode(coordinates[rows, k])
             if self.model.correction.sticky[k]:
-                known = nearest_known(self.codes[..., marginal.index], self.clock)[wanted[..., k]]
+                nearest = nearest_known(self.codes[..., marginal.index], self.grid.times)
+                known = nearest[wanted[..., k]]
                 values = np.where(held[numbers == k], known[:, None], values)
             codes[rows, marginal.index] = values
 

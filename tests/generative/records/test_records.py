@@ -264,3 +264,14 @@ def test_a_category_that_the_examples_miss(family, monkeypatch):
     table = family[["patient", "day"]][:240].assign(note=pd.Series(["a", "b"]))
     prior = metagen.MetaPrior(steps=1, progress=False).fit(table, "patient", time="day")
     assert prior.predict(table[:1], "note").sum().sum() == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_a_held_value_is_repeated_exactly(family):
+    table = family[["patient", "day", "level"]][:240].copy()
+    table["level"] = table.level.mask(table.groupby("patient").cumcount() % 2 == 1).ffill()
+    prior = metagen.MetaPrior(steps=2, progress=False).fit(table, "patient", time="day")
+    drawn = prior.adapt(table, task="patient").sample(200, seed=0, times=[20])
+    misses = (drawn.level - drawn.patient.map(table.groupby("patient")["level"].last())).abs()
+    assert (misses == 0).sum() > 100
+    assert misses.between(0, 1e-5, inclusive="neither").sum() <= 1
