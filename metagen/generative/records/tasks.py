@@ -23,11 +23,10 @@ from metagen.generative.table.outliers import p_values, row_surprises
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import generator
 
-EVEN_DRAWS = 128  # paths behind a prediction
+EVEN_DRAWS = 128  # paths behind a prediction, at least
 TYPICAL_DRAWS = 64  # and behind a median
 SUMMARY_WIDTH = 4  # mean, median, low and high
-WIDE_LEVEL = 0.99  # A wider interval reaches beyond the outermost of `EVEN_DRAWS` paths,
-TAIL_DRAWS = 4  # so it takes enough to put as many on either side,
+TAIL_DRAWS = 4  # A wide interval takes enough paths to leave as many on either side,
 MAX_EVEN_DRAWS = 4096  # up to this number.
 QUIET_SECONDS = 3.0  # a question shows no progress if it ends sooner
 
@@ -93,13 +92,15 @@ class RecordTasks:
         levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
         targets = np.isin(parts.fixed, columns)
         draws = _even_draws(level)
+        # An interval from one draw to another spans one gap fewer than it holds draws.
+        share = min(level + 1 / draws, 1.0)
         drawn = self._drawn(worlds, draws, None, targets, levels, guessing=bool(targets.any()))
         for rows, codes, chances in drawn:
             for j, field, table in zip(columns, fields, tables, strict=True):
                 if not field.categorical:
                     weights = np.broadcast_to(1 / draws, codes.shape[:2])
                     values = weighted.unwrapped(field.period, codes[..., j], 1.0)
-                    table[rows] = weighted.summary(values, weights, level)
+                    table[rows] = weighted.summary(values, weights, share)
                 elif j in chances and not field.monotone:
                     table[rows] = chances[j]
                 else:
@@ -266,9 +267,7 @@ class RecordTasks:
 
 def _even_draws(level: float) -> int:
     """The number of paths behind an interval with the chance `level`."""
-    if level <= WIDE_LEVEL:
-        return EVEN_DRAWS
-    needed = 2 * TAIL_DRAWS / (1 - level)
+    needed = max(2 * TAIL_DRAWS / (1 - level), EVEN_DRAWS)
     return min(2 ** math.ceil(math.log2(needed)), MAX_EVEN_DRAWS)  # Sobol points come in such sets.
 
 

@@ -233,10 +233,13 @@ def test_rows_with_other_covariates_do_not_share_a_world(prior, monkeypatch):
     assert (found["median"] > 53).equals(rows.arm == "treated")
 
 
-def test_a_very_wide_interval_keeps_its_level(prior, visits):
+@pytest.mark.parametrize(("level", "slack"), [(0.9, 0.012), (0.99, 0.004), (0.999, 0.001)])
+def test_an_interval_keeps_its_level(prior, visits, level, slack):
     model = prior.adapt(visits[:2])
-    found = model.forecast([5], level=0.999).set_index("column").loc["level"]
-    assert model.sample(5000, times=[5]).level.between(found.low, found.high).mean() > 0.997
+    times = range(4, 14)
+    found = model.forecast(times, level=level).query("column == 'level'")
+    drawn = model.sample(3000, seed=0, times=times).merge(found, on="day", suffixes=("_drawn", ""))
+    assert drawn.level.between(drawn.low, drawn.high).mean() == pytest.approx(level, abs=slack)
 
 
 def test_lone_rows_keep_to_their_task_and_to_listed_times(prior, visits):
