@@ -17,6 +17,7 @@ from metagen.nn.trainer import Trainer
 MIN_STEPS = 150
 MAX_STEPS = 800
 TASKS_PER_STEP = 2
+LATEST_DRAWS = 64  # The last of as many first times is later than about 98% of them.
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,12 @@ class Entry:
         """The p-values (n,) of first rows (n, columns), and the columns of their oddest cells."""
         p_values, oddest = self._prior(schema).outliers(self._asked(codes), seed)
         return p_values, np.array([*self.kept, -1])[oddest]
+
+    def latest(self, schema: Schema, columns: Columns) -> float:
+        """About the latest time at which a task enters."""
+        blank = np.full((1, self.width), np.nan)
+        times = self.impute(schema, blank, LATEST_DRAWS, 0)[..., columns.time]
+        return float(np.nan_to_num(times, nan=columns.origin).max())
 
     def _prior(self, schema: Schema) -> Tasks:
         nothing = Rows(np.empty((0, len(self.kept))), np.empty(0, np.int64))

@@ -126,9 +126,14 @@ class RecordTasks:
             cells[0, hidden.rows] = scoring.surprises(hidden, constraints.derived, rng)
 
         new, wrong = self._fixed_cells(asked, offsets)
-        if len(rows := np.flatnonzero(~np.isnan(new).all(1))):
-            p, column = self.entry.outliers(self.schema, new[rows], seed)
-            cells[0, rows, column] = -np.log(p.clip(np.finfo(float).tiny))
+        fixed = np.where(np.isnan(new), self._at_entry(asked, offsets), new)
+        if len(rows := np.flatnonzero(~np.isnan(fixed).all(1))):
+            _, firsts, copies = np.unique(
+                np.nan_to_num(fixed[rows], nan=np.inf), return_index=True, return_inverse=True, axis=0
+            )
+            p, column = self.entry.outliers(self.schema, fixed[rows[firsts]], seed)
+            copies = copies.ravel()
+            cells[0, rows, column[copies]] = -np.log(p[copies].clip(np.finfo(float).tiny))
         # A breach is rarer than anything that the model has seen, whatever its cells' values.
         breaches = -2 * penalties(constraints, asked.codes) - 2 * math.log(BREACH_CHANCE) * wrong
         is_breach = (breaches > 0) & ~np.isnan(asked.codes)
@@ -263,6 +268,26 @@ class RecordTasks:
         new[:, columns.fixed] = np.where(np.isnan(offsets), own, np.nan)
         span = self.model.timeline.span
         return new, columns.contradictions(self.schema, asked.codes, offsets, span)
+
+    def _at_entry(self, asked: Asked, offsets: Array) -> Array:
+        """The tasks' `offsets` as cells of first rows (n, columns), where the rows hold those cells.
+
+        The family knows a clock only as it stood in first rows, so it is set back to such a time.
+        One that reads the same in all of the family's tasks is left out.
+        """
+        columns = self.model.columns
+        clocks = {j for j, rate in zip(columns.fixed, columns.rates, strict=True) if rate}
+        shared = clocks - {marginal.index for marginal in columns.scales}
+        firsts = np.full(asked.codes.shape, np.nan)
+        firsts[:, columns.time] = columns.origin
+        if clocks != shared:
+            latest = self.entry.latest(self.schema, columns)
+            begins = np.full(max(self.count, asked.owners.max(initial=0) + 1), latest)
+            np.minimum.at(begins, self._dated.owners, self._dated.codes[:, columns.time])
+            firsts[:, columns.time] = begins[asked.owners].clip(columns.origin)
+        firsts = columns.with_fixed(self.schema, firsts, offsets)
+        firsts[:, [columns.time, *shared]] = np.nan
+        return np.where(np.isnan(asked.codes), np.nan, firsts)
 
 
 def _even_draws(level: float) -> int:

@@ -278,3 +278,17 @@ def test_a_held_value_is_repeated_exactly(family):
     misses = (drawn.level - drawn.patient.map(table.groupby("patient")["level"].last())).abs()
     assert (misses == 0).sum() > 100
     assert misses.between(0, 1e-5, inclusive="neither").sum() <= 1
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+@pytest.mark.parametrize("column", ["height", "age"])
+def test_an_adapted_covariate_is_tested_against_the_family(prior, visits, column):
+    odd = visits.assign(**{column: visits[column] + 730})
+    found = prior.adapt(odd).outliers(odd)
+    assert (found.p_value < 1e-4).all() and (found.column == column).all()
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+def test_a_clock_that_has_run_on_is_no_outlier(prior):
+    late = pd.DataFrame({"day": [500, 502], "age": [545, 547]})
+    assert (prior.adapt(late).outliers(late).p_value > 0.05).all()
