@@ -120,6 +120,10 @@ class Columns:
         """The positions of the `numbers`, and then of the `categories`."""
         return [*self.diffusing, *self.categories]
 
+    def blank(self, codes: Array) -> Mask:
+        """Mark the rows (n, columns) that tell nothing of how their records move."""
+        return np.asarray(np.isnan(codes[:, self.changing]).all(1))
+
     def elapsed(self, codes: Array) -> Array:
         """How far each fixed column has grown from the origin to the times of rows, (n, fixed)."""
         return (codes[..., [self.time]] - self.origin) * np.array(self.rates)

@@ -62,7 +62,10 @@ class Steps(NamedTuple):
         noise: For each place, the covariances that the step adds, before their scale.
         first: The covariance of the state at a record's first place, (state, state).
         error: The covariance of a measurement, before its scale, (numbers, numbers).
-        elapsed: The time for which the drift acts, (records, length, 1).
+        elapsed: The time for which the drift acts in each place's whole step, (records, length, 1).
+        share: The part of that step that lies between the place and the one before it.
+        nodes: Marks the places that end a step, (records, length, 1).
+        closing: The node that ends each place's step, (records, length, 1).
     """
 
     transition: tuple[Tensor, ...]
@@ -70,6 +73,9 @@ class Steps(NamedTuple):
     first: Tensor
     error: Tensor
     elapsed: Tensor
+    share: Tensor
+    nodes: Tensor
+    closing: Tensor
 
 
 class Tails(NamedTuple):
@@ -174,8 +180,12 @@ class Dynamics(nn.Module):
         )
         return squares / 2 + self.trend.penalty(records, rows)
 
-    def steps(self, times: Tensor, active: list[int]) -> Steps:
-        """The steps into the places at `times` (records, length), of the first `active` records."""
+    def steps(self, times: Tensor, nodes: Tensor, active: list[int], entry_scale: Tensor) -> Steps:
+        """The steps into the places at `times` (records, length), of the first `active` records.
+
+        The `nodes` are those of `Grid`. Before a record's first node, the log of the noise's scale
+        is its `entry_scale`, (records, numbers).
+        """
         size = self.sizes()
         gaps = times.diff(prepend=times[:, :1]) / self.timeline.unit
         packed = torch.cat([gaps[:count, k] for k, count in enumerate(active)])
@@ -211,11 +221,50 @@ class Dynamics(nn.Module):
         )
         first = loads @ torch.block_diag(initial, *moving[1:])
         error = (size["error"] + MIN_ERROR)[:, None] * measuring
-        elapsed = gaps.clamp(max=self.timeline.longest / self.timeline.unit)[..., None]
-        carrying, noise = (
-            m.index_select(0, which).split(active) for m in (transition, factor @ factor.mT)
+        first = first @ first.T
+        carrying = transition.index_select(0, which)
+        noise = (factor @ factor.mT).index_select(0, which)
+
+        places = torch.arange(times.shape[1], device=times.device)
+        opening = torch.where(nodes, places, -1).cummax(1).values.roll(1, 1)
+        opening[:, 0] = -1
+        closing = torch.where(nodes, places, len(places)).flip(1).cummin(1).values.flip(1)
+        early = (opening < 0) & (gaps > 0)
+        if early.any():
+            chosen = torch.cat([early[:count, k] for k, count in enumerate(active)])
+            scales = torch.cat([entry_scale[:count] for count in active])[chosen]
+            carrying[chosen], noise[chosen] = self._before_entry(packed[chosen], scales, first)
+        lengths = times.gather(1, closing) - times.gather(1, opening.clamp(min=0))
+        lengths = lengths / self.timeline.unit
+        elapsed = lengths.clamp(max=self.timeline.longest / self.timeline.unit)
+        share = torch.where(lengths > 0, gaps / lengths, 0)
+        layout = (part[..., None] for part in (elapsed, share, nodes, closing))
+        return Steps(carrying.split(active), noise.split(active), first, error @ error.T, *layout)
+
+    def _before_entry(
+        self, gaps: Tensor, log_scales: Tensor, first: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The transitions and noises of `gaps` (n,) that lie before a record's first node.
+
+        The state's covariance must be `first` at that node, however early a time is asked. So it
+        moves there with the equation's noise and slope, and the pull that keeps it stationary.
+        """
+        size = self.sizes()
+        slope = size["slope"] * (2 * size["slope_rate"]).sqrt()
+        transient = size["transient"] * (2 * size["transient_rate"]).sqrt()
+        zero = torch.zeros_like(slope)
+        loads = _blocks(
+            [[size["walk"], zero, transient], [zero, slope, zero], [zero, zero, transient]]
         )
-        return Steps(carrying, noise, first @ first.T, error @ error.T, elapsed)
+        factor = loads @ torch.block_diag(*self._correlation_factors()[1:-1])
+        factor = log_scales.exp().repeat(1, PARTS)[..., None] * factor
+        precision = first.inverse()
+        slopes = slice(self.numbers, 2 * self.numbers)
+        carried = torch.zeros_like(first)  # A position follows the slope that it does not explain.
+        carried[: self.numbers, slopes] = precision[slopes, slopes].inverse()
+        rates = (carried - carried.T - factor @ factor.mT / 2) @ precision
+        transition = torch.linalg.matrix_exp(gaps[:, None, None] * rates)
+        return transition, first - transition @ first @ transition.mT
 
     def context(self, times: Tensor, covariates: Tensor) -> Tensor:
         """What networks read of the task and the time, (records, length, features)."""
@@ -250,6 +299,12 @@ class Dynamics(nn.Module):
         if "diffusion" in self.networks:
             volatility = volatility + self.diffusion(inputs).clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
         return drift, volatility
+
+    def usual_scale(self, trend: Tensor, context: Tensor) -> Tensor:
+        """The noise's log scale (..., numbers) in a typical gap, for a task on its `trend`."""
+        calm = torch.zeros_like(trend)
+        gap = trend.new_ones(*trend.shape[:-1], 1)
+        return self.controls(calm.tile(PARTS), calm, trend, context, gap)[1]
 
     def gains(self, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """How much each innovation tells about the volatility, where `known` (records, length, ·).

@@ -138,8 +138,13 @@ class EquationFit:
 
     def _some(self, chosen: Tensor) -> Evidence:
         length = int(self.sizes[chosen].max())
-        times, covariates, values, blur = (part[chosen] for part in self.evidence)
-        return Evidence(times[:, :length], covariates, values[:, :length], blur[:, :length])
+        times, covariates, values, blur, _ = self.evidence
+        return Evidence(
+            times[chosen, :length],
+            covariates[chosen],
+            values[chosen, :length],
+            blur[chosen, :length],
+        )
 
     def _forecast_errors(self, dynamics: Dynamics, judges: Tensor) -> Tensor:
         """Each number's score, (numbers,), for paths through the records' second halves."""

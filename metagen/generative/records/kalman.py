@@ -20,12 +20,14 @@ class Evidence(NamedTuple):
         covariates: Each record's standardised features.
         values: The coordinates, (records, length, numbers), with NaN for an empty cell.
         blur: The variance that each value's rounding adds.
+        nodes: Marks the places that end a step, as in `Grid`. With None, all do.
     """
 
     times: Tensor
     covariates: Tensor
     values: Tensor
     blur: Tensor
+    nodes: Tensor | None = None
 
 
 class Spans(NamedTuple):
@@ -63,7 +65,7 @@ class Place(NamedTuple):
 
     Attributes:
         expected: The row's mean, given the rows before it.
-        drift: What the drift network added to it.
+        drift: What the drift network adds in the whole step that the place lies in.
         log_scale: The log of the noise's scale in the step.
         normal: The normal scores of the innovations.
         accepted: The innovations as the state took them, whitened.
@@ -106,7 +108,15 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
     unit = dynamics.trend.unit
     trend = dynamics.trend(evidence.times, evidence.covariates)
     context = dynamics.context(evidence.times, evidence.covariates)
-    steps = dynamics.steps(evidence.times, active)
+    nodes = evidence.nodes
+    if nodes is None:
+        nodes = torch.ones_like(evidence.times, dtype=torch.bool)
+    whole_steps = bool(nodes.all())
+    entry_scale = trend.new_zeros(records, d)
+    if not whole_steps:
+        entry = torch.arange(records, device=nodes.device), nodes.int().argmax(1)
+        entry_scale = dynamics.usual_scale(trend[entry], context[entry])
+    steps = dynamics.steps(evidence.times, nodes, active, entry_scale)
     tails = dynamics.tails()
     known = (~evidence.values.isnan()).to(trend)
     departures = (evidence.values.nan_to_num() - trend) / unit
@@ -120,19 +130,21 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
     places: list[Place] = []
     heeded = (spans.cuts[:, None] > torch.arange(length)).to(trend)[..., None]
     # Split once, a tensor costs one node of the graph, where each index would copy it whole.
-    parts = [departures, known, blur, heeded, trend.roll(1, 1), context, steps.elapsed]
+    parts = [departures, known, blur, heeded, steps.nodes.roll(1, 1), steps.share]
+    parts += [trend.roll(1, 1), context.take_along_dim(steps.closing, 1), steps.elapsed]
     parts += dynamics.gains(known * heeded)
     packed = (part.swapaxes(0, 1)[inside.to(trend.device)].split(active) for part in parts)
     for k, given in enumerate(zip(*packed, strict=True)):
-        row, seen, rounding, heed, last_trend, features, elapsed, *gains = given
+        row, seen, rounding, heed, begins, share, last_trend, features, elapsed, *gains = given
         if len(row) < len(state):
             state, volatility, covariance = (x[: len(row)] for x in (state, volatility, covariance))
         transition = steps.transition[k]
         if k:
-            drift, log_scale = dynamics.controls(state, volatility, last_trend, features, elapsed)
+            controls = dynamics.controls(state, volatility, last_trend, features, elapsed)
+            drift, log_scale = controls if whole_steps else kept(begins, controls, drift, log_scale)
             state = (transition * state[:, None]).sum(-1)
             if drift is not None:
-                state = state + torch.nn.functional.pad(drift, (0, (PARTS - 1) * d))
+                state = state + torch.nn.functional.pad(drift * share, (0, (PARTS - 1) * d))
         covariance, update = advance(covariance, steps, k, log_scale, seen, rounding, heed)
         expected = state[:, :d]
         innovation = (update.whiten * (row - expected)[:, None]).sum(-1)
@@ -144,6 +156,16 @@ def run_filter(dynamics: Dynamics, evidence: Evidence, spans: Spans | None = Non
             Place(expected, drift, log_scale, normal, accepted, state, volatility, update)
         )
     return Filtered(places, steps, trend, context, known, blur)
+
+
+def kept(
+    begins: Tensor, controls: tuple[Tensor | None, Tensor], drift: Tensor | None, log_scale: Tensor
+) -> tuple[Tensor | None, Tensor]:
+    """The new `controls` where a step `begins`, and else the step's `drift` and `log_scale`."""
+    new_drift, new_scale = controls
+    if new_drift is not None:
+        new_drift = new_drift.where(begins, 0 if drift is None else drift)
+    return new_drift, new_scale.where(begins, log_scale)
 
 
 def advance(

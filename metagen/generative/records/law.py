@@ -92,7 +92,7 @@ class RecordLaw:
         rows = Rows(codes.copy(), owners)
         noise = generator(seed, 0)
         offsets = columns.offsets(self.schema, rows, count)
-        for panel in self.model.panels(self.schema, rows, offsets, 1):
+        for panel in self.model.panels(self.schema, rows, offsets, 1, visits=True):
             drawn = panel.draw(panel.marked(np.ones(len(rows), bool)), 1, noise, levels="shared")
             codes[drawn.rows] = drawn.codes[:, 0]
 

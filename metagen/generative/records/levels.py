@@ -2,7 +2,7 @@
 
 A cell's chances come from the levels known before and after it and how long ago, from the levels'
 shares in the record, and from the rest of its row. A path is drawn in the order of time, and each
-draw is the next one's past, so the category is a chain whose rates are a network.
+step's draw is the next one's past, so the category is a chain whose rates are a network.
 """
 
 from typing import NamedTuple
@@ -104,17 +104,22 @@ class Chain(nn.Module):
         times: Array,
         size: int,
         wanted: Mask,
+        nodes: Mask,
         context: Array,
         shared: bool,
         rng: torch.Generator,
     ) -> tuple[Array, Array]:
         """Draw the `wanted` cells of a grid (records, length), in the order of time.
 
+        Only a node is the past of later cells. The cells of one step share their past and their
+        luck, so a path changes its level within a step about as often as across it.
+
         Args:
             codes: The levels, with NaN for an empty cell.
             times: In typical gaps.
             size: The number of levels.
             wanted: Marks empty cells.
+            nodes: Marks the places that end a step.
             context: The rest of their rows, (wanted cells, draws, features).
             shared: Whether to leave out the levels that a single training task held.
             rng: Draws the levels.
@@ -125,17 +130,21 @@ class Chain(nn.Module):
         draws = context.shape[1]
         known = history(codes, times, size, wanted)
         record, place = np.nonzero(wanted)
-        previous = before(wanted | ~np.isnan(codes))[wanted]
+        links = wanted & nodes
+        previous = before(links | ~np.isnan(codes))[wanted]
         follows = (previous >= 0) & wanted[record, previous]  # Its last level is a drawn one.
+        source = (wanted.cumsum().reshape(wanted.shape) - 1)[record, previous]
         since = np.where(follows, times[wanted] - times[record, previous], known.since)
-        turns = wanted.cumsum(1)[wanted]
+        steps = (nodes.cumsum().reshape(nodes.shape) - nodes)[wanted]
+        turns = (links.cumsum(1) - links)[wanted]
         order = np.argsort(turns, kind="stable")
         levels = np.empty((len(place), draws))
         chances = np.empty((len(place), size))
         drawn = np.zeros((len(codes), draws, size), np.float32)
         for cells in np.split(order, np.flatnonzero(np.diff(turns[order])) + 1):
-            last = np.where(follows[cells, None], levels[cells - 1], known.last[cells, None])
-            counts = known.counts[cells, None] + drawn[record[cells]]
+            last = np.where(follows[cells, None], levels[source[cells]], known.last[cells, None])
+            earlier = drawn[record[cells]] * follows[cells, None, None]
+            counts = known.counts[cells, None] + earlier
             same = (np.repeat(part[cells], draws) for part in (since, known.coming, known.until))
             past = History._make([last.ravel(), *same, counts.reshape(-1, size)])
             found = self.chances(past, context[cells].reshape(last.size, -1))
@@ -143,10 +152,15 @@ class Chain(nn.Module):
             if shared and self.shared.any():
                 found *= self.shared.cpu().numpy()
                 found /= found.sum(-1, keepdims=True)
-            luck = uniform((len(cells), draws, 1), torch.empty(0), rng).numpy()
-            levels[cells] = (found.cumsum(-1)[..., :-1] <= luck).sum(-1)
+            distinct, step = np.unique(steps[cells], return_inverse=True)
+            luck = uniform((len(distinct), draws, size), torch.empty(0), rng).numpy()
+            # The levels race with exponential clocks, whose rates are their chances.
+            waits = -np.log(luck.clip(np.finfo(luck.dtype).tiny))
+            levels[cells] = (found / waits[step]).argmax(-1)
             chances[cells] = found.mean(1)
-            drawn[record[cells]] += levels[cells, :, None] == np.arange(size)
+            is_link = links[record[cells], place[cells]]
+            counted = earlier + (levels[cells, :, None] == np.arange(size))
+            drawn[record[cells[is_link]]] = counted[is_link]
         return levels, chances
 
     def fit(

@@ -16,7 +16,15 @@ from metagen.generative.records.correction import FAR, Cells, Correction, descri
 from metagen.generative.records.dynamics import PARTS, TIME_FEATURES, Dynamics
 from metagen.generative.records.kalman import Evidence, Filtered, run_filter, smoothed
 from metagen.generative.records.levels import Chain
-from metagen.generative.records.timeline import NO_ROW, Grid, Timeline, at, before, nearest_known
+from metagen.generative.records.timeline import (
+    NO_ROW,
+    Grid,
+    Timeline,
+    after,
+    at,
+    before,
+    nearest_known,
+)
 from metagen.stochastic.seeding import generator
 
 GRID_VALUES = 8_000_000  # the numbers that the places of one grid may hold, about
@@ -52,7 +60,9 @@ class RecordModel(nn.Module):
             for j, levels in zip(columns.categories, indicated, strict=True)
         )
 
-    def panels(self, schema: Schema, rows: Rows, offsets: Array, draws: int) -> Iterator["Panel"]:
+    def panels(
+        self, schema: Schema, rows: Rows, offsets: Array, draws: int, visits: bool = False
+    ) -> Iterator["Panel"]:
         """Lay records out in batches that have room for as many `draws`.
 
         Args:
@@ -60,12 +70,18 @@ class RecordModel(nn.Module):
             rows: All the records' rows.
             offsets: Each owner's fixed columns, as `Columns.offsets` gives them.
             draws: The draws of each cell that will be held at once.
+            visits: Whether each row ends a step, as the family's do, even if it holds no evidence.
         """
         levels = sum(len(schema.fields[j].levels) for j in self.columns.categories)
         size = (PARTS * self.dynamics.numbers + 1) ** 2 + draws * (len(schema.fields) + levels)
         times = rows.codes[:, self.columns.time]
-        for grid in self.timeline.grids(times, rows.owners, GRID_VALUES // (2 * size)):
-            yield Panel(self, schema, grid, grid.spread(rows.codes), offsets[grid.owners])
+        blank = None if visits else self.columns.blank(rows.codes)
+        for grid in self.timeline.grids(times, rows.owners, GRID_VALUES // (2 * size), blank):
+            codes = grid.spread(rows.codes)
+            codes[..., self.columns.time] = np.where(
+                grid.rows == NO_ROW, grid.times, codes[..., self.columns.time]
+            )
+            yield Panel(self, schema, grid, codes, offsets[grid.owners])
 
     def chain(self, k: int) -> Chain:
         """The chain of the `k`th category."""
@@ -122,8 +138,8 @@ class Panel:
         tensor = self.model.tensor
         covariates = tensor(self.columns.covariates(self.offsets))
         standard = self.model.dynamics.trend.standardised(covariates)
-        readings = self.columns.readings(self.schema, self.codes)
-        return Evidence(tensor(self.grid.times), standard, *map(tensor, readings))
+        values, blur = map(tensor, self.columns.readings(self.schema, self.codes))
+        return Evidence(tensor(self.grid.times), standard, values, blur, tensor(self.grid.nodes))
 
     @cached_property
     def filtered(self) -> Filtered:
@@ -171,7 +187,7 @@ class Panel:
         marks = self.model.tensor(wanted)
         indicators = self.columns.indicators(self.levels)
         cells = describe(dynamics, self.evidence, self.filtered, self.moments, indicators, marks)
-        steps = paths.deviations(dynamics, self.filtered, marks, draws, rng)
+        steps = paths.deviations(dynamics, self.filtered, marks, draws, rng, self.moments[1])
         return cells, steps * (dynamics.trend.unit[cells.number] / cells.spread).float()[:, None]
 
     def draw(
@@ -193,6 +209,8 @@ class Panel:
                 "shared", or "none", which leaves them empty. The numbers do not wait for them.
         """
         columns = self.columns
+        shown = asked
+        asked = self._supported(asked, levels)
         offsets = self.offsets[:, None] if guesses is None else guesses
         rows = columns.with_fixed(
             self.schema, self.codes[asked][:, None], offsets[np.nonzero(asked)[0]]
@@ -203,6 +221,7 @@ class Panel:
         wanted = np.isnan(self.codes[..., columns.diffusing]) & asked[..., None]
         if wanted.any():
             cells, standard = self.uncorrected(wanted, draws, rng)
+            standard = standard[self.model.tensor(self._leaders(wanted))]
             corrected, held = self.model.correction(cells, standard)
             drawn = torch.addcmul(cells.mean[:, None], cells.spread[:, None], corrected.double())
             coordinates[wanted[asked]] = drawn.cpu().numpy()
@@ -214,7 +233,47 @@ class Panel:
             chances = self._draw_levels(codes, coordinates, asked, levels == "shared", rng)
         codes = codes.swapaxes(1, 2)
         repair.keep_schema(self.schema, codes, self.codes, asked, columns.fixed)
-        return Drawn(self.grid.rows[asked], codes, chances)
+        if (extra := ~shown[asked]).any():
+            codes = codes[~extra]
+            chances = {j: table[~extra] for j, table in chances.items()}
+        return Drawn(self.grid.rows[shown], codes, chances)
+
+    def _supported(self, asked: Mask, levels: Levels) -> Mask:
+        """The `asked` places, and the nodes whose draws theirs depend on.
+
+        A category or a monotone number depends on each node since it was last known.
+        """
+        chained = [j for j in self.columns.diffusing if self.schema.fields[j].monotone]
+        chained += self.columns.categories if levels != "none" else ()
+        empty = np.isnan(self.codes[..., chained])
+        goals = asked[..., None] & empty
+        record, place, column = np.nonzero(goals)
+        goals[record, self.grid.closing[record, place], column] = True
+        goals &= empty
+        leads_to_goal = at(goals.astype(float), after(goals | ~empty)) == 1
+        return asked | (self.grid.nodes & (goals | (empty & leads_to_goal)).any(-1))
+
+    def _leaders(self, wanted: Mask) -> Index:
+        """For each of the `wanted` numbers (n,), the one whose standard draws it takes.
+
+        That is itself, except in a monotone column. There the cells of one step keep one rank, so
+        that they rise together, and none has to be lifted to another that was asked with it.
+        """
+        own = wanted.cumsum().reshape(wanted.shape) - 1
+        leaders = own.copy()
+        nodes = self.grid.nodes
+        opening = before(nodes)
+        for k, j in enumerate(self.columns.diffusing):
+            if self.schema.fields[j].monotone:
+                cells = np.where(wanted[..., k], own[..., k], np.nan)
+                # The step's end leads if it is drawn. Else its first drawn cell does.
+                first = np.take_along_axis(after(wanted[..., k]), opening.clip(0), 1)
+                first = np.where(opening < 0, wanted[..., k].argmax(1)[:, None], first)
+                leader = at(cells, self.grid.closing)
+                for places in (opening, first):
+                    leader = np.where(np.isnan(leader), at(cells, places), leader)
+                leaders[..., k] = np.nan_to_num(leader)
+        return leaders[wanted]
 
     def _decode(
         self, codes: Array, coordinates: Array, asked: Mask, wanted: Mask, held: Mask
@@ -235,6 +294,7 @@ class Panel:
     ) -> dict[int, Array]:
         """Write drawn categories to `codes` (n, columns, draws), and return their chances."""
         levels = np.repeat(self.levels[asked][:, None], codes.shape[-1], 1)
+        nodes = self.grid.nodes
         chances = {}
         for k, j in enumerate(self.columns.categories):
             size = len(self.schema.fields[j].levels)
@@ -246,7 +306,7 @@ class Panel:
                     k, wanted, coordinates[rows].swapaxes(1, 2), levels[rows]
                 )
                 drawn = self.model.chain(k).draw(
-                    self.codes[..., j], self.clock, size, wanted, context, shared, rng
+                    self.codes[..., j], self.clock, size, wanted, nodes, context, shared, rng
                 )
                 levels[rows, :, k], chances[j][rows] = drawn
                 codes[rows, j] = levels[rows, :, k]

@@ -129,7 +129,10 @@ class RecordTasks:
         fixed = np.where(np.isnan(new), self._at_entry(asked, offsets), new)
         if len(rows := np.flatnonzero(~np.isnan(fixed).all(1))):
             _, firsts, copies = np.unique(
-                np.nan_to_num(fixed[rows], nan=np.inf), return_index=True, return_inverse=True, axis=0
+                np.nan_to_num(fixed[rows], nan=np.inf),
+                return_index=True,
+                return_inverse=True,
+                axis=0,
             )
             p, column = self.entry.outliers(self.schema, fixed[rows[firsts]], seed)
             copies = copies.ravel()
@@ -220,7 +223,11 @@ class RecordTasks:
         is_asked = worlds.asked
         firsts = None
         if guessing and np.isnan(offsets).any():
-            firsts = first_rows(self.schema, columns, worlds.rows)
+            # A time that is only asked about is no first row, unless the record has no other.
+            is_told = ~(is_asked & columns.blank(worlds.rows.codes))
+            is_told |= ~np.isin(worlds.rows.owners, worlds.rows.owners[is_told])
+            told = Rows(worlds.rows.codes[is_told], worlds.rows.owners[is_told])
+            firsts = first_rows(self.schema, columns, told)
             firsts = columns.with_fixed(self.schema, firsts, offsets)
         with progress_bar("drawing paths", len(worlds.places), delay=QUIET_SECONDS) as advance:
             for panel in self.model.panels(self.schema, worlds.rows, offsets, draws):
@@ -270,7 +277,7 @@ class RecordTasks:
         return new, columns.contradictions(self.schema, asked.codes, offsets, span)
 
     def _at_entry(self, asked: Asked, offsets: Array) -> Array:
-        """The tasks' `offsets` as cells of first rows (n, columns), where the rows hold those cells.
+        """The tasks' `offsets` as cells of first rows (n, columns), where `asked` holds them.
 
         The family knows a clock only as it stood in first rows, so it is set back to such a time.
         One that reads the same in all of the family's tasks is left out.

@@ -88,8 +88,10 @@ def test_the_smoother_gives_the_posterior_of_gaps_and_of_the_future(dynamics):
     np.testing.assert_allclose(variances.flatten()[~KNOWN], np.diag(expected), rtol=1e-4)
 
 
-def test_paths_have_the_posteriors_covariance_across_rows_and_columns(dynamics):
-    filtered = kalman.run_filter(dynamics, evidence(VALUES))
+@pytest.mark.parametrize("within_steps", [[], [3, 6]])
+def test_paths_have_the_posteriors_covariance_across_rows_and_columns(dynamics, within_steps):
+    nodes = torch.tensor(~np.isin(np.arange(len(TIMES)), within_steps))[None]
+    filtered = kalman.run_filter(dynamics, evidence(VALUES)._replace(nodes=nodes))
     wanted = torch.tensor(np.isnan(VALUES))[None]
     drawn = paths.deviations(dynamics, filtered, wanted, 40_000, generator(0)).numpy()
     expected = posterior()[1]
@@ -127,3 +129,15 @@ def test_forecasts_of_records_that_end_at_different_places_keep_their_variances(
     drawn = paths.deviations(dynamics, filtered, wanted, 20_000, generator(0))
     expected = kalman.smoothed(filtered)[1].diagonal(dim1=-2, dim2=-1)[wanted]
     np.testing.assert_allclose(drawn.var(1), expected, rtol=0.05)
+
+
+def test_blank_rows_have_no_say_in_where_steps_end():
+    timeline = Timeline(unit=1.0, longest=2.0, start=0.0, knots=(0.0, 9.0))
+    times = np.array([0.0, 4.0, -1.0, 1.0, 2.0, 5.5])
+    blank = np.arange(6) > 1
+    (grid,) = timeline.grids(times, np.zeros(6, int), 100, blank)
+    assert grid.times.tolist() == [[-1, 0, 1, 2, 4, 5, 5.5, 6]]
+    assert grid.rows.tolist() == [[2, 0, 3, 4, 1, NO_ROW, 5, NO_ROW]]
+    assert grid.times[grid.nodes].tolist() == [0, 2, 4, 5, 6]
+    (grid,) = timeline.grids(np.array([1e12]), np.zeros(1, int), 100, np.ones(1, bool))
+    assert grid.times.size < 1500 and grid.nodes[0, -1]

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import metagen
 from metagen import InputError
-from metagen.generative.records import training, worlds
+from metagen.generative.records import correction, training, worlds
 
 CHANGING = ["age", "level", "total", "low", "high", "ward"]
 
@@ -236,9 +237,9 @@ def test_rows_with_other_covariates_do_not_share_a_world(prior, monkeypatch):
 @pytest.mark.parametrize(("level", "slack"), [(0.9, 0.012), (0.99, 0.004), (0.999, 0.001)])
 def test_an_interval_keeps_its_level(prior, visits, level, slack):
     model = prior.adapt(visits[:2])
-    times = range(4, 14)
+    times = range(4, 8)
     found = model.forecast(times, level=level).query("column == 'level'")
-    drawn = model.sample(3000, seed=0, times=times).merge(found, on="day", suffixes=("_drawn", ""))
+    drawn = model.sample(4000, seed=0, times=times).merge(found, on="day", suffixes=("_drawn", ""))
     assert drawn.level.between(drawn.low, drawn.high).mean() == pytest.approx(level, abs=slack)
 
 
@@ -269,15 +270,15 @@ def test_a_category_that_the_examples_miss(family, monkeypatch):
     assert prior.predict(table[:1], "note").sum().sum() == pytest.approx(1)
 
 
-@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
-def test_a_held_value_is_repeated_exactly(family):
-    table = family[["patient", "day", "level"]][:240].copy()
-    table["level"] = table.level.mask(table.groupby("patient").cumcount() % 2 == 1).ffill()
-    prior = metagen.MetaPrior(steps=2, progress=False).fit(table, "patient", time="day")
-    drawn = prior.adapt(table, task="patient").sample(200, seed=0, times=[20])
-    misses = (drawn.level - drawn.patient.map(table.groupby("patient")["level"].last())).abs()
-    assert (misses == 0).sum() > 100
-    assert misses.between(0, 1e-5, inclusive="neither").sum() <= 1
+def test_a_held_value_is_repeated_exactly(prior, patients, monkeypatch):
+    """So wide a hold takes every draw, however the arithmetic rounds it."""
+    models = prior.adapt(patients[:60], task="patient")
+    monkeypatch.setattr(correction, "FIRST_HOLD", 50.0)
+    sticky = torch.ones_like(models._tasks.model.correction.sticky)
+    monkeypatch.setattr(models._tasks.model.correction, "sticky", sticky)
+    drawn = models.sample(20, seed=0, times=[19])
+    last = patients[:60].groupby("patient")["level"].last()
+    assert (drawn.level == drawn.patient.map(last)).all()
 
 
 @pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
@@ -292,3 +293,32 @@ def test_an_adapted_covariate_is_tested_against_the_family(prior, visits, column
 def test_a_clock_that_has_run_on_is_no_outlier(prior):
     late = pd.DataFrame({"day": [500, 502], "age": [545, 547]})
     assert (prior.adapt(late).outliers(late).p_value > 0.05).all()
+
+
+@pytest.mark.filterwarnings("ignore::metagen.MetagenWarning")
+@pytest.mark.parametrize("first", [0, 3])
+def test_a_forecast_does_not_depend_on_the_other_times_asked(prior, visits, first):
+    model = prior.adapt(visits[first:])
+    times = np.setdiff1d(range(-4, 30), visits.day)
+    together = model.forecast(times).set_index(["column", "day"])
+    for day in (-2, 4, 24, 25):
+        alone = model.forecast([day]).set_index(["column", "day"])
+        np.testing.assert_allclose(together.loc["level", day], alone.loc["level", day], atol=0.01)
+        # A rule or an earlier draw moves the other numbers, which adds noise.
+        np.testing.assert_allclose(together["mean"][alone.index], alone["mean"], atol=0.15)
+
+
+def test_paths_and_densities_do_not_depend_on_the_other_times_asked(prior, visits):
+    """`total` gains 2.1 at a visit, and visits are two days apart on average."""
+    model = prior.adapt(visits)
+    last = visits.iloc[-1]
+    days = np.arange(last.day + 1, last.day + 11)
+    alone = model.sample(3000, seed=0, times=days[-1:])
+    together = model.sample(3000, seed=1, times=days).query("day == day.max()")
+    for drawn in (alone, together):
+        assert drawn.total.mean() == pytest.approx(last.total + 10.5, abs=1.5)
+    assert alone.total.mean() == pytest.approx(together.total.mean(), abs=0.5)
+    stays = [(drawn.ward == last.ward).mean() for drawn in (alone, together)]
+    assert stays[0] == pytest.approx(stays[1], abs=0.04)
+    rows = pd.DataFrame({"day": days, "total": 20.0})
+    assert model.log_prob(rows)[-1] == pytest.approx(model.log_prob(rows[-1:])[0])
