@@ -61,7 +61,14 @@ class RecordModel(nn.Module):
         )
 
     def panels(
-        self, schema: Schema, rows: Rows, offsets: Array, draws: int, visits: bool = False
+        self,
+        schema: Schema,
+        rows: Rows,
+        offsets: Array,
+        draws: int,
+        asked: Mask | None = None,
+        levels: Levels = "all",
+        visits: bool = False,
     ) -> Iterator["Panel"]:
         """Lay records out in batches that have room for as many `draws`.
 
@@ -70,18 +77,29 @@ class RecordModel(nn.Module):
             rows: All the records' rows.
             offsets: Each owner's fixed columns, as `Columns.offsets` gives them.
             draws: The draws of each cell that will be held at once.
+            asked: Marks the rows that will be drawn, if not all. Earlier places need no such room.
+            levels: As `Panel.draw` will be given them.
             visits: Whether each row ends a step, as the family's do, even if it holds no evidence.
         """
-        levels = sum(len(schema.fields[j].levels) for j in self.columns.categories)
-        size = (PARTS * self.dynamics.numbers + 1) ** 2 + draws * (len(schema.fields) + levels)
+        width = len(schema.fields)
+        width += sum(len(schema.fields[j].levels) for j in self.columns.categories)
+        filtering = (PARTS * self.dynamics.numbers + 1) ** 2 + width
+        drawing = draws * width
+        room = GRID_VALUES // 2
+        places = room // (filtering + drawing if asked is None else filtering)
         times = rows.codes[:, self.columns.time]
         blank = None if visits else self.columns.blank(rows.codes)
-        for grid in self.timeline.grids(times, rows.owners, GRID_VALUES // (2 * size), blank):
+        for grid in self.timeline.grids(times, rows.owners, places, blank):
             codes = grid.spread(rows.codes)
-            codes[..., self.columns.time] = np.where(
-                grid.rows == NO_ROW, grid.times, codes[..., self.columns.time]
-            )
-            yield Panel(self, schema, grid, codes, offsets[grid.owners])
+            is_filler = grid.rows == NO_ROW
+            codes[is_filler, self.columns.time] = grid.times[is_filler]
+            panel = Panel(self, schema, grid, codes, offsets[grid.owners])
+            if asked is None:
+                yield panel
+                continue
+            length = grid.times.shape[1]
+            drawn = length - int(panel.supported(panel.marked(asked), levels).any(0).argmax())
+            yield from panel.split(max(room // (length * filtering + drawn * drawing), 1))
 
     def chain(self, k: int) -> Chain:
         """The chain of the `k`th category."""
@@ -131,6 +149,17 @@ class Panel:
     def marked(self, rows: Mask) -> Mask:
         """The places (records, length) of the laid-out `rows` that are marked, (n,)."""
         return rows[self.grid.rows] & (self.grid.rows != NO_ROW)
+
+    def split(self, records: int) -> Iterator["Panel"]:
+        """Panels of at most as many `records`."""
+        for first in range(0, len(self.codes), records):
+            some = slice(first, first + records)
+            grid = Grid._make(part[some] for part in self.grid)
+            # Padding that only the other records needed is cut off.
+            is_own = (np.diff(grid.times, prepend=-np.inf) > 0) | (grid.rows != NO_ROW)
+            own = some, slice(np.flatnonzero(is_own.any(0))[-1] + 1)
+            cut = Grid(grid.owners, self.grid.times[own], self.grid.rows[own], self.grid.nodes[own])
+            yield Panel(self.model, self.schema, cut, self.codes[own], self.offsets[some])
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -210,7 +239,7 @@ class Panel:
         """
         columns = self.columns
         shown = asked
-        asked = self._supported(asked, levels)
+        asked = self.supported(asked, levels)
         offsets = self.offsets[:, None] if guesses is None else guesses
         rows = columns.with_fixed(
             self.schema, self.codes[asked][:, None], offsets[np.nonzero(asked)[0]]
@@ -238,7 +267,7 @@ class Panel:
             chances = {j: table[~extra] for j, table in chances.items()}
         return Drawn(self.grid.rows[shown], codes, chances)
 
-    def _supported(self, asked: Mask, levels: Levels) -> Mask:
+    def supported(self, asked: Mask, levels: Levels) -> Mask:
         """The `asked` places, and the nodes whose draws theirs depend on.
 
         A category or a monotone number depends on each node since it was last known.

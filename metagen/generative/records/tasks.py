@@ -18,7 +18,15 @@ from metagen.generative.records import scoring
 from metagen.generative.records.entry import Entry, first_rows
 from metagen.generative.records.model import Drawn, Levels, RecordModel
 from metagen.generative.records.sampling import RowSampler
-from metagen.generative.records.worlds import Worlds, apart, by_covariates, joined, of_tasks, parted
+from metagen.generative.records.worlds import (
+    Worlds,
+    apart,
+    by_covariates,
+    in_batches,
+    joined,
+    of_tasks,
+    parted,
+)
 from metagen.generative.table.outliers import p_values, row_surprises
 from metagen.progress import progress_bar
 from metagen.stochastic.seeding import generator
@@ -82,20 +90,16 @@ class RecordTasks:
         if parts.time in columns:
             raise InputError(f"{self.schema.time!r} is the time, which answers are given for")
         asked = self._completed(asked)
-        # A row needs a world of its own if it replaces one, or holds more than its time.
-        alone = (asked.twins != NO_TWIN) | ((~np.isnan(asked.codes)).sum(1) > 1)
-        turns = apart(self._dated, asked, parts.time, alone)
         groups = by_covariates(parts, asked, self._offsets(asked.owners))
-        worlds = joined(self._dated, asked, parted(turns, groups))
+        turns = parted(apart(self._dated, asked, parts), groups)
         fields = [self.schema.fields[j] for j in columns]
         tables = [np.zeros((len(asked), len(field.levels) or SUMMARY_WIDTH)) for field in fields]
         levels: Levels = "all" if set(columns) & set(parts.categories) else "none"
         targets = np.isin(parts.fixed, columns)
         draws = _even_draws(level)
-        # An interval from one draw to another spans one gap fewer than it holds draws.
-        share = min(level + 1 / draws, 1.0)
-        drawn = self._drawn(worlds, draws, None, targets, levels, guessing=bool(targets.any()))
-        for rows, codes, chances in drawn:
+        # From the first to the last of k draws among n lies the chance (k − 1) / (n + 1).
+        share = min(level + (1 + level) / draws, 1.0)
+        for rows, codes, chances in self._evenly_drawn(asked, turns, draws, targets, levels):
             for j, field, table in zip(columns, fields, tables, strict=True):
                 if not field.categorical:
                     weights = np.broadcast_to(1 / draws, codes.shape[:2])
@@ -117,9 +121,10 @@ class RecordTasks:
         constraints = Constraints(self.schema)
         columns = self.model.columns
         offsets = self._offsets(asked.owners)
-        is_new = asked.twins == NO_TWIN
-        turns = apart(self._dated, asked, columns.time, ~is_new)
-        turns = parted(by_covariates(columns, asked, offsets), is_new, turns)
+        # Each row is hidden from the filter, so new ones are no evidence for each other.
+        blanks = np.where(self._is_time, asked.codes, np.nan)
+        turns = apart(self._dated, replace(asked, codes=blanks), columns)
+        turns = parted(by_covariates(columns, asked, offsets), turns)
         rng = np.random.default_rng(seed)
         cells = np.full((2, *asked.codes.shape), np.nan)
         for hidden in scoring.hidden_rows(self.model, self.schema, self._dated, asked, turns):
@@ -203,6 +208,16 @@ class RecordTasks:
         codes = Constraints(self.schema).completed(asked.codes[rows])
         return Asked(codes, asked.owners[rows], asked.twins[rows])
 
+    def _evenly_drawn(
+        self, asked: Asked, turns: Index, draws: int, targets: Mask, levels: Levels
+    ) -> Iterator[Drawn]:
+        """Even draws of the rows in the worlds of their `turns`, with fixed `targets` guessed."""
+        for rows in in_batches(self._dated, asked, turns):
+            some = Asked(asked.codes[rows], asked.owners[rows], asked.twins[rows])
+            worlds = joined(self._dated, some, turns[rows])
+            for drawn in self._drawn(worlds, draws, None, targets, levels, bool(targets.any())):
+                yield drawn._replace(rows=rows[drawn.rows])
+
     def _drawn(
         self,
         worlds: Worlds,
@@ -230,7 +245,9 @@ class RecordTasks:
             firsts = first_rows(self.schema, columns, told)
             firsts = columns.with_fixed(self.schema, firsts, offsets)
         with progress_bar("drawing paths", len(worlds.places), delay=QUIET_SECONDS) as advance:
-            for panel in self.model.panels(self.schema, worlds.rows, offsets, draws):
+            for panel in self.model.panels(
+                self.schema, worlds.rows, offsets, draws, is_asked, levels
+            ):
                 guesses = None
                 if firsts is not None and np.isnan(panel.offsets).any():
                     guesses = self._guesses(firsts[panel.grid.owners], panel.offsets, draws, rng)

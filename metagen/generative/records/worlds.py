@@ -1,8 +1,9 @@
 """Join the rows of a question to the records that they are about.
 
 A world is a copy of one task's record with some of the asked rows in it, in place of their twins.
-Rows that must not see each other go to different worlds. A short record gets a world for each such
-row. In a long one every eighth row shares a world, so the cost stays in proportion to its length.
+Rows that must not see each other go to different worlds. A new row that is evidence always gets its
+own, and so does an adapted row of a short record. In a long one every eighth adapted row shares a
+world, so the cost stays in proportion to its length.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from metagen.generative.records.timeline import places_in_runs, starts
 
 MIN_WORLDS = 8
 WORLD_ROWS = 1024  # a task gets more worlds for as long as they hold no more rows than this
+BATCH_ROWS = 500_000  # that are copied into worlds at once, which bounds the memory
 
 
 class Worlds(NamedTuple):
@@ -76,20 +78,34 @@ def joined(adapted: Rows, asked: Asked, turns: Index | None = None) -> Worlds:
     return Worlds(rows, tasks, kept.sum() + np.arange(len(asked)))
 
 
-def apart(adapted: Rows, asked: Asked, time: int, alone: Mask) -> Index:
-    """Turns (n,) that part the rows marked `alone`. The others share their task's turn 0."""
+def apart(adapted: Rows, asked: Asked, columns: Columns) -> Index:
+    """Turns (n,) that part the rows which replace adapted ones, and each new row that is evidence.
+
+    The new rows that are blank cannot see each other, and share their task's turn 0.
+    """
+    is_new = asked.twins == NO_TWIN
     turns = np.zeros(len(asked), np.int64)
-    rows = np.flatnonzero(alone)
-    rows = rows[np.lexsort((asked.codes[rows, time], asked.owners[rows]))]
+    rows = np.flatnonzero(~is_new)
+    rows = rows[np.lexsort((asked.codes[rows, columns.time], asked.owners[rows]))]
     owners = asked.owners[rows]
-    first = starts(owners)
-    sizes = np.bincount(adapted.owners, minlength=owners.max(initial=0) + 1)[owners]
-    worlds = np.maximum(WORLD_ROWS // (sizes + 1), MIN_WORLDS)
-    # New rows at one time are alternatives, and never share a world.
-    is_new = asked.twins[rows] == NO_TWIN
-    repeats = places_in_runs(first | starts(asked.codes[rows, time])) * is_new
-    turns[rows] = 1 + places_in_runs(first) % worlds + repeats // worlds * worlds
+    worlds = np.maximum(WORLD_ROWS // _sizes(adapted, owners), MIN_WORLDS)
+    turns[rows] = 1 + places_in_runs(starts(owners)) % worlds
+    rows = np.flatnonzero(is_new & ~columns.blank(asked.codes))
+    turns[rows] = 1 + turns.max(initial=0) + np.arange(len(rows))
     return turns
+
+
+def in_batches(adapted: Rows, asked: Asked, turns: Index) -> list[Index]:
+    """The positions of the `asked` rows, in sets whose worlds copy about `BATCH_ROWS` rows."""
+    world = parted(asked.owners, turns)
+    firsts = np.unique(world, return_index=True)[1]
+    batches = (_sizes(adapted, asked.owners[firsts]).cumsum() // BATCH_ROWS)[world]
+    return [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
+
+
+def _sizes(adapted: Rows, tasks: Index) -> Index:
+    """The number of rows in a world of each of `tasks` (n,), with one asked row."""
+    return np.bincount(adapted.owners, minlength=tasks.max(initial=0) + 1)[tasks] + 1
 
 
 def by_covariates(columns: Columns, asked: Asked, offsets: Array) -> Index:
