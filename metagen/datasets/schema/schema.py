@@ -217,7 +217,7 @@ class Schema:
         masks = {}
         for j, field in enumerate(self.fields):
             if field.covariate:
-                masks[j, "covariate"] = within.changes(codes[:, j], owners)
+                masks[j, "covariate"] = within.outvoted(codes[:, j], owners)
             if field.monotone and self.time is not None:
                 times = codes[:, self.find(self.time)]
                 masks[j, "monotone"] = within.falls(field.monotone * codes[:, j], owners, times)

@@ -16,6 +16,18 @@ def changes(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
     return ~np.isnan(values) & (values != values[first[owners]])
 
 
+def outvoted(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Mark the rows (n,) whose known value differs from the commonest one of their task."""
+    in_doubt = np.isin(owners, owners[changes(values, owners)]) & ~np.isnan(values)
+    rows = np.flatnonzero(in_doubt)
+    cells = np.column_stack([owners[rows], values[rows]])
+    _, which, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+    rows = rows[np.argsort(-counts[which], kind="stable")]
+    marks = np.zeros(len(values), bool)
+    marks[rows] = changes(values[rows], owners[rows])
+    return marks
+
+
 def is_covariate(values: np.ndarray, owners: np.ndarray, telling: np.ndarray) -> bool:
     """Whether a column that no task `changes` is constant by more than luck.
 

@@ -153,7 +153,7 @@ def test_a_second_thread_changes_no_result(fitted, multilevel, monkeypatch):
 
 def test_a_mistyped_covariate_is_outvoted_and_an_absurd_one_is_odd(patient_prior, patients):
     rows = patients[:5].assign(age=[83.0, 38.3, 38.3, NAN, 38.3], bp=124.0 + np.arange(5))
-    with pytest.warns(metagen.MetagenWarning, match="constant within a task"):
+    with pytest.warns(metagen.MetagenWarning, match="1 of the 5 .* constant within a task"):
         model = patient_prior.adapt(rows)
     assert set(model.sample(9).age) == {38.3} and model.impute(rows).age[3] == 38.3
     absurd = patients[:5].assign(age=190.0)
