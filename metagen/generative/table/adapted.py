@@ -1,6 +1,6 @@
 """A batch's adapted rows, and the contexts in which its questions are answered."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,11 +14,14 @@ from metagen.generative.table.kernel import MAX_NEIGHBOURS
 from metagen.generative.table.network import MaskedNetwork
 from metagen.generative.table.support import PADDING, alike, padded, runs
 from metagen.generative.table.variables import Variables
+from metagen.generative.table.vetting import BELIEFS, Vetting
 
 MAX_CONTEXT = 4096  # rows of one task; more are left out at random
 LEAVE_ONE_OUT = 64  # A longer task leaves a row out with the rest of its fold.
 FOLDS = 16
-ENTRIES = 2**20  # numbers in the largest arrays of a group of contexts, or of a chunk of rows
+# Numbers in the largest arrays of a group of contexts, or of a chunk of rows. With fewer, the
+# overhead of each call outweighs its arithmetic.
+ENTRIES = 2**22
 DRAW_ENTRIES = 1500  # that the network needs for one draw, whatever the table
 CHANCE_COPY = 1e-2  # A repeated row is a copy if chance would give fewer such rows than this.
 WHOLE_TASK = -1  # in place of a fold that is left out
@@ -44,7 +47,10 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Adapted:
-    """The rows of `count` tasks, as `values` (n, V) with their `owners` (n,)."""
+    """The rows of `count` tasks, as `values` (n, V) with their `owners` (n,).
+
+    Tasks that are the family's own, or drawn from it, need no `vetting` and are spared its cost.
+    """
 
     variables: Variables
     experts: Experts
@@ -52,6 +58,7 @@ class Adapted:
     values: Array
     owners: Index
     count: int
+    vetting: bool = True
 
     def covariates(self, asked: Asked) -> Array:
         """What the other rows of each asked row's task say of its covariates, (n, V), or NaN."""
@@ -91,12 +98,23 @@ class Adapted:
             fold = np.arange(support.shape[1]) % folds[owners, None]
             support[fold == fold_of_row[rows[examples], None]] = PADDING
             contexts = self.experts.contexts(padded(self._points, support), support != PADDING)
+            beliefs = self._beliefs(tasks[members], within[examples])
             size = self._chunk_size(support.shape[1], draws)
             for part in (slice(start, start + size) for start in range(0, len(rows), size)):
                 answerer = Answerer(
-                    self.variables, self.experts, self.network, contexts, which[part]
+                    self.variables, self.experts, self.network, contexts, which[part], beliefs
                 )
                 yield Chunk(rows[part], answerer, within[part], len(members), group)
+
+    def _beliefs(self, tasks: Index, task_of_context: Index) -> Callable[[int], Array]:
+        """An `Answerer`'s `beliefs`, for contexts that each belong to one of `tasks`."""
+        order, starts, sizes, _ = self._layout
+        support = runs(order, starts[tasks], sizes[tasks] * self.vetting)
+        size = self._chunk_size(support.shape[1], len(BELIEFS))
+        vetting = Vetting(
+            self.variables, self.experts, self.network, self.filled, self._points, support, size
+        )
+        return lambda v: vetting.beliefs(v)[task_of_context, None]
 
     def _chunk_size(self, context: int, draws: int) -> int:
         neighbours = min(context, MAX_NEIGHBOURS)
@@ -105,6 +123,11 @@ class Adapted:
         of_draw = DRAW_ENTRIES + 20 * len(self.variables) + 8 * neighbours + 16 * widest
         of_row = 6 * squares + 4 * neighbours * len(self.variables)
         return max(2 * ENTRIES // (of_row + draws * of_draw), 1)
+
+    @cached_property
+    def filled(self) -> Array:
+        """`values`, with each empty covariate taken from the other rows of its task."""
+        return with_covariates(self.variables, self.values, self.owners)
 
     @cached_property
     def _points(self) -> Array:
@@ -175,6 +198,11 @@ def first_copies(variables: Variables, experts: Experts, values: Array, owners: 
         copies = repeats[expected < CHANCE_COPY]
         positions[copies] = firsts[kinds[copies]]
     return positions
+
+
+def distinct_rows(variables: Variables, experts: Experts, values: Array, owners: Index) -> Mask:
+    """Mark the rows of `values` (n, V) that are no copy of another."""
+    return first_copies(variables, experts, values, owners) == np.arange(len(values))
 
 
 def _chance(variables: Variables, experts: Experts, values: Array) -> Array:

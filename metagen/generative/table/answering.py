@@ -1,5 +1,6 @@
 """Put the experts' features to the network, and get the laws of the cells that were asked for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from metagen.generative.law import Array, Index
 from metagen.generative.table.cells import LevelLaw, NumberLaw
+from metagen.generative.table.exceptions import with_exceptions
 from metagen.generative.table.experts import Contexts, Experts
 from metagen.generative.table.features.reading import Features, Reading, read
 from metagen.generative.table.logistic import LogisticMixture
@@ -21,13 +23,18 @@ MIN_CHANCE = 1e-7  # of a listed level, so that no row has a density of zero
 
 @dataclass(frozen=True)
 class Answerer:
-    """Answers for n rows, of which row i has the context `which[i]` among `contexts`."""
+    """Answers for n rows, of which row i has the context `which[i]` among C `contexts`.
+
+    For a variable, `beliefs` gives each context's `belief` in the network: (C, 1, 2), or (C, r, 2)
+    with one for each draw.
+    """
 
     variables: Variables
     experts: Experts
     network: MaskedNetwork
     contexts: Contexts
     which: Index
+    beliefs: Callable[[int], Array]
 
     def ask(self, rows: Index, points: Array, gaps: Array, wanted: slice) -> "Answer":
         """The laws of the `wanted` variables in `rows`, given their `points` (rows, r, V).
@@ -43,8 +50,12 @@ class Answerer:
             array = np.require(array, requirements=["C", "W"])
             return torch.from_numpy(array).flatten(0, 1).to(device)
 
+        # All variables are wanted at once only of rows with no cell that a curve could start from.
+        belief = np.ones(2) if wanted.start is None else self.beliefs(wanted.start)[which]
+        belief = np.broadcast_to(belief.astype(np.float32), (*shape, 2))
+        features = Features(*map(flattened, reading.features))
         with torch.inference_mode():
-            numbers, logits = self.network(Features(*map(flattened, reading.features)), wanted)
+            numbers, logits = self.network(features, wanted, belief=flattened(belief))
         cells = reading.features.mean.shape
         mixture = LogisticMixture(*(part.cpu().view(*cells, part.shape[1]) for part in numbers))
         logits = logits.cpu().double().unflatten(0, shape)
@@ -74,6 +85,14 @@ class Answer:
         start = starts[v - count] - starts[max(self.first - count, 0)]
         chances = softmax(self.logits[..., start : start + level.trained], -1) + MIN_CHANCE
         chances /= chances.sum(-1, keepdims=True)
+        chances = with_exceptions(
+            self.answerer.experts,
+            v - count,
+            chances,
+            self.reading.features.points,
+            self.answerer.contexts.points,
+            self.which,
+        )
         if len(level.values) > level.trained:
             own = self._own_chances(v - count, level.trained, len(level.values))
             chances = np.concatenate([chances * (1 - own.sum(-1, keepdims=True)), own], -1)

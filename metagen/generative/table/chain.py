@@ -60,6 +60,15 @@ class Chain:
         """What the network says of the variable `v` in `rows`."""
         return self.answerer.ask(rows, self.points[rows], self.gaps[rows], slice(v, v + 1))
 
+    def ask_as_hidden(self, v: int, rows: Index) -> Answer:
+        """What it would say if the cells of `v`, which `rows` know, were empty."""
+        variables = self.answerer.variables
+        column = variables.columns[v]
+        points = self.points[rows]
+        points[..., v] = np.nan
+        points[..., variables.is_flag & (variables.columns == column)] = 1
+        return self.answerer.ask(rows, points, self.gaps_for(column)[rows], slice(v, v + 1))
+
     def draw(
         self,
         order: Iterable[int],

@@ -1,9 +1,12 @@
 """Choose a number's two coordinates: the one that its law lives on, and the one that is read."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from metagen.datasets.values import FEW_VALUES, find_heaps, robust_spread
 from metagen.generative.law import Array, Index
@@ -13,6 +16,10 @@ LARGE_HEAP = 0.25  # the share of rows at one value from which no smooth coordin
 FARTHEST = 1e6  # standard deviations, at which a coordinate is cut off
 MAX_ROWS = 4000  # that compare a curved coordinate with a straight one
 PREDICTORS = 8  # The most correlated numbers explain a column in that comparison.
+MIN_ROWS = 10 * PREDICTORS  # With fewer, such a regression fits noise.
+MIN_VARIANCE = 1e-9  # within tasks, under which a number is constant but for rounding
+EVEN_MISFIT = 0.98  # of the normal scores' misfit. Those stay in a tie, as they suit the law too.
+TINY = 1e-12
 
 
 def straightened(numbers: list[Marginal], values: Array, owners: Index) -> list[Marginal]:
@@ -26,34 +33,92 @@ def straightened(numbers: list[Marginal], values: Array, owners: Index) -> list[
         values: (n, V).
         owners: The rows' tasks, (n,).
     """
-    rows = slice(MAX_ROWS)
-    owners = owners[rows]
-    columns = [values[rows, number.index] for number in numbers]
+    result = list(numbers)
+    for k, regression in _regressions(numbers, values, owners):
+        number = numbers[k]
+        x = regression.values
+        is_curve = len(number.x) > 2 and _is_rising(number)
+        if is_curve and not len(find_heaps(x, regression.owners, number.step)):
+            spread = robust_spread(x)
+            slopes = np.interp(x, number.x, np.gradient(number.z, number.x)) * spread
+            curved = np.log(regression.misfit(np.interp(x, *continued(number))))
+            if np.log(regression.misfit(x / spread)) < curved - np.log(slopes).mean():
+                result[k] = _line(number, float(np.median(x)), spread)
+    return result
+
+
+def evenly_spaced(smooth: list[Marginal], values: Array, owners: Index) -> list[Marginal]:
+    """`smooth`, with a line for each number of few values that the others explain better so.
+
+    Normal scores suit a grade that cuts up a hidden quantity. They would bend the relation of a
+    dose or a day of measurement. The arguments are as for `straightened`.
+    """
+    result = list(smooth)
+    for k, regression in _regressions(smooth, values, owners):
+        x = regression.values
+        if _is_graded(smooth[k], x):
+            _, which, counts = np.unique(x, return_inverse=True, return_counts=True)
+            scores = ndtri((counts.cumsum() - counts / 2) / len(x))[which]
+            if regression.unexplained(x) < EVEN_MISFIT * regression.unexplained(scores):
+                result[k] = _line(smooth[k], float(x.mean()), float(x.std()))
+    return result
+
+
+class _Regression(NamedTuple):
+    """Of one number on those most correlated with it, within tasks, in the n rows that know it.
+
+    Attributes:
+        values: The number's, (n,).
+        owners: Their tasks, (n,).
+        design: The other numbers' coordinates, less their tasks' means, (n, `PREDICTORS`).
+    """
+
+    values: Array
+    owners: Index
+    design: Array
+
+    def misfit(self, coordinates: Array) -> float:
+        """The standard deviation that the regression leaves of the number's `coordinates` (n,)."""
+        target = _centred(coordinates, self.owners)
+        fitted = self.design @ np.linalg.lstsq(self.design, target)[0]
+        return float((target - fitted).std() + TINY)
+
+    def unexplained(self, coordinates: Array) -> float:
+        """`misfit`, as a share of the standard deviation within tasks."""
+        return self.misfit(coordinates) / float(_centred(coordinates, self.owners).std() + TINY)
+
+
+def _regressions(
+    numbers: list[Marginal], values: Array, owners: Index
+) -> Iterator[tuple[int, _Regression]]:
+    """The position and the regression of each of `numbers` that varies in enough rows.
+
+    A predictor of few values enters both curved and straight, since either may suit it.
+    """
+    owners = owners[:MAX_ROWS]
+    columns = [values[:MAX_ROWS, number.index] for number in numbers]
     z = [
         _centred(np.interp(x, *continued(n)), owners) for x, n in zip(columns, numbers, strict=True)
     ]
-    result = []
-    for k, (number, x) in enumerate(zip(numbers, columns, strict=True)):
+    few = [k for k, x in enumerate(columns) if _is_graded(numbers[k], x)]
+    predictors = np.array(z + [_centred(columns[k] / np.nanstd(columns[k]), owners) for k in few])
+    sources = np.array([*range(len(numbers)), *few])
+    for k, x in enumerate(columns):
         known = ~np.isnan(x)
-        is_curve = (
-            len(number.x) > 2
-            and _is_rising(number)
-            and known.sum() > 10 * PREDICTORS
-            and z[k].var() > 1e-9
-        )
-        if is_curve and not len(find_heaps(x[known], owners[known], number.step)):
-            others = np.delete(z, k, 0)[:, known]
-            closeness = np.abs(others @ z[k][known]) / (np.linalg.norm(others, axis=1) + 1e-12)
+        if known.sum() > MIN_ROWS and z[k].var() > MIN_VARIANCE:
+            others = predictors[sources != k][:, known]
+            closeness = np.abs(others @ z[k][known]) / (np.linalg.norm(others, axis=1) + TINY)
             design = others[np.argsort(-closeness)[:PREDICTORS]].T
-            spread = robust_spread(x[known])
-            targets = np.column_stack([z[k], _centred(x / spread, owners)])[known]
-            misfits = (targets - design @ np.linalg.lstsq(design, targets)[0]).std(0) + 1e-12
-            slopes = np.interp(x[known], number.x, np.gradient(number.z, number.x)) * spread
-            if np.log(misfits[1]) < np.log(misfits[0]) - np.log(slopes).mean():
-                middle = float(np.median(x[known]))
-                number = replace(number, x=(middle - spread, middle + spread), z=(-1.0, 1.0))
-        result.append(number)
-    return result
+            yield k, _Regression(x[known], owners[known], design)
+
+
+def _is_graded(number: Marginal, values: Array) -> bool:
+    """Whether a number has few values, which its coordinate spaces unevenly."""
+    return len(number.x) > 2 and 1 < len(np.unique(values[~np.isnan(values)])) <= FEW_VALUES
+
+
+def _line(number: Marginal, middle: float, spread: float) -> Marginal:
+    return replace(number, x=(middle - spread, middle + spread), z=(-1.0, 1.0))
 
 
 def _is_rising(number: Marginal) -> bool:

@@ -72,6 +72,12 @@ class Episodes:
         """The rows' points, (n, V)."""
         return self.variables.points(self.values)
 
+    def known_cells(self, rows: Mask) -> Index:
+        """How many cells (V,) of each variable `rows` know. A task's covariate is one cell."""
+        known = (~np.isnan(self.values[rows])).sum(0)
+        tasks = len(np.unique(self.owners[rows]))
+        return np.where(self.variables.is_covariate, known.clip(max=tasks), known)
+
     def draw(self, count: int, rng: np.random.Generator, device: torch.device) -> Batch:
         """About `count` questions, in random order."""
         parts = []

@@ -38,6 +38,7 @@ class Contexts(NamedTuple):
         known: In how many rows each number is known, (C, N).
         shares: Of the levels.
         neighbours: For the kernel.
+        points: Of those neighbours, (C, m, V).
     """
 
     rows: Index
@@ -45,6 +46,7 @@ class Contexts(NamedTuple):
     known: Array
     shares: TaskShares
     neighbours: Neighbours
+    points: Array
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class Experts:
         )
         neighbours = Neighbours(*(np.ascontiguousarray(part, np.float32) for part in parts))
         known = (~np.isnan(rows[..., : self.numbers])).sum(1)
-        return Contexts(present.sum(1), posteriors, known, shares, neighbours)
+        return Contexts(present.sum(1), posteriors, known, shares, neighbours, rows[:, near])
 
     @cached_property
     def compared(self) -> Index:

@@ -6,20 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from metagen import storage
 from metagen.datasets import Schema
 from metagen.errors import check_count, warn
 from metagen.generative.law import NO_TWIN, Array, Asked, Boxes, Index, Mask, Rows, Saved
 from metagen.generative.table import extrapolation, synthetic, training
-from metagen.generative.table.adapted import Adapted, first_copies, with_covariates
+from metagen.generative.table.adapted import Adapted, distinct_rows, with_covariates
 from metagen.generative.table.episodes import Episodes
 from metagen.generative.table.experts import Experts
 from metagen.generative.table.kernel import Kernel
 from metagen.generative.table.mixed_model import MIN_TASKS, MixedModel
 from metagen.generative.table.network import MaskedNetwork
 from metagen.generative.table.shares import Shares
+from metagen.generative.table.support import PADDING
 from metagen.generative.table.tasks import TUNED, TableTasks
 from metagen.generative.table.trees import Trees
 from metagen.generative.table.variables import Variables
@@ -89,8 +89,8 @@ class TableLaw:
         values = with_covariates(variables, variables.values(rows.codes), rows.owners)
         points = variables.points(values)
         experts = Experts.fit(variables, points, rows.owners, rng)
-        distinct = first_copies(variables, experts, values, rows.owners) == np.arange(len(rows))
-        if not distinct.all():
+        distinct = distinct_rows(variables, experts, values, rows.owners)
+        if not distinct.all():  # It takes fitted experts to tell a copy from a chance repeat.
             rows = Rows(rows.codes[distinct], rows.owners[distinct])
             values = values[distinct]
             experts = Experts.fit(variables, points[distinct], rows.owners, rng)
@@ -102,12 +102,11 @@ class TableLaw:
         held_out = _held_out(rows.owners, rng)
         everything = Episodes(variables, experts, values, rows.owners, np.ones(len(rows), bool))
         allowed = training.default_steps(variables)
-        outcome, trust = training.train_validated(
+        outcome = training.train_validated(
             network, everything, held_out, allowed if steps is None else steps, trainer, "network"
         )
         warn_if_cut_short(steps, allowed, [outcome])
-        network.trust.copy_(trust)
-        usual = law._usual_surprises(rows, held_out, rng)
+        usual = law._usual_surprises(rows, everything, held_out, rng)
         training.train_on_all(network, everything, outcome, trainer, "network, on all tasks")
         return replace(law, usual=usual)
 
@@ -128,10 +127,8 @@ class TableLaw:
             or (steps is None and (count > 1 or len(rows) < TUNING_ROWS))
         ):
             return tasks
-        values = with_covariates(adapted.variables, adapted.values, rows.owners)
-        used = first_copies(adapted.variables, self.experts, values, rows.owners) == np.arange(
-            len(rows)
-        )
+        values = adapted.filled
+        used = distinct_rows(adapted.variables, self.experts, values, rows.owners)
         everything = Episodes(
             adapted.variables, self.experts, values[used], rows.owners[used], used[used]
         )
@@ -164,8 +161,7 @@ class TableLaw:
 
     def sample_tasks(self, count: int, given: Boxes | None, seed: int) -> Rows:
         """New tasks, with their own covariates, sizes and empty cells."""
-        sizes = np.random.default_rng([seed, 1]).choice(self.sizes, count)
-        return synthetic.sample_tasks(self.unadapted().adapted, sizes, given, seed)
+        return synthetic.sample_tasks(self.unadapted().adapted, self.sizes, count, given, seed)
 
     def saved(self) -> Saved:
         """What a file needs to rebuild the law, besides the schema."""
@@ -221,25 +217,22 @@ class TableLaw:
         adapted = Adapted(variables, self.experts, self.network, values, rows.owners, count)
         return TableTasks(schema, rows, count, adapted, self.seen, self.usual, False)
 
-    def _usual_surprises(self, rows: Rows, held_out: Mask, rng: np.random.Generator) -> Array:
-        """The sorted surprises of held-out rows, each in a context of a random size."""
+    def _usual_surprises(
+        self, rows: Rows, everything: Episodes, held_out: Mask, rng: np.random.Generator
+    ) -> Array:
+        """The sorted surprises of held-out `rows`, each in a context of a random size."""
         least, most = CALIBRATION_ROWS
-        tasks = self._batch(self.schema, rows, int(rows.owners.max()) + 1)
-        askable = held_out if held_out.sum() >= least else np.ones(len(rows), bool)
-        episodes = Episodes(
-            self.variables, self.experts, tasks.adapted.values, rows.owners, askable
-        )
+        episodes = replace(everything, askable=held_out) if held_out.sum() >= least else everything
         surprises = []
         count = int(np.clip(CALIBRATION_CELLS // len(self.variables), least // 3, most))
         for asked, context, support in episodes.contexts(count, rng):
-            owners, places = np.nonzero(support >= 0)
-            batch = self._batch(
-                self.schema, Rows(rows.codes[support[owners, places]], owners), len(support)
-            )
+            owners, places = np.nonzero(support != PADDING)
+            shown = Rows(rows.codes[support[owners, places]], owners)
+            batch = self._batch(self.schema, shown, len(support))
+            batch = replace(batch, adapted=replace(batch.adapted, vetting=False))
             questions = Asked(rows.codes[asked], context, np.full(len(asked), NO_TWIN))
-            surprises.append(
-                batch.surprises(questions, int(rng.integers(2**62)), progress=False)[0]
-            )
+            seed = int(rng.integers(2**62))
+            surprises.append(batch.surprises(questions, seed, progress=False)[0])
         return np.sort(np.concatenate(surprises))
 
 
@@ -270,7 +263,6 @@ def _untrained(
 def _loaded(
     variables: Variables, experts: Experts, width: int, saved: Saved, prefix: str
 ) -> MaskedNetwork:
-    tensors: dict[str, Tensor] = saved[1]
-    record = storage.Record("network", {}, tensors)
-    network = record.restore(lambda: _untrained(variables, experts, width, generator(0)), prefix)
+    weights = storage.under(prefix, saved[1])
+    network = storage.restored(lambda: _untrained(variables, experts, width, generator(0)), weights)
     return network.requires_grad_(False)

@@ -63,12 +63,14 @@ class MaskedNetwork(nn.Module):
     Attributes:
         trust: For each variable, how far the trunk counts, and how far all that was learned, from 0
             to 1, (2, V).
+        trunk_gain: The nats that the trunk gained in a held-out cell of each variable, (V,).
         log_shares: The family's shares of the levels, (F,).
         reach: The least and the greatest points that training met where each number was known, and
             last in any row, (N + 1, 2, N). What was learned fades beyond them.
     """
 
     trust: Tensor
+    trunk_gain: Tensor
     log_shares: Tensor
     reach: Tensor
 
@@ -106,6 +108,7 @@ class MaskedNetwork(nn.Module):
         self.gate_bias = zeros(len(sizes), RATIOS)
         self.level_bias = zeros(levels)
         self.register_buffer("trust", like.new_ones(2, variables))
+        self.register_buffer("trunk_gain", like.new_zeros(variables))
         self.register_buffer("log_shares", like.new_zeros(levels))
         self.register_buffer("reach", like.new_zeros(numbers + 1, 2, numbers))
 
@@ -122,6 +125,7 @@ class MaskedNetwork(nn.Module):
         wanted: slice,
         cells: Tensor | slice = slice(None),
         rng: torch.Generator | None = None,
+        belief: Tensor | None = None,
     ) -> Laws:
         """The laws of the `wanted` variables.
 
@@ -130,17 +134,21 @@ class MaskedNetwork(nn.Module):
             wanted: A stretch of the variables.
             cells: Which of the n · N numbers to answer for.
             rng: With one, units drop out.
+            belief: Each row's factors on the two parts of `trust`, (n, 2). By default they are 1.
         """
         first, last, _ = wanted.indices(self.trust.shape[1])
         state = self._trunk(features, rng)
+        belief = state.new_ones(len(state), 2) if belief is None else belief
+        in_trunk, in_all = belief.split(1, dim=1)
+        state = state * in_trunk
         summary = self.summary(features.summary)
         count = features.mean.shape[1]
         numbers = slice(first, first + count)
         levels = slice(max(first - self.numbers, 0), max(last - self.numbers, 0))
         familiarity = self._familiarity(features, slice(None), self.reach[-1:])
         return Laws(
-            self._numbers(features, state, summary, numbers, cells),
-            self._levels(features, state * familiarity, summary, levels),
+            self._numbers(features, state, summary, in_all, numbers, cells),
+            self._levels(features, state * familiarity, summary, in_all, levels),
         )
 
     def _trunk(self, features: Features, rng: torch.Generator | None) -> Tensor:
@@ -191,6 +199,7 @@ class MaskedNetwork(nn.Module):
         features: Features,
         state: Tensor,
         summary: Tensor,
+        belief: Tensor,
         wanted: slice,
         cells: Tensor | slice,
     ) -> LogisticMixture:
@@ -210,7 +219,7 @@ class MaskedNetwork(nn.Module):
         hidden = silu(hidden + advice + self.number_entry(described))
         outputs = hidden @ self.number_exit.T + self.number_bias.index_select(0, variables)
         familiarity = self._familiarity(features, rows, self.reach.index_select(0, variables))
-        trust = familiarity * self.trust[1, variables, None]
+        trust = familiarity * belief[rows] * self.trust[1, variables, None]
         outputs = outputs * trust
         shape = outputs[:, :SHAPE] + direct * trust
         shift, stretch, logits, offsets, widths = shape.split([1, 1, *[COMPONENTS] * 3], -1)
@@ -226,9 +235,12 @@ class MaskedNetwork(nn.Module):
             scale * scales,
         )
 
-    def _levels(self, features: Features, state: Tensor, summary: Tensor, wanted: slice) -> Tensor:
+    def _levels(
+        self, features: Features, state: Tensor, summary: Tensor, belief: Tensor, wanted: slice
+    ) -> Tensor:
         variables = slice(self.numbers + wanted.start, self.numbers + wanted.stop)
-        trust, overall = self.trust[:, variables]
+        trust = self.trust[0, variables]
+        overall = belief * self.trust[1, variables]
         listed = slice(self.starts[wanted.start], self.starts[wanted.stop])
         sizes = self.sizes[wanted]
         variable = torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes), device=state.device)
@@ -236,12 +248,12 @@ class MaskedNetwork(nn.Module):
         advice = (state @ head.flatten(0, 1).T).view(len(state), len(sizes), REFEREE)
         hidden = self.identity[variables] + summary[:, None]
         hidden = silu(hidden + advice + self.level_entry(features.levels))
-        gates = (hidden @ self.level_exit.T + self.gate_bias[wanted]) * overall[:, None]
+        gates = (hidden @ self.level_exit.T + self.gate_bias[wanted]) * overall[..., None]
         gates = gates + hidden.new_tensor(FIRST_GATES)
         gated, refuted = features.ratios.split([RATIOS, 1], -1)
         borrowed = (gates.index_select(1, variable) * gated).sum(-1) + refuted[..., 0]
         direct = state @ self.level_head[listed].T * trust[variable]
-        learned = (self.level_bias[listed] + direct) * overall[variable]
+        learned = (self.level_bias[listed] + direct) * overall[:, variable]
         return self.log_shares[listed] + borrowed + learned
 
 

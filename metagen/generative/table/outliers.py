@@ -29,22 +29,17 @@ def cell_surprises(answerer: Answerer, values: Array, uniform: Array) -> Array:
     tested = ~np.isnan(values) & ~variables.is_flag
 
     # With a total beside its parts, each of them would be certain.
-    is_total = np.isin(variables.columns, variables.constraints.derived) & ~variables.is_flag
-    given = Chain.start(answerer, np.where(is_total, np.nan, values)).with_gaps()
+    given = Chain.start(answerer, np.where(variables.is_total, np.nan, values))
     only_covariates = np.where(variables.is_covariate & ~variables.is_flag, given.points, np.nan)
     everything = np.arange(len(values))
-    alone = answerer.ask(everything, only_covariates, 0 * given.gaps, slice(None))
+    alone = answerer.ask(everything, only_covariates, given.gaps, slice(None))
     for v in np.flatnonzero(tested.any(0)).tolist():
         rows = np.flatnonzero(tested[:, v])
         if not variables.is_covariate[v]:
             p_values = alone.law(v).p_value(np.nan_to_num(values[:, [v]]), uniform[:, [v]])
             surprises[1, rows, v] = -np.log(p_values[rows, 0])
-        if not is_total[v]:
-            points = given.points[rows]
-            points[..., v] = np.nan
-            points[..., variables.is_flag & (variables.columns == variables.columns[v])] = 1
-            gaps = given.gaps_for(variables.columns[v])[rows]
-            law = answerer.ask(rows, points, gaps, slice(v, v + 1)).law(v)
+        if not variables.is_total[v]:
+            law = given.ask_as_hidden(v, rows).law(v)
             p_values = law.p_value(values[rows, v, None], uniform[rows, v, None])
             surprises[0, rows, v] = -np.log(p_values[:, 0])
     return surprises

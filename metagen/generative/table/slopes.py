@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from metagen.generative.law import Array, Index
 
-SIGNIFICANCE = 3.0  # standard errors, by which a slope's variance must exceed zero
+FALSE_SLOPES = 0.02  # the chance that a number with no random slope is given one
 MAX_SHARE = 0.95  # of a number's residual variance that its random slope may explain
 
 
@@ -74,7 +75,9 @@ def fit_slopes(residuals: Residuals, within: Array) -> tuple[Index, Array]:
     chosen = np.arange(len(within)), predictors
     variances = total[chosen] / ((weights * expected).sum(0)[chosen] + 1e-300)
     most = MAX_SHARE / np.diagonal(np.linalg.inv(within)) / np.diagonal(within)[predictors]
-    return predictors, np.where(significance[chosen] > SIGNIFICANCE, variances.clip(0, most), 0)
+    candidates = max(int((found.information > 0).any((0, 1)).sum()) - 1, 1)
+    required = -ndtri(FALSE_SLOPES / candidates)  # standard errors, by Bonferroni's correction
+    return predictors, np.where(significance[chosen] > required, variances.clip(0, most), 0)
 
 
 def task_slopes(

@@ -16,18 +16,23 @@ MAX_NEW = 2048  # rows of one task in a round
 MIN_HOLDERS = 2  # training tasks that must hold a level before it is drawn
 
 
-def sample_tasks(prior: Adapted, sizes: Index, given: Boxes | None, seed: int) -> Rows:
-    """Return tasks of these `sizes`, with their covariates and their empty cells.
+def sample_tasks(
+    prior: Adapted, real_sizes: Index, count: int, given: Boxes | None, seed: int
+) -> Rows:
+    """Return `count` tasks, with their covariates and their empty cells.
 
     Args:
         prior: A batch of no tasks.
-        sizes: How many rows each new task has, (count,).
+        real_sizes: How many rows each training task has. The new tasks draw theirs from these.
+        count: How many to draw.
         given: Conditions on covariates, or None.
         seed: Fixes the draws.
     """
     variables = prior.variables
     rng = np.random.default_rng(seed)
-    allowed = _shared_levels(prior)
+    sizes = np.random.default_rng([seed, 1]).choice(real_sizes, count)
+    # A family of one task has no other levels to draw from.
+    allowed = _shared_levels(prior) if len(real_sizes) >= MIN_HOLDERS else {}
     drawable = {v: marks for v, marks in allowed.items() if marks.any()}
     order = list(variables.order)
     owners = np.arange(len(sizes))
@@ -46,7 +51,7 @@ def sample_tasks(prior: Adapted, sizes: Index, given: Boxes | None, seed: int) -
         have = 1
         while len(growing := np.flatnonzero(sizes > have)):
             draws = int(min(GROWTH * have, sizes.max() - have, MAX_NEW))
-            batch = replace(prior, values=values, owners=owners, count=len(sizes))
+            batch = replace(prior, values=values, owners=owners, count=len(sizes), vetting=False)
             asked = Asked(np.empty((len(growing), 0)), growing, np.full(len(growing), NO_TWIN))
             new = np.empty((len(growing), draws, len(variables)))
             round_seed = int(rng.integers(2**62))
@@ -73,8 +78,6 @@ def _shared_levels(prior: Adapted) -> dict[int, Mask]:
     """For each variable with a level that would give a real task away, marks of the others."""
     variables = prior.variables
     shares = prior.experts.shares
-    if shares.holders.max(initial=0) < MIN_HOLDERS and not variables.is_covariate.any():
-        return {}  # A family of one task has nothing else to draw from.
     marks = np.split(shares.holders >= MIN_HOLDERS, shares.starts[1:-1])
     pairs = zip(variables.levels, marks, strict=False)
     return {lv.index: m for lv, m in pairs if not m.all() and not variables.is_flag[lv.index]}

@@ -136,9 +136,9 @@ class TableTasks:
         cells[0, _differ(given, of_task)] = -2 * math.log(BREACH_CHANCE)
         breaches = -penalties(variables.constraints, asked.codes)[:, variables.columns]
         is_breach = (breaches > 0) & ~np.isnan(given) & ~variables.is_flag
-        is_total = np.isin(variables.columns, variables.constraints.derived)
         # In a broken sum the total is the suspect, unless a part is odd by itself.
-        suspicion = np.nan_to_num(cells[0]) + 2 * breaches - is_total * math.log(BREACH_CHANCE) / 2
+        suspicion = np.nan_to_num(cells[0]) + 2 * breaches
+        suspicion -= variables.is_total * math.log(BREACH_CHANCE) / 2
         cells[0] = np.where(is_breach, suspicion, cells[0])
         return outliers.row_surprises(cells)
 

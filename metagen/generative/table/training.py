@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from metagen.generative.law import Mask
+from metagen.generative.law import Index, Mask
 from metagen.generative.table.episodes import Batch, Episodes
 from metagen.generative.table.network import BLOCKS, MaskedNetwork
 from metagen.generative.table.pools import Pools
@@ -45,6 +45,7 @@ TRUSTS = ((0.0, 0.0), (0.0, 0.5), (0.0, 1.0), (0.4, 1.0), (0.7, 1.0), (1.0, 1.0)
 EXPERTS_ODDS = 2.0  # the prior log odds of the experts alone: a small table teaches mostly noise
 MAX_LOGIT = 30.0
 MAX_LOSS = 30.0  # nats of one cell, beyond which a wild one teaches nothing
+MAX_HELD_OUT_LOSS = 8.0  # the same for `trust`, which one wrong cell among few must not decide
 OPEN = 200.0  # a coordinate that stands for no bound
 
 
@@ -56,11 +57,13 @@ class Objective:
         start: The least coordinate of each number, (N,).
         width: From there to the greatest.
         variable: The variable of each level, (F,).
+        max_loss: Of one cell.
     """
 
     start: Tensor
     width: Tensor
     variable: Tensor
+    max_loss: float = MAX_LOSS
 
     @classmethod
     def of(cls, variables: Variables, device: torch.device) -> "Objective":
@@ -102,7 +105,7 @@ class Objective:
         totals = torch.zeros_like(batch.levels, dtype=logits.dtype)
         totals = totals.index_add(1, self.variable, logits[:, :-1].exp())
         of_levels = totals.log() - logits.gather(1, batch.levels)
-        return torch.cat([of_numbers, of_levels], 1).clamp_max(MAX_LOSS) * batch.weights
+        return torch.cat([of_numbers, of_levels], 1).clamp_max(self.max_loss) * batch.weights
 
 
 def default_steps(variables: Variables) -> int:
@@ -117,15 +120,15 @@ def train_validated(
     steps: int,
     trainer: Trainer,
     name: str,
-) -> tuple[Outcome, Tensor]:
+) -> Outcome:
     """Train without asking about the `held_out` rows (n,), and leave steps for `train_on_all`.
 
-    Returns:
-        How it went, and the `trust` that the held-out rows bear out.
+    Those rows then set the network's `trust` and `trunk_gain`.
     """
     episodes, validation = _split(network, everything, held_out, steps, trainer)
     outcome = train(network, episodes, validation, round(steps / (1 + LAST_SHARE)), trainer, name)
-    return outcome, _best_trust(network, everything.variables, validation)
+    _appraise(network, everything.variables, validation, everything.known_cells(held_out))
+    return outcome
 
 
 def train_on_all(
@@ -231,15 +234,22 @@ def train(
 
 
 @torch.no_grad()
-def _best_trust(network: MaskedNetwork, variables: Variables, validation: Batch) -> Tensor:
-    """The network's `trust` (2, V) that held-out questions bear out: a posterior mean."""
-    objective = Objective.of(variables, network.trust.device)
+def _appraise(
+    network: MaskedNetwork, variables: Variables, validation: Batch, cells: Index
+) -> None:
+    """Set `trust` to its posterior mean given held-out questions, and measure `trunk_gain`.
+
+    The questions repeat each variable's `cells` (V,), which count as evidence only once.
+    """
+    objective = replace(Objective.of(variables, network.trust.device), max_loss=MAX_HELD_OUT_LOSS)
     trusts = network.trust.new_tensor(TRUSTS)
     totals = []
     for trust in trusts:
         network.trust[:] = trust[:, None]
         totals.append(objective.totals(network, validation))
-    network.trust.fill_(1)
-    log_posterior = (-torch.stack(totals)).nan_to_num(-math.inf)
+    asked = validation.weights.sum(0).clamp_min(1)
+    losses = torch.stack(totals).nan_to_num(math.inf) / asked
+    log_posterior = -losses * asked.minimum(trusts.new_tensor(cells.clip(1)))
     log_posterior[0] += EXPERTS_ODDS
-    return trusts.T @ log_posterior.softmax(0)
+    network.trust.copy_(trusts.T @ log_posterior.softmax(0))
+    network.trunk_gain.copy_(losses[trusts[:, 0] == 0].amin(0) - losses.amin(0))

@@ -5,6 +5,7 @@ exactly. A row goes down the tree as far as its known cells take it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,26 @@ class Trees:
             is_yes = (x > self.ranges[nodes, 0]) & (x <= self.ranges[nodes, 1])
             nodes = np.where(goes_on, self.children[nodes, is_yes.astype(np.int64)], nodes)
         return nodes
+
+    def has_rules(self, k: int) -> bool:
+        """Whether the tree of the level variable `k` asks anything."""
+        return bool(self.asks[k] != LEAF)
+
+    def lies_under(self, nodes: Index, others: Index) -> Mask:
+        """Whether the way to each of `nodes` leads through its own of `others`. They broadcast."""
+        is_under = nodes == others
+        while (self._parents[nodes] != nodes).any():
+            nodes = self._parents[nodes]
+            is_under |= nodes == others
+        return is_under
+
+    @cached_property
+    def _parents(self) -> Index:
+        """Of each node. A root is its own."""
+        parents = np.arange(len(self.asks))
+        asking = np.flatnonzero(self.asks != LEAF)
+        parents[self.children[asking]] = asking[:, None]
+        return parents
 
 
 @dataclass

@@ -21,7 +21,13 @@ from metagen.generative.discrete import Discrete
 from metagen.generative.law import Array, Index, Mask, Rows
 from metagen.generative.marginal import Cells, Marginal
 from metagen.generative.repeats import repeating
-from metagen.generative.table.coordinates import FARTHEST, continued, coordinates, straightened
+from metagen.generative.table.coordinates import (
+    FARTHEST,
+    continued,
+    coordinates,
+    evenly_spaced,
+    straightened,
+)
 
 WHOLE, WEEK, WEEKDAY, TIME_OF_DAY, FLAG = "whole", "week", "weekday", "time of day", "flag"
 CALENDAR = (WEEK, WEEKDAY, TIME_OF_DAY)  # in the order of `Field.split`
@@ -91,10 +97,11 @@ class Variables:
 
         # The coordinates of each number, in place of its first one.
         first = [model for model in models if isinstance(model, Marginal)]
-        smooth = {}
+        read = []
         for number in straightened(first, values, rows.owners):
-            v = number.index
-            models[v], smooth[sources[v]] = coordinates(number, *evidence[v])
+            models[number.index], points = coordinates(number, *evidence[number.index])
+            read.append(points)
+        smooth = {sources[m.index]: m for m in evenly_spaced(read, values, rows.owners)}
 
         for v in _own_few(schema, sources, models, values, rows.owners, ruled):
             models[v] = Discrete.fit(v, values[:, v])
@@ -182,6 +189,11 @@ class Variables:
     def is_covariate(self) -> Mask:
         """Marks the variables that are constant within a task, (V,)."""
         return np.array([source.covariate for source in self.sources])
+
+    @cached_property
+    def is_total(self) -> Mask:
+        """Marks the variables that are the total of a sum, (V,)."""
+        return np.isin(self.columns, self.constraints.derived) & ~self.is_flag
 
     @cached_property
     def sizes(self) -> Index:

@@ -172,3 +172,47 @@ def test_a_tree_that_only_knows_the_training_tasks_is_not_believed(groups, fitte
     prior = fitted(table, 0)
     chances = prior.predict(pd.DataFrame({"place": np.linspace(-2, 2, 50)}), "red")[True]
     assert chances.between(0.15, 0.85).all()
+
+
+def test_a_tasks_rows_overrule_a_rule_of_the_family(groups, fitted):
+    """Each airline flies its own make, but on one route airline a mostly flies b's."""
+    table = groups(
+        20,
+        40,
+        x=noise,
+        airline=lambda rng, t, effect: rng.choice(list("abc"), len(t)),
+        make=lambda rng, t, effect: t.airline.str.upper(),
+    )
+    route = pd.DataFrame(
+        {"airline": list("a" * 10 + "c" * 5), "make": list("B" * 9 + "A" + "C" * 5)}
+    )
+    route["x"] = np.linspace(-1, 1, 15)
+    prior = fitted(table)
+    asked = pd.DataFrame({"x": 0.1, "airline": list("abc")})
+    assert prior.predict(asked, "make").A[0] > 0.95
+    chances = prior.adapt(route).predict(asked, "make")
+    assert chances.B[0] == pytest.approx(9 / 11)
+    assert chances.B[1] > 0.95 and chances.C[2] > 0.95
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+
+
+def test_a_line_in_a_few_unevenly_spaced_days_stays_straight(groups, fitted):
+    days = np.array([0, 1, 2, 3, 10, 30])
+    table = groups(
+        40,
+        6,
+        day=lambda rng, t, effect: np.tile(days, 40),
+        weight=lambda rng, t, effect: rng.normal(50 + t.day + effect, 0.5),
+    )
+    found = fitted(table, 0).predict(pd.DataFrame({"day": days}), "weight")
+    np.testing.assert_allclose(found["median"], 50 + days, atol=0.5)
+
+
+def test_a_task_without_the_familys_curve_is_not_given_it(groups, fitted):
+    table = groups(20, 40, x=noise, y=lambda rng, t, effect: rng.normal(t.x**2 + effect / 4, 0.3))
+    prior = fitted(table, 120)
+    flat = groups(1, 260, x=noise, y=lambda rng, t, effect: rng.normal(1, 0.3, len(t)))
+    asked = pd.DataFrame({"x": [-1.8, 0.0, 1.8]})
+    curved = prior.adapt(flat.assign(y=flat.y - 1 + flat.x**2)).predict(asked, "y")
+    np.testing.assert_allclose(curved["median"], asked.x**2, atol=0.6)
+    np.testing.assert_allclose(prior.adapt(flat).predict(asked, "y")["median"], 1, atol=0.2)

@@ -39,3 +39,14 @@ def test_given_sets_the_covariates(patient_prior):
     drawn = patient_prior.sample_tasks(200, given={"sex": "f", "age": (70, None)})
     assert (drawn.sex == "f").all() and drawn.age.min() >= 70
     assert (drawn.bp - drawn.age).mean() == pytest.approx(80, abs=2)
+
+
+def test_levels_that_no_two_tasks_share_are_withheld(groups, fitted):
+    table = groups(
+        8,
+        12,
+        x=lambda rng, t, effect: rng.normal(effect),
+        nurse=lambda rng, t, effect: t.task.astype(str) + rng.choice(list("ab"), len(t)),
+    )
+    drawn = fitted(table, 0, {"nurse": "category"}).sample_tasks(5)
+    assert drawn.nurse.isna().all() and drawn.x.notna().all()
