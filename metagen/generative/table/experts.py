@@ -85,9 +85,9 @@ class Experts:
             budget = max(EM_ENTRIES // max(len(places), 1) ** 2, 1)
             each = np.clip(budget // (owners[-1] + 1), TUNING_ROWS, EM_ROWS)
             used = np.flatnonzero(ranks < each)[:budget]
-            blocks.append(
-                MixedModel.fit(places, covariates, linear[np.ix_(used, places)], owners[used])
-            )
+            numbers = int((places[covariates:] < count).sum())
+            x = linear[np.ix_(used, places)]
+            blocks.append(MixedModel.fit(places, covariates, numbers, x, owners[used]))
         shares = Shares.fit(variables.sizes, points[:, count:], owners)
 
         support = _tuning_support(owners, ranks)

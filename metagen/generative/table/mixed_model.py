@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from metagen.generative.law import Array, Index
+from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table import pseudo_counts
 from metagen.generative.table.gaussian import apply, pattern_inverses, shrunk
 from metagen.generative.table.slopes import Residuals, TaskSlopes, fit_slopes, task_slopes
@@ -55,6 +55,7 @@ class MixedModel:
     Args:
         places: The block's positions among all the linear coordinates, (d,).
         covariates: How many of them are constant within a task.
+        numbers: How many of the next ones are numbers. The last ones are indicators of levels.
         mean: Of a task's mean, (d,).
         between: The covariance of a task's mean, (d, d).
         within: The family's covariance of a task's rows, (d, d).
@@ -65,6 +66,7 @@ class MixedModel:
 
     places: Index
     covariates: int
+    numbers: int
     mean: Array
     between: Array
     within: Array
@@ -73,7 +75,9 @@ class MixedModel:
     slope_variances: Array
 
     @classmethod
-    def fit(cls, places: Index, covariates: int, x: Array, owners: Index) -> "MixedModel":
+    def fit(
+        cls, places: Index, covariates: int, numbers: int, x: Array, owners: Index
+    ) -> "MixedModel":
         """Estimate by EM from rows `x` (n, d), with NaN for empty cells, in order of `owners`."""
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         owners = np.cumsum(np.diff(owners, prepend=owners[0]) > 0)
@@ -90,7 +94,7 @@ class MixedModel:
             between = between + np.diag(np.diagonal(within))
         no_slopes = np.zeros(len(mean), np.int64), np.zeros(len(mean))
         log_prior = np.zeros(len(PSEUDO_COUNTS))
-        return cls(places, covariates, mean, between, within, log_prior, *no_slopes)
+        return cls(places, covariates, numbers, mean, between, within, log_prior, *no_slopes)
 
     def tuned(self, rows: Array) -> "MixedModel":
         """This model, with the pseudo-counts and random slopes of the tasks' `rows` (C, m, d)."""
@@ -105,6 +109,14 @@ class MixedModel:
     def slope_scatter(self) -> Array:
         """The part of each coordinate's variance in `within` that its random slope makes, (d,)."""
         return self.slope_variances * np.diagonal(self.within)[self.predictors]
+
+    @property
+    def _telling(self) -> slice:
+        """The coordinates that tell how far a task's covariance is its own: the numbers.
+
+        An indicator's variance follows from its mean, and so differs between any tasks.
+        """
+        return slice(self.covariates, self.covariates + self.numbers)
 
     @cached_property
     def _noise_shares(self) -> Array:
@@ -135,6 +147,9 @@ class MixedModel:
         scatter = residuals.swapaxes(1, 2) @ residuals + sizes * self.within - pull @ self.within
         scatter += pull @ doubt @ pull.swapaxes(1, 2) / sizes.clip(1)
         log_evidence = self._log_evidence(scatter, counts)
+        # What was filled in fits the family too well, and would count against an own covariance.
+        filled = 1 - self._measured_share(known, doubt @ information)
+        log_evidence -= filled[:, None] * self._log_evidence_of_family(counts)
         prior_rows = pseudo_counts.posterior_count(
             PSEUDO_COUNTS, self.log_prior + log_evidence, counts
         )
@@ -156,10 +171,23 @@ class MixedModel:
         excess = ((totals / counts) ** 2 - limit).clip(0)
         return self.between + excess[:, None] * np.eye(len(self.mean))
 
+    def _measured_share(self, known: Mask, shrinkage: Array) -> Array:
+        """The scatter's variance by chance (C,), over that of full rows round a known mean.
+
+        Args:
+            known: Marks the cells, (C, m, d).
+            shrinkage: How far each task's posterior mean follows its rows, (C, d, d).
+        """
+        dim = max(self.numbers, 1)
+        cells = known[..., self._telling].sum(-1)
+        rows = known.any(-1).sum(1).clip(1)
+        of_cells = (cells * (cells + 1)).sum(1) / (rows * dim * (dim + 1))
+        followed = np.trace(shrinkage[:, self._telling, self._telling], 0, 1, 2) / dim
+        return of_cells * (rows - 1 + (1 - followed) ** 2) / rows
+
     def _log_evidence(self, scatter: Array, counts: Array) -> Array:
         """The inverse-Wishart marginal likelihood (C, grid) of `scatter`, but for a constant."""
-        varying = slice(self.covariates, None)
-        within = self.within[varying, varying]
+        within = self.within[self._telling, self._telling]
         dim = len(within)
         scales = PSEUDO_COUNTS[:, None, None] * within
         prior_dof = PSEUDO_COUNTS + dim + 1
@@ -167,8 +195,13 @@ class MixedModel:
         gammas = gammaln((dof[..., None] - np.arange(dim)) / 2).sum(-1)
         gammas -= gammaln((prior_dof[:, None] - np.arange(dim)) / 2).sum(-1)
         before = np.linalg.slogdet(scales)[1]
-        after = np.linalg.slogdet(scales + scatter[:, None, varying, varying])[1]
+        after = np.linalg.slogdet(scales + scatter[:, None, self._telling, self._telling])[1]
         return gammas + (prior_dof * before - dof * after) / 2
+
+    def _log_evidence_of_family(self, counts: Array) -> Array:
+        """`_log_evidence` of `counts` (C,) rows whose scatter is exactly the family's."""
+        sizes, which = np.unique(counts, return_inverse=True)
+        return self._log_evidence(sizes[:, None, None] * self.within, sizes)[which]
 
 
 def _residuals(offsets: Array, precisions: Array) -> Residuals:

@@ -25,6 +25,7 @@ REUSE = 3  # steps that see one question, since the experts cost more than the n
 SLICE = 512  # questions that are validated at once, to stay in the cache
 VALIDATION = 4096  # questions
 QUESTIONS_PER_ROW = 16  # More tell nothing new about a held-out row.
+QUESTIONS_PER_STEP = 24  # More would make validating cost as much as a short fit.
 EVERY = 100  # steps between validations
 PATIENCE = 2
 WARMUP = 30
@@ -163,8 +164,8 @@ def _split(
 ) -> tuple[Episodes, Batch]:
     """The episodes to train on, and fixed questions about the `held_out` rows."""
     rng = np.random.default_rng(trainer.seed)
-    count = min(VALIDATION, BATCH[0] * (steps + 1), QUESTIONS_PER_ROW * int(held_out.sum()))
-    validation = replace(everything, askable=held_out).draw(count, rng, network.trust.device)
+    count = min(VALIDATION, QUESTIONS_PER_STEP * (steps + 1), QUESTIONS_PER_ROW * held_out.sum())
+    validation = replace(everything, askable=held_out).draw(int(count), rng, network.trust.device)
     return replace(everything, askable=~held_out | held_out.all()), validation
 
 

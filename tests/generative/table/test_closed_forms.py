@@ -44,7 +44,7 @@ def test_a_tasks_mean_has_the_posterior_of_one_dense_gaussian(seed):
     rng = np.random.default_rng(seed)
     rows = np.where(rng.random((5, 3)) < 0.4, np.nan, rng.normal(0, 0.7, (5, 3)))
     no_slopes = np.zeros(3, int), np.zeros(3)
-    model = MixedModel(np.arange(3), 0, np.zeros(3), BETWEEN, WITHIN, np.zeros(5), *no_slopes)
+    model = MixedModel(np.arange(3), 0, 3, np.zeros(3), BETWEEN, WITHIN, np.zeros(5), *no_slopes)
     found = model.posterior(rows[None])
     known = ~np.isnan(rows.ravel())
     of_cells = (np.kron(np.ones((5, 5)), BETWEEN) + np.kron(np.eye(5), WITHIN))[known][:, known]
@@ -60,7 +60,7 @@ def test_em_finds_both_covariances_through_gaps_that_depend_on_other_cells():
     x = rng.multivariate_normal(np.zeros(3), BETWEEN, 2000)[owners]
     x += rng.multivariate_normal(np.zeros(3), WITHIN, len(owners))
     x[x[:, 0] > 0.3, 1] = np.nan
-    model = MixedModel.fit(np.arange(3), 0, x, owners)
+    model = MixedModel.fit(np.arange(3), 0, 3, x, owners)
     np.testing.assert_allclose(model.within, WITHIN, atol=0.07)
     np.testing.assert_allclose(model.between, BETWEEN, atol=0.1)
     assert abs(model.mean[1]) < 0.07 < abs(np.nanmean(x[:, 1]))
@@ -117,6 +117,19 @@ def test_a_random_slope_is_found_and_a_noisy_task_is_not_taken_for_one(slope_sd,
     y = level + (0.5 + slope_sd * slope) * x + np.exp(noise_spread * spread) * noise
     rows = np.stack([other, x, y], -1)
     owners = np.repeat(np.arange(600), 8)
-    model = MixedModel.fit(np.arange(3), 0, rows.reshape(-1, 3), owners).tuned(rows)
+    model = MixedModel.fit(np.arange(3), 0, 3, rows.reshape(-1, 3), owners).tuned(rows)
     assert model.slope_variances[[0, 2]] == pytest.approx([0, slope_sd**2], abs=0.07)
     assert model.predictors[2] == 1 or not slope_sd
+
+
+@pytest.mark.parametrize(("prior_rows", "share"), [(12, 1), (3000, 0)])
+def test_gaps_do_not_hide_that_tasks_have_their_own_covariances(prior_rows, share):
+    rng = np.random.default_rng(0)
+    covariances = stats.invwishart(prior_rows + 4, prior_rows * WITHIN).rvs(300, rng)
+    rows = rng.normal(size=(300, 24, 3)) @ np.linalg.cholesky(covariances).swapaxes(1, 2)
+    rows += rng.normal(size=(300, 1, 3))
+    rows[rng.random(rows.shape) < 0.4] = np.nan
+    owners = np.repeat(np.arange(300), 24)
+    model = MixedModel.fit(np.arange(3), 0, 3, rows.reshape(-1, 3), owners).tuned(rows)
+    of_short_priors = np.exp(model.log_prior[:3]).sum()  # Up to 48 rows.
+    assert of_short_priors == pytest.approx(share, abs=0.15)

@@ -11,6 +11,7 @@ from metagen.generative.table.kernel import HEADS, LocalLaw, Neighbours
 SHIFTS = 3 + HEADS  # rival means of a number
 NUMBER_FEATURES = SHIFTS + 5 + 2 * HEADS
 OWN_SLOPE_ROWS = 15  # at which a number's first guess lies halfway to the task's own regression
+OWN_VARIANCE_ROWS = 6  # the same for a variance below the family's, on a log scale
 
 
 def of_numbers(
@@ -28,7 +29,11 @@ def of_numbers(
     own_shift = (linear.own_mean - linear.family_mean)[..., numbers]
     mean = linear.family_mean[..., numbers] + own_shift * rows**2 / (rows**2 + OWN_SLOPE_ROWS**2)
     task_mean = linear.task_mean[:, None, numbers]
-    scale = np.sqrt(linear.own_variance[..., numbers])
+    family_variance = linear.family_variance[..., numbers]
+    own_ratio = linear.own_variance[..., numbers] / family_variance
+    # Such slopes explain too much, so a variance below the family's is believed more slowly.
+    own_ratio = np.maximum(own_ratio, own_ratio ** (rows / (rows + OWN_VARIANCE_ROWS)))
+    scale = np.sqrt(family_variance * own_ratio)
     spread = np.sqrt(linear.task_variance[:, None, numbers])
 
     # A neighbour speaks only of the numbers that it knows.
@@ -54,7 +59,7 @@ def of_numbers(
         (task_mean - mean) / spread,
         -mean,
         *shifts,
-        np.log(linear.family_variance[..., numbers] / scale**2),
+        -np.log(own_ratio),
         np.log(scale / spread),
         np.log(spread) / 2,
         2 * linear.doubt[:, None, numbers] / spread**2,
