@@ -79,12 +79,13 @@ def task_owners(rows: Any, task: TaskColumns | None) -> tuple[list[str], NDArray
     columns = task_columns(task)
     table = with_levels(_table(rows), columns)
     index, first = _spellings(table, columns[0])
-    keys = [[name] for name in first]
+    cells = [np.array(first, object)]  # For each column, every task's cell.
     for column in columns[1:]:
         further, spelled = _spellings(table, column)
         index, pairs = pd.factorize(index * len(spelled) + further)
-        keys = [[*keys[pair // len(spelled)], spelled[pair % len(spelled)]] for pair in pairs]
-    joined = [_joined(parts) if all(parts) else "" for parts in keys]
+        earlier, last = np.divmod(pairs, len(spelled))
+        cells = [*(each[earlier] for each in cells), np.array(spelled, object)[last]]
+    joined = [_joined(parts) if all(parts) else "" for parts in zip(*cells, strict=True)]
     names = sorted(set(joined) - {""})
     _warn_if_alike(names)
     positions = {name: position for position, name in enumerate(names)}
