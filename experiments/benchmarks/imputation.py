@@ -6,9 +6,7 @@ import pandas as pd
 
 import metagen
 from experiments.common import harness
-from experiments.common.multilevel import validity
-
-STUDIES = 20  # the first of the peers', since each costs a whole fit
+from experiments.common.multilevel import STUDIES, validity
 
 
 def impute(table: pd.DataFrame, draws: int, seed: int, steps: int | None) -> list[pd.DataFrame]:
@@ -22,10 +20,7 @@ def run(quick: bool) -> harness.Outcome:
     imputer = partial(impute, steps=0 if quick else None)
     studies = 1 if quick else STUDIES
     numbers, seconds = harness.timed(validity, imputer, studies, quick)
-    return {
-        "metagen": numbers | {"seconds": seconds / studies},
-        "full data, the same studies": validity(None, studies, quick),
-    }, None
+    return {"metagen": numbers | {"seconds": seconds / studies}}, None
 
 
 if __name__ == "__main__":

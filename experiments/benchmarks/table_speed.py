@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -198,17 +197,14 @@ def run(quick: bool) -> harness.Outcome:
             parts = long_tasks(long, quick), short_tasks(short, 10, quick), wide_tables(quick)
             return dict(zip(("long tasks", "short tasks", "wide tables"), parts, strict=True)), None
         fresh = harness.in_fresh_process
-
-        def many_tasks() -> dict[str, Costs]:
-            counts = {"short tasks": SHORT_TASKS, "ten times the tasks": 10 * SHORT_TASKS}
-            return {name: fresh(short_tasks, short, n, quick) for name, n in counts.items()}
-
-        with ThreadPoolExecutor(2) as cores:  # These count CPU time, so two can run at once.
-            many = cores.submit(many_tasks)
-            wide = cores.submit(fresh, wide_tables, quick)
-            few = cores.submit(fresh, long_tasks, long, quick)
-        numbers = {"long tasks": few.result(), **many.result(), "wide tables": wide.result()}
-        return numbers | {"threads": fresh(threads), "start-up": start_up(long)}, None
+        return {
+            "long tasks": fresh(long_tasks, long, quick),
+            "short tasks": fresh(short_tasks, short, SHORT_TASKS, quick),
+            "ten times the tasks": fresh(short_tasks, short, 10 * SHORT_TASKS, quick),
+            "wide tables": fresh(wide_tables, quick),
+            "threads": fresh(threads),
+            "start-up": start_up(long),
+        }, None
 
 
 if __name__ == "__main__":

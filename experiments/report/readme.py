@@ -18,8 +18,8 @@ def tables() -> Iterator[str]:
     ]
     yield "{:.2f}, {:.2f}, {:.2f} and {:.2f} of LightGBM's error".format(*sorted(ratios))
     seconds = recorded("table_speed")["short tasks"]["seconds"]
-    yield "it fits in {}, adapts to all in {}, and imputes a quarter of the cells in {}".format(
-        *(duration(seconds[job]) for job in ("fit", "adapt", "impute, 1 draw"))
+    yield "it fits in {}, adapts to all in {}, and draws five imputations in {}".format(
+        *(duration(seconds[job]) for job in ("fit", "adapt", "impute, 5 draws"))
     )
 
 
