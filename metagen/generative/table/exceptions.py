@@ -36,9 +36,9 @@ def with_exceptions(
     size = chances.shape[-1]
     used, which = np.unique(which, return_inverse=True)
     leaves = trees.nodes(contexts[used], np.array([k]))[..., 0]
-    levels = contexts[used, :, experts.numbers + k]
-    is_listed = (levels >= 0) & (levels < size)
-    levels = np.where(is_listed, levels, 0).astype(np.int64)
+    positions = contexts[used, :, experts.numbers + k]
+    is_listed = (positions >= 0) & (positions < size)
+    levels = np.where(is_listed, positions, 0).astype(np.int64)
     breaks_rule = is_listed & (trees.log_ratios[leaves, levels] < RULED_OUT)
     rows = np.flatnonzero(breaks_rule.any(1)[which])
     if not len(rows):
