@@ -144,13 +144,16 @@ class Adapted:
         """The distinct rows by task, each task's start and size, and each row's rank in it."""
         originals = first_copies(self.variables, self.experts, self.values, self.owners)
         order = np.flatnonzero(originals == np.arange(len(originals)))
-        if len(order) > MAX_NEIGHBOURS:  # The kernel reads the first rows, which must be typical.
-            order = np.random.default_rng(0).permutation(order)
         order = order[np.argsort(self.owners[order], kind="stable")]
-        sizes = np.bincount(self.owners[order], minlength=self.count + 1)
+        owners = self.owners[order]
+        sizes = np.bincount(owners, minlength=self.count + 1)
         starts = np.cumsum(sizes) - sizes
+        places = np.arange(len(order)) - starts[owners]
+        # The kernel reads a task's first rows, which must be typical, and the same in any batch.
+        luck = np.random.default_rng(0).random(sizes.max())[places]
+        order = order[np.lexsort((luck, owners))]
         ranks = np.empty(len(originals), np.int64)
-        ranks[order] = np.arange(len(order)) - starts[self.owners[order]]
+        ranks[order] = places
         return order, starts, sizes.clip(max=MAX_CONTEXT), ranks[originals]
 
 

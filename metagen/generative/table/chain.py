@@ -100,7 +100,7 @@ class Chain:
         for v in order:
             if len(rows := np.flatnonzero(np.isnan(self.values[:, 0, v]) & wanted[:, v])):
                 drawn, law, low, high = self._drawn(v, rows, noise, box[:, rows], None)
-                total[rows] += _log_density(law, drawn, low, high)
+                total[rows] += log_density(law, drawn, low, high)
                 self._fill(v, rows, drawn, shown=True)
         return total
 
@@ -112,7 +112,7 @@ class Chain:
             is_scored = np.isnan(self.values[:, 0, v]) & ~np.isnan(truth[:, 0, v])
             if len(rows := np.flatnonzero(is_scored & ~variables.is_flag[v])):
                 low, high = limits(variables, v, self.values[rows], variables.bounds[:, None, None])
-                total[rows] += _log_density(self.ask(v, rows).law(v), truth[rows, :, v], low, high)
+                total[rows] += log_density(self.ask(v, rows).law(v), truth[rows, :, v], low, high)
                 self._fill(v, rows, truth[rows, :, v], shown=True)
         return total
 
@@ -168,7 +168,7 @@ def importance_sample(
     return chain, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
-def _log_density(law: NumberLaw | LevelLaw, values: Array, low: Array, high: Array) -> Array:
+def log_density(law: NumberLaw | LevelLaw, values: Array, low: Array, high: Array) -> Array:
     """Of `values` (n, r) under `law`, cut off at `low` and `high`. A value that they fix gives 0.
 
     A value that breaks a bound or a rule is scored as if there were none.

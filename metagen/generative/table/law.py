@@ -141,6 +141,7 @@ class TableLaw:
             ):
                 return tasks
         else:
+            network.trust.fill_(1)  # A trunk that the family had no use for could not learn.
             training.train(network, everything, None, steps, trainer, "fine-tuning", TUNING_RATE)
         return replace(tasks, adapted=replace(adapted, network=network), is_tuned=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from metagen.generative.law import Array, Index, Mask
 from metagen.generative.table.answering import Answerer
-from metagen.generative.table.chain import Chain
+from metagen.generative.table.chain import Chain, log_density
 from metagen.generative.table.experts import Contexts, Experts
 from metagen.generative.table.network import MaskedNetwork
 from metagen.generative.table.support import PADDING, padded
@@ -35,7 +35,7 @@ class Vetting:
         network: What is tested.
         values: The adapted rows, with their tasks' covariates, (n, V).
         points: Those rows as contexts hold them, (n, V).
-        support: The rows of each task, (T, m).
+        support: The rows of each task, in random order, (T, m).
         chunk_size: How many rows to ask about at once.
     """
 
@@ -75,7 +75,9 @@ class Vetting:
             values = np.where(variables.is_total, np.nan, self.values[rows[part]])
             chain = Chain.start(answerer, values, len(BELIEFS))
             law = chain.ask_as_hidden(v, np.arange(len(part))).law(v)
-            scores = law.log_chance(chain.values[..., v], chain.values[..., v])
+            cells = chain.values[..., v]
+            low, high = np.broadcast_to(variables.bounds[:, v, None, None], (2, *cells.shape))
+            scores = log_density(law, cells, low, high)
             gains = np.nan_to_num(scores - scores[:, :1]).clip(-MAX_GAIN, MAX_GAIN)
             np.add.at(totals, tasks[part], gains)
         return totals
@@ -86,13 +88,11 @@ class Vetting:
 
     @cached_property
     def _halves(self) -> Mask:
-        """Marks the two halves (2, T, m) of the tested rows, which spread evenly over a task."""
+        """Marks the two halves (2, T, m) of the tested rows, which are each task's first."""
         present = self.support != PADDING
-        lengths = present.sum(1, keepdims=True)
-        strides = (-(-lengths // TESTED_ROWS)).clip(1)
-        turns, offsets = np.divmod(np.arange(present.shape[1]), strides)
-        is_tested = present & (offsets == 0) & (lengths >= MIN_ROWS)
-        return np.stack([is_tested & (turns % 2 == half) for half in range(2)])
+        places = np.arange(present.shape[1])
+        is_tested = present & (places < TESTED_ROWS) & (present.sum(1, keepdims=True) >= MIN_ROWS)
+        return np.stack([is_tested & (places % 2 == half) for half in range(2)])
 
     @cached_property
     def _contexts(self) -> Contexts:

@@ -216,3 +216,19 @@ def test_a_task_without_the_familys_curve_is_not_given_it(groups, fitted):
     curved = prior.adapt(flat.assign(y=flat.y - 1 + flat.x**2)).predict(asked, "y")
     np.testing.assert_allclose(curved["median"], asked.x**2, atol=0.6)
     np.testing.assert_allclose(prior.adapt(flat).predict(asked, "y")["median"], 1, atol=0.2)
+
+    # Tasks near the verdict's threshold get the same one in a batch as alone.
+    mixed = groups(
+        12, 40, x=noise, y=lambda rng, t, effect: rng.normal(t.x**2 * t.task / 16 + 0.5, 0.3)
+    )
+    models = prior.adapt(mixed, task="task")
+    together = models.predict(pd.DataFrame({"task": range(12), "x": 1.8}), "y")["mean"]
+    alone = [models[task].predict(asked[2:], "y")["mean"].item() for task in range(12)]
+    np.testing.assert_allclose(together, alone, atol=1e-4)
+
+
+def test_steps_teach_a_task_a_curve_that_its_family_lacks(multilevel_prior, groups):
+    rows = groups(1, 150, x=noise, y=lambda rng, t, effect: rng.normal(t.x**2, 0.3))
+    asked = pd.DataFrame({"x": [-1.5, 0.0, 1.5]})
+    found = multilevel_prior.adapt(rows, steps=60).predict(asked, "y")["median"]
+    np.testing.assert_allclose(found, asked.x**2, atol=0.5)
