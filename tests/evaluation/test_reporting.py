@@ -123,6 +123,7 @@ def test_the_classifier_finds_tasks_whose_rows_are_unrelated_and_no_others():
         ({"gain_sign": 1}, 0, "good", "less error"),
         ({"gain_sign": 0}, 0, "caution", "within chance"),
         ({"gain_sign": -1, "errors": {"metagen": [0.6], "rival": [0.4]}}, 0, "poor", "50% more"),
+        ({"gain_sign": 0, "errors": {"metagen": [0.501], "rival": [0.5]}}, 0, "caution", "same"),
         ({"gain_sign": 1, "tasks": 2}, 0, "caution", "few tasks"),
         ({"coverage": 0.7}, 1, "poor", "too narrow"),
         ({"coverage": 0.85}, 1, "caution", "too narrow"),

@@ -59,17 +59,24 @@ def verdict(numbers: dict[str, Any]) -> dict[str, Any]:
     return {"headline": headline, "status": status, "findings": [f._asdict() for f in found]}
 
 
+def _compared(ours: float, theirs: float) -> str:
+    """Such as "3% less error than"."""
+    if ours > theirs == 0:
+        return "more error than"
+    percent = round(100 * (ours / theirs - 1)) if theirs else 0
+    if percent == 0:
+        return "the same error as"
+    return f"{abs(percent)}% {'less' if percent < 0 else 'more'} error than"
+
+
 def _accuracy(scores: dict[str, Any]) -> tuple[str, str]:
     rival = scores["best_baseline"]
     if None in scores["errors"][MODEL] or None in scores["errors"][rival]:
         return CAUTION, "The held-out tasks had too few known cells to score."
     ours, theirs = (float(np.mean(scores["errors"][name])) for name in (MODEL, rival))
-    change = (
-        f"{abs(ours / theirs - 1):.0%} {'less' if ours < theirs else 'more'}" if theirs else "more"
-    )
     text = (
         f"On {scores['tasks']:,} task{'s' * (scores['tasks'] > 1)} that it had never seen, metagen "
-        f"{JOBS[scores['job']]} with {change} error than the best simpler method tried ({rival})."
+        f"{JOBS[scores['job']]} with {_compared(ours, theirs)} the best simpler method tried ({rival})."
     )
     if scores["tasks"] < MIN_TASKS:
         return CAUTION, f"{text} So few tasks prove little."
