@@ -74,9 +74,10 @@ def _accuracy(scores: dict[str, Any]) -> tuple[str, str]:
     if None in scores["errors"][MODEL] or None in scores["errors"][rival]:
         return CAUTION, "The held-out tasks had too few known cells to score."
     ours, theirs = (float(np.mean(scores["errors"][name])) for name in (MODEL, rival))
+    change = _compared(ours, theirs)
     text = (
         f"On {scores['tasks']:,} task{'s' * (scores['tasks'] > 1)} that it had never seen, metagen "
-        f"{JOBS[scores['job']]} with {_compared(ours, theirs)} the best simpler method tried ({rival})."
+        f"{JOBS[scores['job']]} with {change} the best simpler method tried ({rival})."
     )
     if scores["tasks"] < MIN_TASKS:
         return CAUTION, f"{text} So few tasks prove little."
